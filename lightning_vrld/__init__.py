@@ -1,0 +1,1 @@
+"""MRI and CT reconstruction with error bars, by variance-reduced Langevin sampling."""

@@ -1,0 +1,1 @@
+"""What runs beside the Lightning loops: logs, pictures, writers and checkpoints."""

@@ -1,0 +1,115 @@
+"""What the Lightning commands share: presets, `--output`, and errors as one line."""
+
+import json
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any, ClassVar
+
+from jsonargparse import ArgumentError
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from lightning_vrld.commands import console
+from lightning_vrld.commands.configs import read_config, split_configs
+from lightning_vrld.commands.folder import claim
+from lightning_vrld.errors import InputError
+
+
+class Command(LightningCLI):
+    """Parses a command's arguments, and builds its module, its data and its trainer."""
+
+    name: ClassVar[str]
+    module: ClassVar[type[LightningModule]]
+    data: ClassVar[type[LightningDataModule]]
+    products: ClassVar[Sequence[str]]
+    """What the command writes under `--output`."""
+    free: ClassVar[Sequence[str]]
+    """Options that may change between a run and its continuation."""
+
+    def __init__(self, arguments: Sequence[str]) -> None:
+        console.configure()
+        self.arguments = arguments
+        super().__init__(
+            self.module,
+            self.data,
+            save_config_callback=None,
+            seed_everything_default=0,
+            trainer_defaults={"use_distributed_sampler": False, "enable_model_summary": False, "enable_checkpointing": False,},
+            parser_kwargs={"prog": f"python -m lightning_vrld {self.name}", "exit_on_error": False},
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    @property
+    def output(self) -> Path:
+        """The output folder."""
+        return Path(self.config.output).expanduser()
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """Add the options that belong to neither the module nor the data."""
+        parser.add_argument("--output", type=str, default=f"runs/{self.name}", help="Where to write.")
+        parser.add_argument(
+            "--overwrite",
+            type=bool,
+            default=False,
+            nargs="?",
+            const=True,
+            help="Delete an earlier run's results in --output, instead of continuing it.",
+        )
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        """Read the config files in order, then the other arguments."""
+        paths, rest = split_configs(self.arguments)
+        config, source = parser.get_defaults(), ""
+        try:
+            for path in paths:
+                source = f"{path}: "
+                config = parser.parse_object(read_config(path), config)
+            source = ""
+            self.config = parser.parse_args(rest, config)
+        except ArgumentError as error:
+            raise InputError(f"{source}{error}") from error
+
+    def instantiate_classes(self) -> None:
+        """Build the classes, keeping the message of a refused setting as it was raised."""
+        try:
+            super().instantiate_classes()
+        except (ValueError, ArgumentError) as error:
+            cause: BaseException | None = error
+            while cause and not isinstance(cause, InputError):
+                cause = cause.__cause__
+            raise cause or error from None
+
+    def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
+        """Build the trainer, logging to `tensorboard/` unless another logger is set."""
+        given = self.config_init.trainer.callbacks or []
+        kwargs["callbacks"] = [*(given if isinstance(given, list) else [given]), *callbacks]
+        if self.config.trainer.logger in (None, True):
+            logger = TensorBoardLogger(self.output / "tensorboard", "", "", default_hp_metric=False)
+            kwargs["logger"] = logger
+        try:
+            return super().instantiate_trainer(default_root_dir=self.output, **kwargs)
+        except (MisconfigurationException, ValueError) as error:
+            raise InputError(f"trainer: {error}") from error
+
+    def settings(self) -> dict[str, Any]:
+        """Return the resolved settings as plain values."""
+        settings: dict[str, Any] = json.loads(self.parser.dump(self.config, "json"))
+        del settings["overwrite"]  # Running a saved config again must not delete its results.
+        return settings
+
+    def claim_output(self) -> AbstractContextManager[None]:
+        """Hold the output folder for the length of the run."""
+        if not self.trainer.is_global_zero:
+            return nullcontext()
+        return claim(
+            self.output,
+            self.settings(),
+            products=self.products,
+            free=("output", "trainer.*", *self.free),
+            overwrite=self.config.overwrite,
+        )

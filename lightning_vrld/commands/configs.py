@@ -1,0 +1,86 @@
+"""Find and read config files and presets."""
+
+import codecs
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lightning_vrld.errors import InputError, require
+from lightning_vrld.files import bundled
+
+FORMAT_VERSION = 1
+
+
+def presets() -> list[str]:
+    """List the bundled presets."""
+    return sorted(path.name for path in bundled("configs").glob("*.yaml"))
+
+
+def find_config(name: str) -> Path:
+    """Return the file of that name or, where none exists, the bundled preset."""
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path
+    preset = f"{name.removeprefix('configs/').removesuffix('.yaml')}.yaml"
+    require(
+        preset in presets(),
+        f"--config: {name} is neither a file nor a preset ({', '.join(presets())}).",
+    )
+    return bundled("configs") / preset
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """Read YAML in UTF-8 or, as Windows may save it, with a byte-order mark or in UTF-16."""
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        settings = yaml.safe_load(raw.decode("utf-16" if wide else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}, is not UTF-8. Save the file as UTF-8.") from error
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        raise InputError(
+            f"{path}{f', line {mark.line + 1},' if mark else ''} is not valid YAML: "
+            f"{getattr(error, 'problem', error)}. Indent with spaces, and put Windows paths in "
+            "single quotes."
+        ) from error
+    require(isinstance(settings, dict), f"{path} holds no settings. Start from a preset.")
+    version = settings.pop("format_version", FORMAT_VERSION)
+    require(
+        version in range(1, FORMAT_VERSION + 1),
+        f"{path} has format_version {version}, from a later release. Upgrade lightning_vrld.",
+    )
+    return dict(settings)
+
+
+def dump_config(settings: dict[str, Any]) -> str:
+    """Return the YAML of resolved settings, with the format version."""
+    versioned = {"format_version": FORMAT_VERSION, **settings}
+    return yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True)
+
+
+def split_configs(arguments: Sequence[str]) -> tuple[list[Path], list[str]]:
+    """Separate the `--config` files from the other arguments, which win over them."""
+    paths, rest = [], []
+    queue = iter(arguments)
+    for argument in queue:
+        option, _, value = argument.partition("=")
+        if option in ("-c", "--config"):
+            name = value or next(queue, "")
+            require(name, f"--config needs a file or a preset ({', '.join(presets())}).")
+            paths.append(find_config(name))
+        else:
+            rest.append(argument)
+    return paths, rest
+
+
+def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Turn nested settings into dotted option names and their values."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        name = f"{prefix}{key}"
+        flat |= flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return flat

@@ -1,0 +1,78 @@
+"""`fit`: train a prior."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+
+from lightning_vrld.callbacks.averaging import AverageWeights
+from lightning_vrld.callbacks.checkpoint import LastCheckpoint
+from lightning_vrld.callbacks.denoised import LogDenoisedSlices
+from lightning_vrld.commands.base import Command
+from lightning_vrld.data.training import TrainingDataModule
+from lightning_vrld.hardware import has_fast_bfloat16
+from lightning_vrld.priors.store import load_prior, save_prior
+from lightning_vrld.training import ScoreModule
+
+log = logging.getLogger(__name__)
+
+
+class Fit(Command):
+    """Train a prior on images."""
+
+    name = "fit"
+    module = ScoreModule
+    data = TrainingDataModule
+    products = ("checkpoints", "prior.safetensors", "tensorboard")
+    free = ("model.learning_rate", "data.workers", "data.cached_slices", "data.*_size")
+    model: ScoreModule
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """Tie the data's scaling to the network's, and both seeds to `--seed_everything`."""
+        super().add_arguments_to_parser(parser)
+        parser.set_defaults({"trainer.num_sanity_val_steps": 0})
+        parser.link_arguments("model.network.peak_quantile", "data.peak_quantile")
+        parser.link_arguments("seed_everything", "model.seed", int)
+        parser.link_arguments("seed_everything", "data.seed", int)
+
+    def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
+        """Add the callbacks, and use mixed precision where the hardware gains from it."""
+        given = self.config.trainer
+        if given.precision is None:
+            on_gpu = given.accelerator != "cpu" and torch.cuda.is_available()
+            fast = has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
+            kwargs["precision"] = "bf16-mixed" if fast else "32-true"
+        if given.max_epochs is None and given.max_steps == -1:
+            kwargs["max_steps"] = 2000
+        callbacks = [
+            AverageWeights(self.model.average_decay),
+            LogDenoisedSlices(),
+            LastCheckpoint(self.output / "checkpoints" / "last.ckpt"),
+        ]
+        return super().instantiate_trainer(callbacks, **kwargs)
+
+
+def run(arguments: Sequence[str]) -> None:
+    """Train, continuing from the folder's checkpoint if it has one, and export the prior."""
+    command = Fit(arguments)
+    checkpoint = command.output / "checkpoints" / "last.ckpt"
+    with command.claim_output():
+        resume = checkpoint.exists() and not command.config.overwrite
+        if resume:
+            load_prior(checkpoint)  # Names a damaged file.
+            log.info("Continuing from %s.", checkpoint)
+        if command.trainer.is_global_zero:
+            command.model.check_sigma_max(command.datamodule.examples())
+        command.trainer.fit(
+            command.model,
+            datamodule=command.datamodule,
+            ckpt_path=checkpoint if resume else None,
+            weights_only=True,
+        )
+        if command.trainer.is_global_zero and checkpoint.exists():
+            exported = command.output / "prior.safetensors"
+            save_prior(load_prior(checkpoint), exported)
+            log.info("Wrote the prior. Use it with: predict --model.prior %s", exported)

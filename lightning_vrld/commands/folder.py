@@ -1,0 +1,88 @@
+"""Claim an output folder, so that a run continues its own work and never spoils another's."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from lightning_vrld.commands.configs import dump_config, flatten, read_config
+from lightning_vrld.errors import InputError, require
+from lightning_vrld.files import RUN_MARKER, write_text
+
+CURE = "Choose another --output, or add --overwrite true to start again."
+
+
+@contextmanager
+def claim(
+    folder: Path,
+    settings: dict[str, Any],
+    *,
+    products: Sequence[str],
+    free: Sequence[str],
+    overwrite: bool,
+) -> Iterator[None]:
+    """Lock the folder and save the settings in it as `config.yaml`.
+
+    Args:
+        folder: The output folder.
+        settings: This run's resolved settings.
+        products: The files and folders that the command writes. The first holds its finished work.
+        free: Patterns of the options that may change between a run and its continuation.
+        overwrite: Delete the products of an earlier run, instead of continuing it.
+    """
+    require(not folder.is_file(), f"--output {folder} is a file. Name a folder.")
+    marker, saved = folder / RUN_MARKER, folder / "config.yaml"
+    if not marker.exists():
+        foreign = [name for name in ("config.yaml", *products) if (folder / name).exists()]
+        require(
+            not foreign,
+            f"--output {folder} already holds {', '.join(foreign)}, not written by a run here. "
+            "Choose another --output.",
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    marker.touch()
+    lock = FileLock(marker, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout as error:
+        raise InputError(f"Another run is writing to {folder}. Choose another --output.") from error
+    try:
+        if overwrite:
+            for name in products:
+                _remove(folder / name)
+        elif saved.exists() and _holds_work(folder):
+            _refuse_changes(read_config(saved), settings, free, folder)
+        write_text(saved, dump_config(settings))
+        yield
+    finally:
+        lock.release()
+        marker.touch()  # Some versions of filelock delete the file.
+
+
+def _holds_work(folder: Path) -> bool:
+    """Say whether any command has left more than its settings and logs."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return any(path.suffix in (".h5", ".ckpt", ".safetensors", ".db", ".csv") for path in files)
+
+
+def _refuse_changes(
+    before: dict[str, Any], now: dict[str, Any], free: Sequence[str], folder: Path
+) -> None:
+    old, new = flatten(before), flatten(now)
+    changed = [
+        f"{key} was {old[key]}, is {new.get(key)}"
+        for key in old
+        if old[key] != new.get(key) and not any(fnmatch(key, pattern) for pattern in free)
+    ]
+    require(not changed, f"{folder} holds a run with other settings ({'; '.join(changed[:4])}). {CURE}")
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

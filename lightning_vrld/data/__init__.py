@@ -1,0 +1,1 @@
+"""Inputs: one reader a format, the slice records, and the DataModules."""

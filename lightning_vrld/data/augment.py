@@ -1,0 +1,33 @@
+"""Random crops of a training slice, varied so that one prior serves many scanners."""
+
+import cmath
+import math
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_vrld.data.images.formats import resize
+
+
+def random_crop(image: Tensor, size: int, random: np.random.Generator) -> Tensor:
+    """Cut a square (size, size) from an image (H, W), padding with zeros if it is too small."""
+    rows, columns = (max(0, size - side) for side in image.shape)
+    image = F.pad(image, (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2))
+    top, left = (random.integers(side - size + 1) for side in image.shape)
+    return image[top : top + size, left : left + size]
+
+
+def augmented_crop(image: Tensor, size: int, random: np.random.Generator) -> Tensor:
+    """Cut a square (size, size) from an image (H, W) after a random zoom, turn and gain.
+
+    Measured data come at any resolution and orientation, and their peak is only estimated.
+    """
+    if random.random() < 0.5:
+        image = resize(image, 2 ** random.uniform(-1.1, 0))
+    crop = torch.rot90(random_crop(image, size, random), int(random.integers(4)))
+    if random.random() < 0.5:
+        crop = crop.flip(-1)
+    gain = 2 ** random.uniform(-0.4, 0.4)
+    return crop * (cmath.rect(gain, random.uniform(0, math.tau)) if crop.is_complex() else gain)

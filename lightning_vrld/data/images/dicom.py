@@ -1,0 +1,61 @@
+"""DICOM images, single or multi-frame, compressed or not."""
+
+from pathlib import Path
+
+import numpy as np
+import pydicom
+from pydicom import pixels
+
+from lightning_vrld.data.images.picture import luminance
+from lightning_vrld.data.volume import Array, Header, StrayFile, Volume
+from lightning_vrld.errors import require
+
+AIR = -1024.0
+"""In Hounsfield units. Scanners pad outside their field of view with lower values."""
+
+
+def is_dicom(path: Path) -> bool:
+    """Recognise a DICOM file by its content, since many have no extension."""
+    with path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM"
+
+
+class Dicom(Volume[Array]):
+    """A DICOM image in its rescaled units, with high values bright."""
+
+    def _tags(self) -> pydicom.Dataset:
+        return pydicom.dcmread(self.path, stop_before_pixels=True)
+
+    def _probe(self) -> Header:
+        tags = self._tags()
+        if "Rows" not in tags:
+            kind = tags.file_meta.get("MediaStorageSOPClassUID")
+            require(kind and "Image" not in kind.name, f"{self.path} is truncated. Copy it again.")
+            raise StrayFile(f"{self.path} is DICOM, but holds no image. Give the image files.")
+        frames = int(tags.get("NumberOfFrames") or 1)
+        return Header(frames, (tags.Rows, tags.Columns), str(tags.get("PatientID") or ""))
+
+    def _read(self, index: int) -> Array:
+        tags = self._tags()
+        deflated = tags.file_meta.TransferSyntaxUID.is_deflated  # Cannot be read frame by frame.
+        values = pixels.pixel_array(pydicom.dcmread(self.path) if deflated else self.path, index=index)
+        if tags.PhotometricInterpretation == "PALETTE COLOR":
+            values = pixels.apply_color_lut(values, tags)
+        if values.ndim == 3:
+            values = luminance(values)
+        if tags.PhotometricInterpretation == "MONOCHROME1":
+            brightest = -1 if tags.PixelRepresentation else 2**tags.BitsStored - 1
+            values = brightest - values.astype(np.float64)
+        values = pixels.apply_modality_lut(values, _rescaling(tags, index))
+        values = self.finite(values)
+        return np.maximum(values, AIR) if tags.get("Modality") == "CT" else values
+
+
+def _rescaling(tags: pydicom.Dataset, index: int) -> pydicom.Dataset:
+    """Find the rescale tags, which enhanced multi-frame files keep in functional groups."""
+    own = tags.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1]
+    for group in (*own, *tags.get("SharedFunctionalGroupsSequence", [])):
+        if "PixelValueTransformationSequence" in group:
+            transformation: pydicom.Dataset = group.PixelValueTransformationSequence[0]
+            return transformation
+    return tags

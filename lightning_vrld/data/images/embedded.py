@@ -1,0 +1,35 @@
+"""Real slices that come with matplotlib and pydicom, for runs with no data of their own."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+from matplotlib import cbook
+from pydicom.data import get_testdata_file
+
+from lightning_vrld.data.catalogue import Entry
+from lightning_vrld.data.images.dicom import Dicom
+from lightning_vrld.data.volume import Array, Header, Volume
+
+log = logging.getLogger(__name__)
+
+
+class SampleHead(Volume[Array]):
+    """Matplotlib's sagittal MRI slice: bare big-endian 16-bit values."""
+
+    def _probe(self) -> Header:
+        return Header(1, (256, 256))
+
+    def _read(self, index: int) -> Array:
+        with cbook.get_sample_data(self.path.name) as file:
+            return self.finite(np.frombuffer(file.read(), ">u2").reshape(256, 256))
+
+
+def embedded(modality: str) -> Entry[Array]:
+    """Return the embedded `mri` or `ct` slice, and say that it is in use."""
+    log.info("No --data.path was given: using the embedded %s slice of a head.", modality.upper())
+    if modality == "mri":
+        path = cbook.get_sample_data("s1045.ima.gz", asfileobj=False)
+        return Entry(SampleHead(Path(str(path))), "embedded_mri", None)
+    file = get_testdata_file("J2K_pixelrep_mismatch.dcm", download=False)
+    return Entry(Dicom(Path(str(file))), "embedded_ct", None)

@@ -1,0 +1,120 @@
+"""What every reader gives: a file's description now, and its slices on demand."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lightning_vrld.errors import InputError, require
+
+Array = NDArray[Any]
+T = TypeVar("T")
+
+MAX_SIDE = 8192
+"""The longest axis of one slice: pixels, samples, coils, views or detector elements."""
+MAX_VALUES = 2**27
+"""The most values in one slice: 1 GiB of complex numbers."""
+MAX_SLICES = 100_000
+
+
+class StrayFile(InputError):
+    """A sound file of another kind: passed over in a folder, an error when named alone."""
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """The turns that take a stored slice to the orientation that it is computed in."""
+
+    transpose: bool = False
+    flips: tuple[int, ...] = ()
+
+    def apply(self, image: Array) -> Array:
+        """Turn a stored image (..., H, W)."""
+        return np.flip(image.swapaxes(-1, -2) if self.transpose else image, self.flips)
+
+    def undo(self, image: Array) -> Array:
+        """Turn a result (..., H, W) back."""
+        image = np.flip(image, self.flips)
+        return image.swapaxes(-1, -2) if self.transpose else image
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file holds.
+
+    Args:
+        slices: The number of slices.
+        shape: The shape of one stored slice.
+        person: Who was scanned, where the file says so. Splits never divide a person.
+        orientation: How the slices are stored.
+    """
+
+    slices: int
+    shape: tuple[int, ...]
+    person: str = ""
+    orientation: Orientation = Orientation()
+
+
+class Volume(ABC, Generic[T]):
+    """One input file. It holds no open handle, so that forked and spawned workers can share it.
+
+    Args:
+        path: The file.
+        axes: The order of a bare array's axes, where the format does not say.
+    """
+
+    def __init__(self, path: Path, axes: str | None = None) -> None:
+        self.path = path
+        self.axes = axes
+        with naming_faults(path):
+            self.header = self._probe()
+        slices, shape = self.header.slices, self.header.shape
+        require(slices > 0 and min(shape) > 0, f"{path} holds no data. Remove or replace it.")
+        require(
+            slices <= MAX_SLICES and max(shape) <= MAX_SIDE and math.prod(shape) <= MAX_VALUES,
+            f"{path} has {slices} slices of shape {shape}, past the limits of {MAX_SLICES} slices, "
+            f"{MAX_SIDE} an axis and {MAX_VALUES} values a slice. Crop, bin or split it.",
+        )
+
+    def read(self, index: int) -> T:
+        """Read one slice."""
+        with naming_faults(self.path):
+            return self._read(index)
+
+    def finite(self, values: Array, dtype: type[np.generic] = np.float32) -> Array:
+        """Copy values of any width and byte order to a native array, refusing NaN and infinity."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            native = np.array(values, dtype=dtype, order="C")
+        require(
+            np.isfinite(native).all(),
+            f"{self.path} holds NaN or infinite values. Repair or remove it.",
+        )
+        return native
+
+    @abstractmethod
+    def _probe(self) -> Header:
+        """Describe the file without loading its data."""
+
+    @abstractmethod
+    def _read(self, index: int) -> T: ...
+
+
+@contextmanager
+def naming_faults(path: Path) -> Iterator[None]:
+    """Turn whatever a format's library raises into one line that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:160] or type(error).__name__
+        raise InputError(
+            f"{path} cannot be read ({reason}). If it is truncated or damaged, copy it again or "
+            "remove it."
+        ) from error

@@ -1,0 +1,1 @@
+"""Denoisers: the score network, its stored form, and priors known in closed form."""

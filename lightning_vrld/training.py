@@ -1,0 +1,157 @@
+"""Train a score network by denoising score matching over geometric noise levels."""
+
+import logging
+import math
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+
+from lightning_vrld.errors import DivergenceError, require, require_positive
+from lightning_vrld.hardware import has_fast_bfloat16
+from lightning_vrld.priors import store
+from lightning_vrld.priors.muon import Muon
+from lightning_vrld.priors.network import SIGMA_DATA, NetworkSpec, ScoreNetwork
+from lightning_vrld.ranks import gather
+from lightning_vrld.seeding import generator
+
+log = logging.getLogger(__name__)
+
+VALIDATION_SIGMAS = (0.01, 0.05, 0.2, 1.0, 10.0)
+
+
+def score_matching_loss(denoised: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
+    """Return the loss (batch,) of images (batch, channels, H, W) at noise levels (batch,).
+
+    The error of the score is the error of the denoiser over sigma^2. The weight makes the loss
+    of an untrained network near 1 at every level.
+    """
+    weight = (sigma.square() + SIGMA_DATA**2) / (sigma * SIGMA_DATA).square()
+    return weight * (denoised - clean).square().mean((1, 2, 3))
+
+
+class ScoreModule(LightningModule):
+    """An NCSN-style score network and its training.
+
+    A training batch is clean images (batch, channels, H, W) on [-1, 1]. A validation batch is
+    such images and their numbers (batch,) in the validation set.
+
+    Args:
+        network: The architecture, noise range and scaling.
+        levels: The number of geometric noise levels.
+        learning_rate: The highest rate. It rises over the first 2% of steps, then falls to zero.
+        average_decay: The decay of the averaged weights, which are validated and exported.
+        seed: Seeds the noise.
+    """
+
+    def __init__(
+        self,
+        network: NetworkSpec = NetworkSpec(),  # noqa: B008
+        levels: int = 1000,
+        learning_rate: float = 2e-3,
+        average_decay: float = 0.999,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        require_positive("model.", levels=levels, learning_rate=learning_rate)
+        require(0 <= average_decay < 1, "model.average_decay must lie in [0, 1).")
+        self.network = ScoreNetwork(network)
+        self.learning_rate = learning_rate
+        self.average_decay = average_decay
+        self.seed = seed
+        self.sigmas = torch.logspace(
+            math.log10(network.sigma_min), math.log10(network.sigma_max), levels
+        )
+        self._validation_losses: dict[int, Tensor] = {}
+
+    def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
+        """Denoise images (batch, channels, H, W)."""
+        return self.network(x, sigma)
+
+    def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
+        """Add noise at a random level to each image, and score the denoiser."""
+        # The noise is a function of the step, so a resumed run repeats an unbroken one.
+        part = batch_idx % self.trainer.accumulate_grad_batches
+        keys = (self.seed, self.global_step, part, self.global_rank)
+        # Noise far above the image's range is easy to denoise, so it is drawn less often.
+        odds = (1 / self.sigmas).clamp(0.05, 1)
+        drawn = torch.multinomial(odds, len(batch), True, generator=generator(*keys, 0))
+        sigma = self.sigmas[drawn].to(self.device, non_blocking=True)
+        random = generator(*keys, 1, device=self.device)
+        noise = torch.randn(batch.shape, generator=random, device=self.device)
+        denoised = self(batch + sigma.view(-1, 1, 1, 1) * noise, sigma)
+        loss = score_matching_loss(denoised, batch, sigma).mean()
+        if self.global_step % 50 == 0 and not loss.isfinite():
+            raise DivergenceError("The training loss is not finite. Lower model.learning_rate.")
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> dict[str, Tensor]:
+        """Denoise whole slices at fixed levels, with noise that depends on the slice alone."""
+        sigma = torch.tensor(self.validation_sigmas(), device=self.device)
+        for clean, number in zip(batch[0], batch[1].tolist(), strict=True):
+            noise = torch.randn(clean.shape, generator=generator(self.seed, number))
+            noisy = clean + sigma.view(-1, 1, 1, 1) * noise.to(clean)
+            denoised = self(noisy, sigma)
+            self._validation_losses[number] = score_matching_loss(denoised, clean, sigma).cpu()
+        return {"clean": clean, "noisy": noisy, "denoised": denoised}
+
+    def on_validation_epoch_end(self) -> None:
+        """Log the mean over slices, each counted once however the ranks shared them."""
+        by_slice = {k: v for part in gather(self._validation_losses) for k, v in part.items()}
+        self._validation_losses = {}
+        losses = torch.stack([by_slice[number] for number in sorted(by_slice)])
+        for sigma, loss in zip(self.validation_sigmas(), losses.T, strict=True):
+            error = loss / (1 / SIGMA_DATA**2 + 1 / sigma**2)
+            self.log(f"val_loss/sigma_{sigma:g}", loss.mean())
+            self.log(f"val_psnr/sigma_{sigma:g}", (10 * torch.log10(4 / error)).mean())
+        self.log("val/loss", losses.mean(), prog_bar=True)
+
+    def validation_sigmas(self) -> list[float]:
+        """Return the usual validation levels, brought inside the network's range."""
+        spec = self.network.spec
+        return sorted({min(max(s, spec.sigma_min), spec.sigma_max) for s in VALIDATION_SIGMAS})
+
+    def check_sigma_max(self, images: Tensor) -> None:
+        """Warn if chains could not cross between these training images (n, channels, H, W).
+
+        Song and Ermon 2020 advise a largest noise level near the largest distance between images.
+        """
+        distance = float(torch.pdist(images.flatten(1)).max()) if len(images) > 1 else 0.0
+        if self.network.spec.sigma_max < distance / 4:
+            log.warning(
+                "The largest noise level, %g, is far below the distance between training images. "
+                "Set --model.network.sigma_max %d.",
+                self.network.spec.sigma_max,
+                math.ceil(distance),
+            )
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        """Use Muon on the inner convolutions, with a linear rise and fall of the rate."""
+        kernels, others = [], []
+        for name, parameter in self.network.unet.named_parameters():
+            inner = parameter.ndim == 4 and not name.startswith(("conv_in", "conv_out"))
+            (kernels if inner else others).append(parameter)
+        dtype = torch.bfloat16 if has_fast_bfloat16(self.device) else torch.float32
+        optimizer = Muon(kernels, others, self.learning_rate, dtype)
+        steps = self.trainer.estimated_stepping_batches
+        require(0 < steps < math.inf, "Set trainer.max_steps: the learning rate is planned by it.")
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(1, (step + 1) / (0.02 * steps)) * max(0, 1 - step / steps)
+        )
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Store the architecture, so that `predict` needs the checkpoint alone."""
+        checkpoint[store.KEY] = store.describe(self.network.spec)
+
+    def on_train_start(self) -> None:
+        """Let this run's learning rate and length win over those in a checkpoint."""
+        for config in self.trainer.lr_scheduler_configs:
+            schedule = config.scheduler
+            assert isinstance(schedule, torch.optim.lr_scheduler.LambdaLR)
+            schedule.base_lrs = [self.learning_rate] * len(schedule.base_lrs)
+            for group in schedule.optimizer.param_groups:
+                group["lr"] = self.learning_rate * schedule.lr_lambdas[0](self.global_step)
