@@ -5,11 +5,15 @@ import sys
 from collections.abc import Sequence
 
 from lightning_vrld.commands.configs import presets
-from lightning_vrld.errors import DivergenceError, InputError, require
+from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped, require
 
 COMMANDS = {
     "fit": "Train a prior on images.",
     "predict": "Reconstruct scans, with a standard deviation for each pixel.",
+    "calibrate": "Fit intervals with a stated coverage, on validation scans.",
+    "tune": "Search for a method's best options, on validation scans.",
+    "compare": "Run several methods on the same measurements, and tabulate them.",
+    "experiment": "Run one of the paper's three synthetic studies.",
 }
 
 
@@ -24,8 +28,10 @@ def main(arguments: Sequence[str]) -> int:
         importlib.import_module(f"lightning_vrld.commands.{name}").run(rest)
     except InputError as error:
         return _fail(error, 2)
-    except (DivergenceError, OSError) as error:
+    except (DivergenceError, RunFailed, OSError) as error:
         return _fail(error, 1)
+    except Stopped as stop:
+        return _fail(stop, stop.status)
     except KeyboardInterrupt:
         return _fail("Interrupted.", 130)
     return 0

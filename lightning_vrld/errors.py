@@ -1,5 +1,8 @@
 """Faults that the user can cure. The command line prints each as one line."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class InputError(ValueError):
     """A file or a setting is wrong. The message names it, and the cure."""
@@ -7,6 +10,18 @@ class InputError(ValueError):
 
 class DivergenceError(RuntimeError):
     """The chains or the training loss left the finite numbers."""
+
+
+class RunFailed(RuntimeError):
+    """Some of a run's work failed. The rest is saved."""
+
+
+class Stopped(Exception):
+    """The run was told to stop, and has saved its state."""
+
+    def __init__(self, signal: int) -> None:
+        super().__init__("Stopped. Run the same command again to continue.")
+        self.status = 128 + signal
 
 
 def require(condition: object, message: str) -> None:
@@ -22,3 +37,10 @@ def require_positive(prefix: str, **values: float | None) -> None:
             value is None or 0 < value < float("inf"),
             f"{prefix}{name} must be above zero, not {value}.",
         )
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence with the choice that a mistyped word is closest to, or with them all."""
+    known = list(choices)
+    close = difflib.get_close_matches(word, known, n=1)
+    return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known) or 'nothing'}."

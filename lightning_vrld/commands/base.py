@@ -1,15 +1,18 @@
 """What the Lightning commands share: presets, `--output`, and errors as one line."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, ClassVar
 
+import torch
 from jsonargparse import ArgumentError
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_vrld.commands import console
@@ -24,9 +27,9 @@ class Command(LightningCLI):
     name: ClassVar[str]
     module: ClassVar[type[LightningModule]]
     data: ClassVar[type[LightningDataModule]]
-    products: ClassVar[Sequence[str]]
+    products: Sequence[str]
     """What the command writes under `--output`."""
-    free: ClassVar[Sequence[str]]
+    free: Sequence[str]
     """Options that may change between a run and its continuation."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
@@ -87,8 +90,12 @@ class Command(LightningCLI):
     def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
         """Build the trainer, logging to `tensorboard/` unless another logger is set."""
         given = self.config_init.trainer.callbacks or []
+        several = self.config.trainer.devices not in (1, "1", "auto") or torch.cuda.device_count() > 1
+        if self.config.trainer.strategy == "ddp" or (self.config.trainer.strategy == "auto" and (several or self.config.trainer.num_nodes > 1)):
+            # Ranks may wait hours for each other's last slice. A dead rank is noticed all the same.
+            kwargs["strategy"] = DDPStrategy(timeout=timedelta(days=7))
         kwargs["callbacks"] = [*(given if isinstance(given, list) else [given]), *callbacks]
-        if self.config.trainer.logger in (None, True):
+        if "logger" not in kwargs and self.config.trainer.logger in (None, True):
             logger = TensorBoardLogger(self.output / "tensorboard", "", "", default_hp_metric=False)
             kwargs["logger"] = logger
         try:
@@ -98,11 +105,11 @@ class Command(LightningCLI):
 
     def settings(self) -> dict[str, Any]:
         """Return the resolved settings as plain values."""
-        settings: dict[str, Any] = json.loads(self.parser.dump(self.config, "json"))
+        settings: dict[str, Any] = json.loads(self.parser.dump(self.config, "json", skip_unset=False))
         del settings["overwrite"]  # Running a saved config again must not delete its results.
         return settings
 
-    def claim_output(self) -> AbstractContextManager[None]:
+    def claim_output(self, check: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
         """Hold the output folder for the length of the run."""
         if not self.trainer.is_global_zero:
             return nullcontext()
@@ -112,4 +119,5 @@ class Command(LightningCLI):
             products=self.products,
             free=("output", "trainer.*", *self.free),
             overwrite=self.config.overwrite,
+            check=check,
         )

@@ -75,12 +75,3 @@ def split_configs(arguments: Sequence[str]) -> tuple[list[Path], list[str]]:
         else:
             rest.append(argument)
     return paths, rest
-
-
-def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Turn nested settings into dotted option names and their values."""
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        name = f"{prefix}{key}"
-        flat |= flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
-    return flat

@@ -11,6 +11,7 @@ _LIBRARY_ADVICE = (
     ".*It is recommended to use `self.log.*sync_dist=True",
     ".*Checkpoint directory .* exists and is not empty",
     ".*resuming from a checkpoint that ended before the epoch ended",
+    ".*Total length of .* across ranks is zero",
     ".*predict returned None if it was on purpose",
     r".*isinstance\(treespec, LeafSpec\)",
     # The CSR products that the projector uses are tested against dense ones.

@@ -6,11 +6,13 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser
 
 from lightning_vrld.callbacks.averaging import AverageWeights
 from lightning_vrld.callbacks.checkpoint import LastCheckpoint
 from lightning_vrld.callbacks.denoised import LogDenoisedSlices
+from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.commands.base import Command
 from lightning_vrld.data.training import TrainingDataModule
 from lightning_vrld.hardware import has_fast_bfloat16
@@ -34,6 +36,7 @@ class Fit(Command):
         """Tie the data's scaling to the network's, and both seeds to `--seed_everything`."""
         super().add_arguments_to_parser(parser)
         parser.set_defaults({"trainer.num_sanity_val_steps": 0})
+        parser.link_arguments("model.network.channels", "data.channels")
         parser.link_arguments("model.network.peak_quantile", "data.peak_quantile")
         parser.link_arguments("seed_everything", "model.seed", int)
         parser.link_arguments("seed_everything", "data.seed", int)
@@ -47,11 +50,15 @@ class Fit(Command):
             kwargs["precision"] = "bf16-mixed" if fast else "32-true"
         if given.max_epochs is None and given.max_steps == -1:
             kwargs["max_steps"] = 2000
+        stop = StopRequest()
         callbacks = [
+            stop,
             AverageWeights(self.model.average_decay),
             LogDenoisedSlices(),
-            LastCheckpoint(self.output / "checkpoints" / "last.ckpt"),
+            LastCheckpoint(self.output / "checkpoints" / "last.ckpt", stop),
         ]
+        if given.enable_progress_bar is not False:
+            callbacks.append(TQDMProgressBar(refresh_rate=10))
         return super().instantiate_trainer(callbacks, **kwargs)
 
 

@@ -1,7 +1,7 @@
 """Claim an output folder, so that a run continues its own work and never spoils another's."""
 
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatch
 from pathlib import Path
@@ -9,9 +9,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from lightning_vrld.commands.configs import dump_config, flatten, read_config
+from lightning_vrld.commands.configs import dump_config, read_config
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.files import RUN_MARKER, write_text
+from lightning_vrld.nesting import flatten
 
 CURE = "Choose another --output, or add --overwrite true to start again."
 
@@ -24,15 +25,17 @@ def claim(
     products: Sequence[str],
     free: Sequence[str],
     overwrite: bool,
+    check: Callable[[], None] = lambda: None,
 ) -> Iterator[None]:
     """Lock the folder and save the settings in it as `config.yaml`.
 
     Args:
         folder: The output folder.
         settings: This run's resolved settings.
-        products: The files and folders that the command writes. The first holds its finished work.
+        products: The files and folders that the command writes.
         free: Patterns of the options that may change between a run and its continuation.
         overwrite: Delete the products of an earlier run, instead of continuing it.
+        check: A further test of the earlier run, made under the lock before anything is written.
     """
     require(not folder.is_file(), f"--output {folder} is a file. Name a folder.")
     marker, saved = folder / RUN_MARKER, folder / "config.yaml"
@@ -54,8 +57,9 @@ def claim(
         if overwrite:
             for name in products:
                 _remove(folder / name)
-        elif saved.exists() and _holds_work(folder):
+        elif saved.exists() and holds_work(folder):
             _refuse_changes(read_config(saved), settings, free, folder)
+        check()
         write_text(saved, dump_config(settings))
         yield
     finally:
@@ -63,10 +67,10 @@ def claim(
         marker.touch()  # Some versions of filelock delete the file.
 
 
-def _holds_work(folder: Path) -> bool:
+def holds_work(folder: Path) -> bool:
     """Say whether any command has left more than its settings and logs."""
-    files = (path for path in folder.rglob("*") if path.is_file())
-    return any(path.suffix in (".h5", ".ckpt", ".safetensors", ".db", ".csv") for path in files)
+    work = ("checkpoints/*.ckpt", "reconstructions/*.h5", ".state/**/*.safetensors", "*.db", "*.json")
+    return any(any(folder.glob(pattern)) for pattern in work)
 
 
 def _refuse_changes(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
 
+from lightning_vrld.data.cache import HeaderCache
 from lightning_vrld.data.discovery import Found, find
 from lightning_vrld.data.volume import StrayFile, Volume, naming_faults
 from lightning_vrld.errors import InputError, require
@@ -43,13 +44,14 @@ class Kind(Generic[T]):
         keep: Callable[[Found], bool] = lambda _: True,
     ) -> list[Entry[T]]:
         """Probe every file of this kind under the roots. Strays in folders are passed over."""
-        entries = []
+        entries, cache = [], HeaderCache(roots)
         for file in filter(keep, find(roots, self._wanted, self.detect_file, mode)):
             try:
-                entries.append(Entry(self._open(file.path, axes), file.name, file.split))
+                entries.append(Entry(self._open(file.path, axes, cache), file.name, file.split))
             except StrayFile:
                 if file.named:
                     raise
+        cache.save()
         where = ", ".join(map(str, roots))
         require(entries, f"data.path: {where} holds no {self.formats}. {_PRESETS}")
         return entries
@@ -58,12 +60,12 @@ class Kind(Generic[T]):
         with naming_faults(path):
             return self.reader_for(path) is not None
 
-    def _open(self, path: Path, axes: str | None) -> Volume[T]:
+    def _open(self, path: Path, axes: str | None, cache: HeaderCache) -> Volume[T]:
         with naming_faults(path):
             reader = self.reader_for(path)
         if reader is None:
             raise InputError(f"{path} is not among {self.formats}. {_PRESETS}")
-        return reader(path, axes)
+        return cache.open(reader, path, axes)
 
 
 _PRESETS = "mri.yaml and ct.yaml take images, kspace.yaml k-space, and sinogram.yaml sinograms."

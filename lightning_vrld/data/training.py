@@ -1,7 +1,8 @@
 """The DataModule of `fit`: lazy slices, random crops, and whole slices for validation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -10,24 +11,28 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from lightning_vrld.data.augment import augmented_crop, random_crop
-from lightning_vrld.data.catalogue import Entry
+from lightning_vrld.data.catalogue import Entry, Kind
 from lightning_vrld.data.discovery import as_paths
 from lightning_vrld.data.images.embedded import embedded
 from lightning_vrld.data.images.formats import IMAGES, load_image
+from lightning_vrld.data.kspace.measured import KSPACE, complex_image
 from lightning_vrld.data.splits import split
-from lightning_vrld.data.volume import Array
+from lightning_vrld.data.volume import Array, Volume
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.priors.scaling import peak, to_prior_range
 from lightning_vrld.seeding import derive_seed
+
+Loader = Callable[[Volume[Any], int, int | None], Tensor]
 
 
 class Slices:
     """The slices of some files, read on demand and scaled from their lowest value to a peak of 1."""
 
     def __init__(
-        self, entries: list[Entry[Array]], size: int | None, quantile: float, cached: int = 0
+        self, entries: list[Entry[Any]], load: Loader, size: int | None, quantile: float, cached: int = 0
     ) -> None:
         self.places = [(e.volume, i) for e in entries for i in range(e.volume.header.slices)]
+        self.load = load
         self.size = size
         self.quantile = quantile
         self.cached = cached
@@ -39,7 +44,7 @@ class Slices:
     def __getitem__(self, number: int) -> Tensor:
         if number in self._cache:
             return self._cache[number]
-        image = load_image(*self.places[number], self.size)
+        image = self.load(*self.places[number], self.size)
         if not image.is_complex():
             image = image - image.min()
         image = image / (peak(image, self.quantile) or 1.0)
@@ -119,6 +124,7 @@ class TrainingDataModule(LightningDataModule):
         workers: Processes that read data.
         axes: The axes of NumPy arrays, such as `hws` for slices last.
         mode: The 2DeteCT mode.
+        channels: 1 reads finished images. 2 makes complex images from fully sampled k-space.
         peak_quantile: The quantile of each slice that is scaled to 1.
         seed: Seeds the order and the crops.
     """
@@ -132,11 +138,12 @@ class TrainingDataModule(LightningDataModule):
         steps_per_epoch: int = 1000,
         augment: bool = True,
         max_slices: int | None = None,
-        validation_slices: int = 32,
+        validation_slices: int = 16,
         cached_slices: int = 0,
         workers: int = 0,
         axes: str | None = None,
-        mode: int = 2,
+        mode: Literal[1, 2, 3] = 2,
+        channels: int = 1,
         peak_quantile: float = 0.995,
         seed: int = 0,
     ) -> None:
@@ -153,17 +160,18 @@ class TrainingDataModule(LightningDataModule):
         require(workers >= 0, f"data.workers cannot be negative, as {workers} is.")
         sizes = [size for size in (crop_size, image_size) if size]
         require(sizes, "Set data.crop_size or data.image_size: a batch needs images of one size.")
+        kind: Kind[Any] = KSPACE if channels == 2 else IMAGES
+        load: Loader = complex_image if channels == 2 else load_image
         if path is None:
+            require(channels == 1, "A complex prior needs --data.path: fully sampled k-space.")
             entries = [embedded("mri")]
         else:
-            entries = IMAGES.open(as_paths(path), axes, mode, lambda f: f.split not in ("test", "none"))
-        for entry in entries:  # A truncated file fails at its last slice.
-            entry.volume.read(entry.volume.header.slices - 1)
+            entries = kind.open(as_paths(path), axes, mode, lambda f: f.split not in ("test", "none"))
         training, validation = split(entries)
-        self.slices = Slices(training, image_size, peak_quantile, cached_slices)
+        self.slices = Slices(training, load, image_size, peak_quantile, cached_slices)
         self.slices.places = self.slices.places[:max_slices]
         self.crops = Crops(self.slices, min(sizes), augment, seed)
-        self.validation = WholeSlices(Slices(validation, image_size, peak_quantile), validation_slices)
+        self.validation = WholeSlices(Slices(validation, load, image_size, peak_quantile), validation_slices)
         self.batch_size = batch_size
         self.steps_per_epoch = steps_per_epoch
         self.workers = workers

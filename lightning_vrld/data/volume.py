@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,12 +53,14 @@ class Header:
         shape: The shape of one stored slice.
         person: Who was scanned, where the file says so. Splits never divide a person.
         orientation: How the slices are stored.
+        slice_axis: The stored axis that counts slices.
     """
 
     slices: int
     shape: tuple[int, ...]
     person: str = ""
     orientation: Orientation = Orientation()
+    slice_axis: int = 0
 
 
 class Volume(ABC, Generic[T]):
@@ -67,11 +69,18 @@ class Volume(ABC, Generic[T]):
     Args:
         path: The file.
         axes: The order of a bare array's axes, where the format does not say.
+        header: The description, if the unchanged file has been probed before.
     """
 
-    def __init__(self, path: Path, axes: str | None = None) -> None:
+    has_companions: ClassVar[bool] = False
+    """Whether the header also depends on other files, so that it must never be cached."""
+
+    def __init__(self, path: Path, axes: str | None = None, header: Header | None = None) -> None:
         self.path = path
         self.axes = axes
+        if header is not None:
+            self.header = header
+            return
         with naming_faults(path):
             self.header = self._probe()
         slices, shape = self.header.slices, self.header.shape
@@ -81,11 +90,27 @@ class Volume(ABC, Generic[T]):
             f"{path} has {slices} slices of shape {shape}, past the limits of {MAX_SLICES} slices, "
             f"{MAX_SIDE} an axis and {MAX_VALUES} values a slice. Crop, bin or split it.",
         )
+        self.read(slices - 1)  # Where a truncated file fails.
 
     def read(self, index: int) -> T:
         """Read one slice."""
         with naming_faults(self.path):
             return self._read(index)
+
+    def affine(self, shape: tuple[int, ...]) -> Array:
+        """Map (slice, row, column) of outputs of this (H, W) to millimetres right, front and up.
+
+        A format with no geometry gets unit voxels, shown the way the picture is.
+        """
+        return np.array([[0, 0, -1, 0], [0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1]], dtype=float)
+
+    def resized(self, affine: Array, shape: tuple[int, ...]) -> Array:
+        """Adapt the stored slices' affine to outputs that span the same field with other pixels."""
+        zoom = np.array([1, *np.divide(self.header.shape[-2:], shape), 1])
+        to_stored = np.diag(zoom)
+        to_stored[:3, 3] = (zoom[:3] - 1) / 2
+        adapted: Array = affine @ to_stored
+        return adapted
 
     def finite(self, values: Array, dtype: type[np.generic] = np.float32) -> Array:
         """Copy values of any width and byte order to a native array, refusing NaN and infinity."""

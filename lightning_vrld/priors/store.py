@@ -1,5 +1,6 @@
 """Save a prior as safetensors, and load one by name, from weights or from a `fit` checkpoint."""
 
+import hashlib
 import json
 from dataclasses import asdict
 from pathlib import Path
@@ -45,6 +46,14 @@ def find_prior(prior: str | Path) -> Path:
         f"model.prior: {prior} is neither a file nor a bundled prior ({', '.join(shipped)}).",
     )
     return checkpoint
+
+
+def digest(network: ScoreNetwork) -> str:
+    """Identify a prior by its weights as exported, whichever file they came from."""
+    summed = hashlib.sha256()
+    for weight in network.state_dict().values():
+        summed.update(weight.half().cpu().contiguous().numpy().tobytes())
+    return summed.hexdigest()[:16]
 
 
 def load_prior(prior: str | Path) -> ScoreNetwork:

@@ -50,6 +50,17 @@ class Dicom(Volume[Array]):
         values = self.finite(values)
         return np.maximum(values, AIR) if tags.get("Modality") == "CT" else values
 
+    def affine(self, shape: tuple[int, ...]) -> Array:
+        """Return the position that the tags give, turned from DICOM's axes to NIfTI's."""
+        tags = self._tags()
+        cosines = tags.get("ImageOrientationPatient") or [1, 0, 0, 0, 1, 0]
+        right, down = np.array(cosines, dtype=float).reshape(2, 3)
+        steps = [tags.get("SliceThickness") or 1, *(tags.get("PixelSpacing") or [1, 1])]
+        affine = np.eye(4)
+        affine[:3, :3] = np.stack([np.cross(right, down), down, right], 1) * np.array(steps, float)
+        affine[:3, 3] = tags.get("ImagePositionPatient") or [0, 0, 0]
+        return self.resized(np.diag([-1, -1, 1, 1]) @ affine, shape)
+
 
 def _rescaling(tags: pydicom.Dataset, index: int) -> pydicom.Dataset:
     """Find the rescale tags, which enhanced multi-frame files keep in functional groups."""

@@ -17,17 +17,15 @@ class FastMriImages(Volume[Array]):
 
     def _probe(self) -> Header:
         with h5py.File(self.path, "r") as file:
-            keys = [key for key in ("reconstruction_rss", "reconstruction_esc") if key in file]
             preset = "sinogram" if "exchange" in file else "kspace"
             require(
-                keys,
+                "reconstruction_rss" in file,
                 f"{self.path} holds no reconstruction_rss images. "
                 f"If it is measured data, use --config {preset}.yaml.",
             )
-            self.key = keys[0]
-            slices, height, width = file[self.key].shape
+            slices, height, width = file["reconstruction_rss"].shape
             return Header(slices, (height, width), person_of(file))
 
     def _read(self, index: int) -> Array:
         with h5py.File(self.path, "r") as file:
-            return self.finite(file[self.key][index])
+            return self.finite(file["reconstruction_rss"][index])

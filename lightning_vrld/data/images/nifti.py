@@ -27,18 +27,25 @@ class Nifti(Volume[Array]):
         # For each stored axis: the body axis it follows (0 right, 1 front, 2 up), and its sign.
         body, sign = nibabel.io_orientation(image.affine).T
         spacing = nibabel.affines.voxel_sizes(image.affine).round(2)
-        self.slice_axis = max(range(3), key=lambda i: (shape[i] == 1, spacing[i], body[i]))
-        first, second = (axis for axis in range(3) if axis != self.slice_axis)
+        across = max(range(3), key=lambda i: (shape[i] == 1, spacing[i], body[i]))
+        first, second = (axis for axis in range(3) if axis != across)
         # As radiologists look: rows run down from the top or the front, columns to the left or back.
         rows, columns = sorted((first, second), key=lambda axis: -body[axis])
         flips = tuple(place for place, axis in ((-2, rows), (-1, columns)) if sign[axis] > 0)
         return Header(
-            shape[self.slice_axis],
+            shape[across],
             (shape[first], shape[second]),
             orientation=Orientation(rows != first, flips),
+            slice_axis=across,
         )
 
     def _read(self, index: int) -> Array:
         data = self.open().dataobj
-        cut = [index if axis == self.slice_axis else slice(None) for axis in range(3)]
+        cut = [index if axis == self.header.slice_axis else slice(None) for axis in range(3)]
         return self.finite(np.reshape(data[tuple(cut[: len(data.shape)])], self.header.shape))
+
+    def affine(self, shape: tuple[int, ...]) -> Array:
+        """Return the file's own affine, with the slice axis first."""
+        across = self.header.slice_axis
+        order = [across, *(axis for axis in range(4) if axis != across)]
+        return self.resized(self.open().affine[:, order], shape)

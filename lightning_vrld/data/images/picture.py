@@ -5,6 +5,7 @@ import tifffile
 from PIL import Image, ImageOps
 
 from lightning_vrld.data.volume import Array, Header, Volume
+from lightning_vrld.errors import require
 
 
 def luminance(colour: Array) -> Array:
@@ -40,6 +41,10 @@ class Tiff(Volume[Array]):
     def _read(self, index: int) -> Array:
         with tifffile.TiffFile(self.path) as tiff:
             page = tiff.pages[index].aspage()
+            require(
+                (page.imagelength, page.imagewidth) == self.header.shape,
+                f"{self.path} has pages of different sizes. Save each size in its own file.",
+            )
             values = page.asarray()
             if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
                 values = luminance(page.colormap.T[values] // 256)

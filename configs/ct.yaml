@@ -1,0 +1,8 @@
+# Simulate a 180-view parallel-beam CT scan of each image, and reconstruct it.
+model:
+  prior: ct
+data:
+  scan: ct
+  image_size: 256
+  views: 180
+  snr: 40

@@ -1,0 +1,1 @@
+"""Other methods, on the same problems and with the same cost counters."""

@@ -1,0 +1,71 @@
+"""Show chains in TensorBoard while they run, and each slice when it is done."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from torch.utils.tensorboard import SummaryWriter
+
+from lightning_vrld.data.scans import Job
+from lightning_vrld.evaluation.metrics import psnr
+from lightning_vrld.outputs.panels import panels, strip
+from lightning_vrld.posterior import ChainObserver, PosteriorSamplingModule
+from lightning_vrld.reconstruction.groups import Group
+from lightning_vrld.reconstruction.posing import Posed
+
+WATCHED_SLICES = 8
+"""Only the first slices get curves of their own, or a long run would bury the page in charts."""
+LOOKS = 10
+
+
+class MonitorChains(ChainObserver):
+    """Writes events to `folder`, and for each further rank to a folder inside it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Open this rank's event file."""
+        assert isinstance(pl_module, PosteriorSamplingModule)
+        self.length = pl_module.method.length
+        rank = trainer.global_rank
+        self.writer = SummaryWriter(str(self.folder / f"rank{rank}" if rank else self.folder))
+
+    def on_level(self, job: Job, posed: Posed, group: Group) -> None:
+        """Log the first chain, a few times in its run."""
+        level = group.chains.level
+        due = level % max(1, self.length // LOOKS) == 0
+        if not due or group.numbers[0] != 0 or job.task.number >= WATCHED_SLICES:
+            return
+        x, tag = group.chains.position[:1], f"slice_{job.task.number}"
+        image, scan = posed.images(x)[0].cpu(), posed.scan
+        shown = (image - scan.offset) / (scan.unit * 2 / posed.gain)
+        self.writer.add_image(f"chain/{tag}", shown.clamp(0, 1), level, dataformats="HW")
+        self.writer.add_scalar(f"chain_residual/{tag}", posed.residuals(x)[0], level)
+        if scan.target is not None and scan.target.max() > scan.target.min():
+            self.writer.add_scalar(f"chain_psnr/{tag}", psnr(image, scan.target), level)
+        self.writer.flush()
+
+    def on_predict_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        """Log a finished slice, with its number as the step."""
+        if outputs is None:
+            return
+        shown, step = panels(outputs.maps), batch.task.number
+        titles = ", ".join(panel.title for panel in shown)
+        self.writer.add_image(f"reconstruction/{titles}", strip(shown), step, dataformats="HWC")
+        for name in ("psnr", "ssim", "mse", "baseline_psnr", "spread_error", "residual"):
+            if name in outputs.row:
+                self.writer.add_scalar(f"metrics/{name}", outputs.row[name], step)
+        self.writer.flush()
+
+    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Close the event file."""
+        self.writer.close()

@@ -1,0 +1,107 @@
+"""Write each slice once, as soon as it is done, and the tables when all ranks are."""
+
+import logging
+import signal
+from collections.abc import Sequence
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import BasePredictionWriter
+
+from lightning_vrld.callbacks.stopping import StopRequest
+from lightning_vrld.data.scans import Job, ScanDataModule
+from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped
+from lightning_vrld.evaluation.diagnostics import WARNINGS
+from lightning_vrld.outputs.figures import save_slice_figure
+from lightning_vrld.outputs.store import ResultStore
+from lightning_vrld.posterior import ChainObserver
+from lightning_vrld.ranks import gather
+
+log = logging.getLogger(__name__)
+
+FAILURES_IN_A_ROW = 3
+"""After so many, the cause is surely the settings and not the slices."""
+
+
+class ResultWriter(BasePredictionWriter, ChainObserver):
+    """Stores results, has the run skip those already stored, and collects the failures."""
+
+    def __init__(self, store: ResultStore, stop: StopRequest) -> None:
+        super().__init__("batch")
+        self.store = store
+        self.stop = stop
+        self.failures: dict[str, str] = {}
+        self.fatal = ""
+        self._in_a_row = 0
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Tell every rank which slices are done."""
+        data: ScanDataModule = trainer.datamodule  # type: ignore[attr-defined]
+        finished = self.store.finished() if trainer.is_global_zero else set()
+        data.finished = gather(finished)[0]
+        self.baseline = "FBP" if data.scan in ("ct", "sinogram") else "Zero-filled"
+        if finished:
+            log.info("%d of %d slices are already done.", len(finished), len(data.tasks))
+
+    def write_on_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        prediction: Any,
+        batch_indices: Sequence[int] | None,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int,
+    ) -> None:
+        """Write the figure first: a slice counts as done once its maps are stored."""
+        if prediction is None:
+            return
+        task = batch.task
+        for flag in prediction.row["flags"].split():
+            log.warning("\nWarning: %s: %s.", task.label, WARNINGS[flag])
+        try:
+            save_slice_figure(self.store.figure_path(task), prediction, task.label, self.baseline)
+            self.store.save(task, prediction)
+            self._in_a_row = 0
+            if trainer.is_global_zero:
+                self.store.assemble(task.entry.name)
+        except OSError as error:
+            self.on_slice_error(batch, error)
+
+    def on_slice_error(self, job: Job, error: Exception) -> bool:
+        """Note the failure. A fault of the disk, or of slice after slice, ends the run."""
+        if isinstance(error, Stopped):
+            return True
+        known = isinstance(error, InputError | DivergenceError | OSError)
+        reason = str(error) if known else repr(error)
+        self.failures[job.task.label] = reason
+        self._in_a_row += 1
+        log.debug("%s failed.", job.task.label, exc_info=error)
+        if isinstance(error, OSError):
+            self.fatal = f"Cannot write to {self.store.folder} ({error.strerror or error})."
+        elif self._in_a_row >= FAILURES_IN_A_ROW:
+            self.fatal = f"{self._in_a_row} slices in a row failed. {job.task.label}: {reason}"
+        if self.fatal:
+            self.stop.request(signal.SIGTERM)
+        return True
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Learn how the other ranks fared. This hook runs even if there was nothing to do."""
+        reports = gather((self.failures, self.fatal, self.stop.signal))
+        self.failures = {label: why for failures, _, _ in reports for label, why in failures.items()}
+        self.fatal = max(fatal for _, fatal, _ in reports)
+        self.stop.signal = self.stop.signal or max(number for _, _, number in reports)
+
+    def raise_if_cut_short(self) -> None:
+        """Raise if the run ended before it had tried every slice."""
+        if self.fatal:
+            raise RunFailed(f"{self.fatal} Finished slices are kept for the next run.")
+        if self.stop.signal:
+            raise Stopped(self.stop.signal)
+
+    def raise_if_failed(self) -> None:
+        """Raise if any slice failed."""
+        if self.failures:
+            label, reason = min(self.failures.items())
+            count = f"{len(self.failures)} of {len(self.store.tasks)} slices failed"
+            raise RunFailed(f"{count}. {label}: {reason}")

@@ -1,0 +1,62 @@
+"""`calibrate`: reconstruct validation scans, and fit intervals to their errors."""
+
+import logging
+from collections.abc import Sequence
+
+from lightning.pytorch.cli import LightningArgumentParser
+
+from lightning_vrld.commands.predict import Predict
+from lightning_vrld.data.splits import person
+from lightning_vrld.errors import require
+from lightning_vrld.evaluation.conformal import fit_calibration
+
+log = logging.getLogger(__name__)
+
+
+class Calibrate(Predict):
+    """Fit intervals with a stated coverage, on validation scans."""
+
+    name = "calibrate"
+    products = (*Predict.products, "calibration.json")
+    free = (*Predict.free, "level")
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """Add the coverage to reach."""
+        super().add_arguments_to_parser(parser)
+        parser.add_argument("--level", type=float, default=0.9, help="The coverage to reach.")
+
+    def reconstruct(self) -> None:
+        """Check that calibration is possible before spending any time on it."""
+        tasks = self.datamodule.tasks
+        require(0 < self.config.level < 1, "--level is a fraction, such as 0.9.")
+        require(self.model.chains > 1, "Calibration needs a sampler, with model.chains of 2 or more.")
+        require(
+            len({person(task.entry) for task in tasks}) > 1,
+            "data.path must hold validation scans of at least two people.",
+        )
+        require(tasks[0].scan().target is not None, f"{tasks[0].label} has no target to calibrate on.")
+        super().reconstruct()
+
+    def finish(self) -> None:
+        """Fit and store the calibration."""
+        super().finish()
+        slices = (
+            (person(task.entry), *(result.maps[key] for key in ("reconstruction", "std", "target")))
+            for task, result in self.store.load_all()
+            if "psnr" in result.row
+        )
+        settings = self.model.fingerprint(self.datamodule)
+        calibration = fit_calibration(slices, self.config.level, settings)  # type: ignore[arg-type]
+        path = self.output / "calibration.json"
+        calibration.save(path)
+        held_out = calibration.held_out_coverage.values()
+        log.info(
+            "Left out in turn, the %d people were covered from %.1f%% to %.1f%%. "
+            "Use the intervals with: predict --model.calibration %s",
+            *(len(held_out), 100 * min(held_out), 100 * max(held_out), path),
+        )
+
+
+def run(arguments: Sequence[str]) -> None:
+    """Calibrate."""
+    Calibrate(arguments).reconstruct()

@@ -1,0 +1,1 @@
+"""Measured k-space: its readers, and what is estimated from it."""

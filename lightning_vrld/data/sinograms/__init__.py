@@ -1,0 +1,1 @@
+"""Measured sinograms: their readers, and what is estimated from them."""

@@ -1,0 +1,1 @@
+"""Scores of images and of their error bars, and calibration."""

@@ -1,0 +1,117 @@
+"""Intervals whose width is fitted, on scans with a known truth, to reach a stated coverage."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from lightning_vrld.errors import InputError, require
+from lightning_vrld.evaluation.uncertainty import Image, anatomy
+from lightning_vrld.files import write_text
+
+FORMAT_VERSION = 1
+_MULTIPLIERS = np.geomspace(0.01, 1000, 4001)
+
+
+def local_spread(std: Image) -> Image:
+    """Pool a standard deviation map (H, W) over a few pixels: from few chains it is too noisy."""
+    pooled: Image = np.sqrt(ndimage.gaussian_filter(std.astype(float) ** 2, 1.5))
+    return pooled
+
+
+def pseudonym(person: str) -> str:
+    """Stand in for a patient id, which a calibration file must not hold."""
+    return hashlib.sha256(person.encode(errors="replace")).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Intervals of mean +- multiplier * local spread.
+
+    Args:
+        level: The coverage aimed at.
+        multiplier: The fitted width.
+        held_out_coverage: For each person's pseudonym, their coverage when fitted without them.
+        settings: The options that the calibration holds for.
+    """
+
+    level: float
+    multiplier: float
+    held_out_coverage: dict[str, float]
+    settings: dict[str, Any]
+
+    def bounds(self, mean: Image, std: Image) -> tuple[Image, Image]:
+        """Return the lower and upper maps (H, W)."""
+        half = (self.multiplier * local_spread(std)).astype(mean.dtype)
+        return mean - half, mean + half
+
+    def check(self, settings: Mapping[str, Any]) -> None:
+        """Refuse settings other than those calibrated."""
+        changed = [
+            f"{key} was {value}, is {settings.get(key)}"
+            for key, value in self.settings.items()
+            if settings.get(key) != value
+        ]
+        require(
+            not changed,
+            f"model.calibration was made for other settings ({'; '.join(changed[:4])}). "
+            "Run `calibrate` with these settings.",
+        )
+
+    def save(self, path: Path) -> None:
+        """Write JSON."""
+        write_text(path, json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=2))
+
+    @classmethod
+    def load(cls, path: Path) -> "Calibration":
+        """Read a `calibration.json`, or the one in a `calibrate` output folder."""
+        path = path / "calibration.json" if path.is_dir() else path
+        try:
+            stored = json.loads(path.read_bytes())
+            version = stored.pop("format_version")
+            require(version <= FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
+            return cls(**stored)
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"model.calibration: {path} is not a calibration. Make one with `calibrate`."
+            ) from error
+
+
+def fit_calibration(
+    slices: Iterable[tuple[str, Image, Image, Image]], level: float, settings: dict[str, Any]
+) -> Calibration:
+    """Find the least width that covers `level` of the anatomy of the average person.
+
+    Pixels of one person are not independent, so each person's coverage curve counts once, however
+    many slices they have (the pooling of Dunn, Wasserman and Ramdas 2022).
+
+    Args:
+        slices: The person, and the mean, standard deviation and target (H, W), of each slice.
+        level: The coverage to reach.
+        settings: The options that the slices were reconstructed with.
+    """
+    by_person: dict[str, list[Image]] = {}
+    for person, mean, std, target in slices:
+        ratios = np.sort((np.abs(mean - target) / (local_spread(std) + 1e-300))[anatomy(target)])
+        covered = np.searchsorted(ratios, _MULTIPLIERS, side="right") / len(ratios)
+        by_person.setdefault(pseudonym(person), []).append(covered)
+    require(len(by_person) > 1, "data.path must hold scans, with targets, of at least two people.")
+    curves = np.array([np.mean(own, 0) for own in by_person.values()])
+
+    def least(curves: Image) -> int:
+        place = int(np.searchsorted(curves.mean(0), level))
+        require(place < len(_MULTIPLIERS), "The chains have too little spread to calibrate.")
+        return place
+
+    held_out = {
+        person: float(curves[row, least(np.delete(curves, row, 0))])
+        for row, person in enumerate(by_person)
+    }
+    return Calibration(level, float(_MULTIPLIERS[least(curves)]), held_out, settings)

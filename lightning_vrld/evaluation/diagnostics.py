@@ -1,0 +1,48 @@
+"""Checks that need no target."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from lightning_vrld.evaluation.uncertainty import Image, anatomy
+
+RESIDUAL_LIMIT = 2.0
+DISAGREEMENT_LIMIT = 0.25
+OUTLIER_LIMIT = 2.0
+
+WARNINGS = {
+    "empty": "the slice is empty, so it was not sampled",
+    "noise_only": "the slice looks like noise alone, so any anatomy in the result is the prior's",
+    "poor_fit": (
+        "the images do not explain the data to within the noise. The prior may not fit this kind "
+        "of image, the chains may not have converged, or the noise level or geometry may be wrong"
+    ),
+    "unconverged": (
+        "the chains disagree, so they may not have converged, or the data may be too few to decide "
+        "the image"
+    ),
+}
+
+
+def check_agreement(samples: Image) -> dict[str, float]:
+    """Measure how far samples (chains, H, W) lie apart, inside the anatomy of their mean.
+
+    `disagreement` is their spread over the mean's own contrast. `outlier` is the farthest chain's
+    distance from the median image, over the typical chain's.
+    """
+    mean = samples.mean(0, dtype=float)
+    inside = anatomy(mean)
+    values = samples[:, inside].astype(float)
+    contrast = np.sqrt(np.mean((mean[inside] - np.quantile(mean, 0.01)) ** 2))
+    distances = np.linalg.norm(values - np.median(values, 0), axis=1)
+    tiny = np.finfo(float).tiny
+    return {
+        "disagreement": float(np.sqrt(values.var(0, ddof=1).mean()) / (contrast + tiny)),
+        "outlier": float(distances.max() / (np.median(distances) + tiny)),
+    }
+
+
+def flags_for(row: Mapping[str, float]) -> list[str]:
+    """Name the `WARNINGS` that a slice's measures call for."""
+    apart = row.get("disagreement", 0) > DISAGREEMENT_LIMIT or row.get("outlier", 0) > OUTLIER_LIMIT
+    return ["poor_fit"] * (row["residual"] > RESIDUAL_LIMIT) + ["unconverged"] * apart

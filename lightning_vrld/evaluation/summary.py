@@ -1,0 +1,67 @@
+"""Sum up a slice's samples as maps and a row of numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from lightning_vrld.evaluation.conformal import Calibration
+from lightning_vrld.evaluation.diagnostics import check_agreement, flags_for
+from lightning_vrld.evaluation.metrics import psnr, scores
+from lightning_vrld.evaluation.uncertainty import Image, anatomy, check_spread
+from lightning_vrld.physics.scan import Scan
+
+
+@dataclass(frozen=True)
+class SliceResult:
+    """What `predict_step` returns.
+
+    Args:
+        maps: float32 arrays (H, W), upright and in the input's units: `reconstruction`, `std` and
+            `baseline`; and where there are any, `target`, `lower`, `upper` and `samples`
+            (chains, H, W).
+        row: The slice's line in `metrics.csv`.
+    """
+
+    maps: dict[str, Image]
+    row: dict[str, Any]
+
+
+def summarise(
+    scan: Scan,
+    samples: Tensor,
+    facts: dict[str, Any],
+    calibration: Calibration | None = None,
+    keep_samples: bool = False,
+) -> SliceResult:
+    """Take the mean and spread of samples (chains, H, W) on the host, and score them."""
+    chains, target = len(samples), scan.target
+    mean, baseline = samples.double().mean(0).float(), scan.output(scan.guess).float()
+    std = samples.double().std(0, correction=min(1, chains - 1)).float()
+    maps = {"reconstruction": mean.numpy(), "std": std.numpy(), "baseline": baseline.numpy()}
+    if calibration:
+        maps["lower"], maps["upper"] = calibration.bounds(maps["reconstruction"], maps["std"])
+    if keep_samples:
+        maps["samples"] = samples.numpy()
+    if target is not None:
+        maps["target"] = target.float().numpy()
+
+    row, flags = {**facts, **scan.facts}, list(scan.flags)
+    if "empty" not in flags:
+        if chains > 1:
+            row |= check_agreement(samples.numpy())
+        flags += flags_for(row)
+        if target is not None and target.max() > target.min():
+            row |= {**scores(mean, target), "baseline_psnr": psnr(baseline, target)}
+            row |= _check_error_bars(maps, chains)
+    return SliceResult(maps, {**row, "flags": " ".join(flags)})
+
+
+def _check_error_bars(maps: dict[str, Image], chains: int) -> dict[str, float]:
+    target = maps["target"]
+    checks = check_spread(maps["reconstruction"], maps["std"], target, chains) if chains > 1 else {}
+    if "lower" in maps:
+        covered = (maps["lower"] <= target) & (target <= maps["upper"])
+        checks["calibrated_coverage"] = float(np.mean(covered[anatomy(target)]))
+    return checks

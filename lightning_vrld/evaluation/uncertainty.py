@@ -1,0 +1,44 @@
+"""Whether the chains' spread says what the error is."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, stats
+
+Image = NDArray[np.floating]
+
+NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+
+
+def anatomy(image: Image) -> NDArray[np.bool_]:
+    """Mark what is brighter than a tenth of the range, and what that encloses, such as lungs.
+
+    Empty background is easy to reconstruct, and would flatter every measure.
+    """
+    low, high = image.min(), np.quantile(image, 0.995)
+    bright = ndimage.gaussian_filter(image, 1.0) > low + 0.1 * (high - low)
+    inside: NDArray[np.bool_] = ndimage.binary_fill_holes(bright)
+    return inside if inside.any() else ~inside
+
+
+def check_spread(mean: Image, std: Image, target: Image, chains: int) -> dict[str, float]:
+    """Compare a standard deviation map (H, W) with the error of the mean, inside the anatomy.
+
+    If the truth is one more draw like the chains, and Gaussian, then the error over
+    std * sqrt(1 + 1 / chains) follows Student's t with chains - 1 degrees of freedom.
+    """
+    inside, span = anatomy(target), float(np.ptp(target))
+    error = np.abs(mean.astype(float) - target)[inside] / span
+    scale = np.maximum(std[inside].astype(float) / span, 1e-12) * math.sqrt(1 + 1 / chains)
+    law = stats.t(chains - 1)
+    varied = np.ptp(scale) > 0 and np.ptp(error) > 0
+    return {
+        "spread_error": math.sqrt(np.mean(scale**2) / max(np.mean(error**2), 1e-24)),
+        "rank_correlation": float(stats.spearmanr(scale, error).statistic) if varied else 0.0,
+        "nll": float(np.mean(np.log(scale) - law.logpdf(error / scale))),
+        **{
+            f"coverage_{100 * level:.0f}": float(np.mean(error <= law.ppf((1 + level) / 2) * scale))
+            for level in NOMINAL
+        },
+    }

@@ -1,0 +1,1 @@
+"""Linear measurements split into blocks, and their Gaussian likelihood."""

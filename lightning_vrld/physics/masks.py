@@ -1,0 +1,119 @@
+"""Patterns of measured points on a centred k-space grid."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_vrld.errors import InputError, require
+
+
+@dataclass(frozen=True)
+class Mask:
+    """An undersampling pattern.
+
+    Args:
+        kind: `radial` lines through the centre of the grid; fastMRI's `equispaced` or `random`
+            columns; SigPy's `poisson` discs; or `none`.
+        acceleration: All points over measured points. The value reached is recorded.
+        centre: The fraction of the columns (for `poisson`, of both axes) that is measured in full.
+            Unset: 0.32 / acceleration as in fastMRI, and 24 lines for `poisson`.
+        seed: Seeds the pattern, which is the same for every slice of one size.
+    """
+
+    kind: Literal["radial", "equispaced", "random", "poisson", "none"] = "radial"
+    acceleration: float = 8.0
+    centre: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(
+            1 <= self.acceleration < float("inf"),
+            f"data.mask.acceleration must be at least 1, not {self.acceleration}.",
+        )
+        if self.centre is not None:
+            require(0 <= self.centre <= 1, "data.mask.centre is a fraction, such as 0.08.")
+            share = self.centre ** (2 if self.kind == "poisson" else 1)
+            require(
+                share < 1 / self.acceleration or self.kind in ("radial", "none"),
+                f"data.mask.centre {self.centre:g} takes more than acceleration "
+                f"{self.acceleration:g} allows ({1 / self.acceleration:.3g} of k-space). Lower one.",
+            )
+
+    def draw(self, shape: tuple[int, ...]) -> Tensor:
+        """Return the measured points, as booleans (H, W)."""
+        if self.kind == "none" or self.acceleration == 1:
+            return torch.ones(shape, dtype=torch.bool)
+        if self.kind == "radial":
+            mask = self._radial(shape)
+        else:
+            mask = self._poisson(shape) if self.kind == "poisson" else self._columns(shape)
+        require(
+            mask.any(),
+            f"data.mask.acceleration {self.acceleration:g} leaves none of {shape[1]} columns "
+            "measured. Lower it.",
+        )
+        return mask
+
+    def _radial(self, shape: tuple[int, ...]) -> Tensor:
+        """Take the number of lines that comes closest to the acceleration."""
+        budget = shape[0] * shape[1] / self.acceleration
+        lines = max(1, int(budget / max(shape)))
+        best = radial_lines(shape, lines)
+        while lines < 4 * max(shape) and best.sum() < budget:
+            lines += 1
+            more = radial_lines(shape, lines)
+            if more.sum() - budget > budget - best.sum():
+                break
+            best = more
+        return best
+
+    def _columns(self, shape: tuple[int, ...]) -> Tensor:
+        from fastmri.data.subsample import EquispacedMaskFractionFunc, RandomMaskFunc
+
+        kind = RandomMaskFunc if self.kind == "random" else EquispacedMaskFractionFunc
+        centre = 0.32 / self.acceleration if self.centre is None else self.centre
+        lines, budget = round(shape[1] * centre), shape[1] / self.acceleration
+        require(
+            lines < budget,
+            f"data.mask.centre takes {lines} columns, but acceleration {self.acceleration:g} "
+            f"allows {budget:.3g}. Lower one.",
+        )
+        columns, _ = kind([centre], [self.acceleration])((1, shape[1], 1), seed=self.seed)
+        mask: Tensor = columns.reshape(1, -1).bool().expand(shape).clone()
+        return mask
+
+    def _poisson(self, shape: tuple[int, ...]) -> Tensor:
+        import sigpy.mri
+
+        centre = [24 if self.centre is None else round(self.centre * side) for side in shape]
+        budget = shape[0] * shape[1] / self.acceleration
+        advice = (
+            f"No Poisson pattern on {shape} has a centre of {centre} and only {budget:.0f} points. "
+            "Lower data.mask.centre or data.mask.acceleration."
+        )
+        # SigPy searches for ever if the centre alone is over budget.
+        require(1.2 * centre[0] * centre[1] < budget, advice)
+        try:
+            points = sigpy.mri.poisson(
+                shape, self.acceleration, centre, seed=self.seed, tol=0.04 * self.acceleration
+            )
+        except ValueError as error:
+            raise InputError(advice) from error
+        return torch.from_numpy(points != 0)
+
+
+def radial_lines(shape: tuple[int, ...], lines: int) -> Tensor:
+    """Rasterise evenly spaced lines through the centre, from edge to edge of a grid (H, W)."""
+    angles = np.arange(lines) * np.pi / lines
+    directions = np.stack([np.sin(angles), np.cos(angles)]) * np.array(shape)[:, None]
+    directions /= np.abs(directions).max(0)  # One grid step along the faster axis.
+    reach = np.arange(-(max(shape) // 2), max(shape) // 2 + 1)
+    centre = np.array(shape)[:, None] // 2
+    points = np.rint(directions[..., None] * reach).astype(int).reshape(2, -1) + centre
+    inside = ((points >= 0) & (points < np.array(shape)[:, None])).all(0)
+    mask = np.zeros(shape, dtype=bool)
+    mask[tuple(points[:, inside])] = True
+    return torch.from_numpy(mask)

@@ -1,0 +1,70 @@
+"""Cartesian multi-coil MRI, in blocks of coils."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_vrld.physics.operator import Operator, take
+from lightning_vrld.sampling.contracts import Subset
+
+_PLANE = (-2, -1)
+
+
+def to_images(kspace: Tensor, dims: tuple[int, ...] = _PLANE) -> Tensor:
+    """Take the centred, orthonormal inverse FFT, as fastMRI does."""
+    images = torch.fft.ifftn(torch.fft.ifftshift(kspace, dims), dim=dims, norm="ortho")
+    centred: Tensor = torch.fft.fftshift(images, dims)
+    return centred
+
+
+def to_kspace(images: Tensor, dims: tuple[int, ...] = _PLANE) -> Tensor:
+    """Undo `to_images`."""
+    return to_images(images.conj(), dims).conj().resolve_conj()
+
+
+class MultiCoil(Operator):
+    """Block c is the measured points of the orthonormal FFT of the image times coil map c.
+
+    Centring shifts change only the phase of each point, so they are applied once to the data, in
+    `gather`, and never to an image.
+
+    Args:
+        maps: Complex coil sensitivities (coils, H, W). They may stay on the host.
+        mask: The measured points (H, W) of centred k-space.
+        channels: 1 for real images, 2 for real and imaginary parts.
+        device: Where images are. Unset: where the maps are.
+    """
+
+    def __init__(
+        self, maps: Tensor, mask: Tensor, channels: int = 1, device: torch.device | None = None
+    ) -> None:
+        super().__init__((channels, *mask.shape), len(maps), device or maps.device)
+        self.maps = maps
+        self.mask = mask
+        self.points = torch.fft.ifftshift(mask).flatten().nonzero()[:, 0].to(self.device)
+        # Scaling the few measured points is cheaper than having the FFT scale them all.
+        self._scale = 1 / math.sqrt(mask.numel())
+
+    def gather(self, kspace: Tensor) -> Tensor:
+        """Turn centred k-space (coils, H, W) into this operator's data (coils, points)."""
+        points = self.points.to(kspace.device)
+        rows = [torch.fft.fft2(to_images(coil), norm="ortho").flatten()[points] for coil in kspace]
+        return torch.stack(rows)
+
+    def _enter(self, x: Tensor) -> Tensor:
+        return torch.complex(x[:, :1], x[:, 1:] if self.shape[0] == 2 else torch.zeros_like(x))
+
+    def _leave(self, x: Tensor) -> Tensor:
+        return torch.cat([x.real, x.imag][: self.shape[0]], 1)
+
+    def _measure(self, x: Tensor, part: Subset) -> Tensor:
+        kspace: Tensor = torch.fft.fft2(x * take(self.maps, part, self.device))
+        return kspace.flatten(2).gather(2, self.points.expand(len(x), len(part), -1)) * self._scale
+
+    def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
+        # conj(S) ifft(k) is conj(S fft(conj(k))), which conjugates the fewest values.
+        kspace = total.new_zeros(len(total), len(part), *self.shape[1:])
+        kspace.flatten(2).scatter_(2, self.points.expand_as(residual), residual.conj() * self._scale)
+        images, maps = torch.fft.fft2(kspace), take(self.maps, part, self.device)
+        total += images.mul_(maps).sum(1, keepdim=True).conj()

@@ -1,0 +1,195 @@
+"""Sample the posterior of each slice, as a Lightning prediction."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from torch import Tensor
+
+from lightning_vrld.data.scans import Job, ScanDataModule, Task
+from lightning_vrld.errors import require, require_positive
+from lightning_vrld.evaluation.conformal import Calibration
+from lightning_vrld.evaluation.summary import SliceResult, summarise
+from lightning_vrld.hardware import peak_memory_mb
+from lightning_vrld.nesting import flatten
+from lightning_vrld.physics.scan import Scan
+from lightning_vrld.physics.storage import Storage
+from lightning_vrld.priors.inference import NetworkDenoiser
+from lightning_vrld.priors.store import digest, load_prior
+from lightning_vrld.ranks import gather
+from lightning_vrld.reconstruction.groups import Group, Snapshot, run_groups
+from lightning_vrld.reconstruction.methods import build_method
+from lightning_vrld.reconstruction.posing import Posed, pose
+from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
+
+
+class ChainObserver(Callback):
+    """A callback that also sees inside `predict_step`, while the chains run."""
+
+    def on_slice_start(self, job: Job) -> Mapping[int, Snapshot]:
+        """Hear of a slice, and return any snapshots of its chains to continue from."""
+        return {}
+
+    def on_level(self, job: Job, posed: Posed, group: Group) -> None:
+        """Hear that a group of chains has done a level."""
+
+    def on_slice_error(self, job: Job, error: Exception) -> bool:
+        """Hear that a slice has failed, and return whether the run should go on without it."""
+        return False
+
+
+@dataclass
+class _Share:
+    """What one rank has sampled of one slice: each chain's image and residual, and the cost."""
+
+    task: int
+    chains: dict[int, tuple[Tensor, float]] = field(default_factory=dict)
+    network_evaluations: int = 0
+    block_evaluations: int = 0
+    failed: bool = False
+
+
+class PosteriorSamplingModule(LightningModule):
+    """Reconstructs each slice of a `ScanDataModule`.
+
+    Args:
+        prior: A bundled name (`brain`, `ct`), a `fit` checkpoint or exported weights.
+        chains: Samples of each slice. Their mean is the image, and their spread its error bar.
+        method: `fast` or `paper` annealed Langevin; or `pula`, `direct`, `tv`, `red`, `pnp_fista`,
+            `dps` or `pnp_dm`.
+        options: The method's own options, such as `--model.options.step_size 5e-6`.
+        likelihood: How the data enter each step.
+        runtime: How the work is laid out.
+        calibration: A file from `calibrate`. It adds `lower` and `upper` maps.
+        save_samples: Keep every chain's sample.
+    """
+
+    def __init__(
+        self,
+        prior: str = "brain",
+        chains: int = 4,
+        method: str = "fast",
+        options: dict[str, float] | None = None,
+        likelihood: LikelihoodSettings = LikelihoodSettings(),  # noqa: B008
+        runtime: Runtime = Runtime(),  # noqa: B008
+        calibration: str | None = None,
+        save_samples: bool = False,
+    ) -> None:
+        super().__init__()
+        require_positive("model.", chains=chains)
+        self.method_name = method
+        self.method = build_method(method, options or {})
+        require(
+            method != "fast" or likelihood.order == "spaced" or likelihood.estimator == "full",
+            "The fast method sets its step from evenly spaced subsets. "
+            "Set model.likelihood.order to spaced.",
+        )
+        self.chains = chains if self.method.samples else 1
+        full_batch = replace(likelihood, estimator="full")
+        self.likelihood = full_batch if self.method.full_batch else likelihood
+        self.runtime = runtime
+        self.calibration = Calibration.load(Path(calibration).expanduser()) if calibration else None
+        self.save_samples = save_samples
+        self.network = load_prior(prior)
+        self.scratch: Path | None = None
+        """Where measurements go with `runtime.measurements: disk`. Unset: the working folder."""
+        self._denoisers: dict[torch.device, NetworkDenoiser] = {}
+
+    def fingerprint(self, data: ScanDataModule) -> dict[str, Any]:
+        """Return the settings that decide how good a reconstruction is, by their option names."""
+        model = {
+            "prior": digest(self.network),
+            "chains": self.chains,
+            "method": self.method_name,
+            "options": vars(self.method),
+            "likelihood": asdict(self.likelihood),
+        }
+        return flatten({"model": model, "data": data.fingerprint()})
+
+    def check(self, data: ScanDataModule) -> None:
+        """Refuse a prior or a calibration that does not suit the data."""
+        require(
+            self.network.spec.channels == 1 or data.scan in ("mri", "kspace"),
+            "model.prior is complex, but CT images are real. Use a one-channel prior, such as ct.",
+        )
+        if self.calibration:
+            self.calibration.check(self.fingerprint(data))
+
+    def setup(self, stage: str) -> None:
+        """Check the data that the trainer was given."""
+        if isinstance(data := getattr(self.trainer, "datamodule", None), ScanDataModule):
+            self.check(data)
+
+    def predict_step(self, batch: Job, batch_idx: int = 0) -> SliceResult | None:
+        """Run a slice's chains and sum them up. Of ranks that share a slice, the first returns it."""
+        job, began = batch, time.perf_counter()
+        own = _Share(job.task.number)
+        try:
+            saved = {n: s for o in self._observers() for n, s in o.on_slice_start(job).items()}
+            scan = job.task.scan(self._storage().host)
+            self._sample(job, scan, saved, own)
+        except Exception as error:
+            if not any([observer.on_slice_error(job, error) for observer in self._observers()]):  # noqa: C419
+                raise
+            own.failed = True
+        # Even a rank that has failed joins in, or the others would wait for ever.
+        shares = [s for s in (gather(own) if job.together else [own]) if s.task == own.task]
+        if job.member or any(share.failed for share in shares):
+            return None
+        done = {number: chain for share in shares for number, chain in share.chains.items()}
+        images, residuals = zip(*(done[number] for number in range(self.chains)), strict=True)
+        facts = {
+            **_names(job.task),
+            "residual": sum(residuals) / self.chains,
+            "network_evaluations": own.network_evaluations,
+            "block_evaluations": own.block_evaluations,
+            "seconds": time.perf_counter() - began,
+            "peak_memory_mb": peak_memory_mb(self.device),
+        }
+        return summarise(scan, torch.stack(images), facts, self.calibration, self.save_samples)
+
+    def pose(self, scan: Scan) -> Posed:
+        """Scale a scan to the prior's range, on this module's device."""
+        device, runtime = self.device, self.runtime
+        if device not in self._denoisers:
+            self._denoisers = {
+                device: NetworkDenoiser(self.network, device, runtime.bfloat16, runtime.compile)
+            }
+        denoiser = self._denoisers[device]
+        return pose(scan, denoiser, denoiser.spec, self.likelihood, device, self._storage())
+
+    def _sample(self, job: Job, scan: Scan, saved: Mapping[int, Snapshot], share: _Share) -> None:
+        numbers = range(job.member, self.chains, job.team)
+        if "empty" in scan.flags:
+            share.chains = {number: (scan.output(scan.guess), 0.0) for number in numbers}
+            return
+        # Under --trainer.precision only the network may lose precision, and it sees to that itself.
+        with torch.autocast(self.device.type, enabled=False):
+            posed = self.pose(scan)
+            for group in run_groups(self.method, posed, numbers, self.runtime.chains_at_once, saved):
+                for observer in self._observers():
+                    observer.on_level(job, posed, group)
+                if group.chains.level == self.method.length:
+                    x = group.chains.position
+                    results = zip(posed.images(x).cpu(), posed.residuals(x).tolist(), strict=True)
+                    share.chains.update(zip(group.numbers, results, strict=True))
+                    share.network_evaluations = group.chains.network_evaluations
+                    share.block_evaluations = group.chains.block_evaluations
+
+    def _storage(self) -> Storage:
+        place = self.runtime.measurements
+        if place == "device":
+            return Storage(self.device)
+        return Storage(torch.device("cpu"), (self.scratch or Path()) if place == "disk" else None)
+
+    def _observers(self) -> list[ChainObserver]:
+        callbacks = getattr(self._trainer, "callbacks", [])
+        return [callback for callback in callbacks if isinstance(callback, ChainObserver)]
+
+
+def _names(task: Task) -> dict[str, Any]:
+    return {"name": task.entry.name, "file": task.entry.volume.path.name, "slice": task.index}

@@ -1,0 +1,71 @@
+"""Sample a posterior from Python, with any linear physics and any denoiser."""
+
+from collections import deque
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_vrld.errors import require, require_positive
+from lightning_vrld.physics.external import DeepinvOperator
+from lightning_vrld.physics.likelihood import GaussianLikelihood
+from lightning_vrld.physics.problem import Problem
+from lightning_vrld.physics.solvers import conjugate_gradient
+from lightning_vrld.reconstruction.samplers import Fast
+from lightning_vrld.sampling.contracts import Denoiser
+from lightning_vrld.sampling.estimators import SGLD
+from lightning_vrld.sampling.langevin import Chains
+from lightning_vrld.sampling.subsets import Draws
+from lightning_vrld.seeding import generator
+
+
+def sample_posterior(
+    physics: Any,
+    y: Any,
+    denoiser: Denoiser,
+    noise_std: float,
+    chains: int = 8,
+    seed: int = 0,
+    *,
+    calls: int = 100,
+    steps: int = 16,
+    sigma_max: float | None = None,
+    sigma_min: float | None = None,
+) -> Tensor:
+    """Draw samples (chains, C, H, W) of x, given y = A x + noise, with the fast schedule.
+
+    Nothing is rescaled: the images, the data and the denoiser share the caller's units.
+
+    Args:
+        physics: A deepinv linear physics, or anything with its `A` and `A_adjoint`.
+        y: One measurement, with a batch axis of 1.
+        denoiser: `denoiser(x, sigma)` returns the clean estimate of a batch of images.
+        noise_std: The noise level of each real component of y.
+        chains: The number of samples.
+        seed: Seeds the chains.
+        calls: Denoiser calls, one for each noise level.
+        steps: Gradient steps between calls.
+        sigma_max: The first noise level. Unset: the peak of a least-squares image.
+        sigma_min: The last noise level, which stays in the samples. Unset: the noise level as seen
+            in the image, kept between 1/2000 and 1/200 of `sigma_max`.
+    """
+    require_positive("", noise_std=noise_std, chains=chains)
+    # Some physics take their adjoint by autograd, which inference mode would switch off.
+    with torch.inference_mode(False), torch.no_grad():
+        operator = DeepinvOperator(physics, y)
+        data = operator.flat(y)
+        require(data.isfinite().all(), "y holds NaN or infinite values.")
+        guess = conjugate_gradient(
+            lambda x: operator.normal(x, operator.everything), operator.adjoint(data), steps=3
+        )
+        noise = noise_std / operator.norm() ** 0.5
+        if sigma_max is None:
+            sigma_max = max(float(guess.abs().max()), 4 * noise)
+        if sigma_min is None:
+            sigma_min = min(max(noise, sigma_max / 2000), sigma_max / 200)
+        method = Fast(calls, steps, sigma_max, sigma_min)
+        likelihood = GaussianLikelihood(operator, data[0], noise_std**2)
+        problem = Problem(likelihood, denoiser, guess[0], SGLD(1), Draws("spaced", seed))
+        generators = [generator(seed, chain, device=operator.device) for chain in range(chains)]
+        start = Chains(method.start(problem, generators))
+        return deque(method.run(problem, start, generators), maxlen=1)[0].position

@@ -1,0 +1,1 @@
+"""Estimators, schedules and one Langevin loop. Torch alone: no Lightning, no files."""

@@ -1,0 +1,37 @@
+"""What the loop asks of a prior and of the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+from torch import Tensor
+
+Denoiser = Callable[[Tensor, float], Tensor]
+"""Maps noisy `x` (chains, ...) and its noise level to the clean estimate, as in deepinv."""
+
+Subset = tuple[int, ...]
+"""Block numbers. They stay on the host, so that choosing them never waits for the device."""
+
+
+class Likelihood(ABC):
+    """A negative log-likelihood f that is a sum over `blocks` parts: coils, views or draws."""
+
+    passes_per_difference: ClassVar[int] = 2
+    """How many times `difference` evaluates each block."""
+
+    @property
+    @abstractmethod
+    def blocks(self) -> int:
+        """The number of parts."""
+
+    @abstractmethod
+    def gradient(self, x: Tensor, subset: Subset) -> Tensor:
+        """Estimate the gradient of f at `x` (chains, ...): the subset's, times blocks/|subset|."""
+
+    def difference(self, x: Tensor, previous: Tensor, beta: float, subset: Subset) -> Tensor:
+        """Return `gradient(x) - beta * gradient(previous)`, with one subset for both."""
+        return self.gradient(x, subset) - beta * self.gradient(previous, subset)
+
+    def tempered(self, curvature: float, momentum: float, subsets: tuple[Subset, ...]) -> "Likelihood":
+        """Widen the likelihood just enough for steps that can follow `curvature` to be stable."""
+        raise NotImplementedError(f"{type(self).__name__} does not know its curvature.")
