@@ -4,17 +4,10 @@ import importlib
 import sys
 from collections.abc import Sequence
 
+from lightning_vrld.commands.catalogue import COMMANDS
 from lightning_vrld.commands.configs import presets
-from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped, require
-
-COMMANDS = {
-    "fit": "Train a prior on images.",
-    "predict": "Reconstruct scans, with a standard deviation for each pixel.",
-    "calibrate": "Fit intervals with a stated coverage, on validation scans.",
-    "tune": "Search for a method's best options, on validation scans.",
-    "compare": "Run several methods on the same measurements, and tabulate them.",
-    "experiment": "Run one of the paper's three synthetic studies.",
-}
+from lightning_vrld.commands.precheck import help_text, precheck
+from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped, require, suggest
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -24,7 +17,12 @@ def main(arguments: Sequence[str]) -> int:
         return 0 if arguments else 2
     name, *rest = arguments
     try:
-        require(name in COMMANDS, f"'{name}' is not a command. Choose from {', '.join(COMMANDS)}.")
+        require(name in COMMANDS, f"'{name}' is not a command. {suggest(name, COMMANDS)}")
+        if COMMANDS[name].model:
+            if {"-h", "--help"} & set(rest):
+                print(help_text(name))
+                return 0
+            precheck(name, rest)
         importlib.import_module(f"lightning_vrld.commands.{name}").run(rest)
     except InputError as error:
         return _fail(error, 2)
@@ -43,7 +41,7 @@ def _fail(error: object, status: int) -> int:
 
 
 def _usage() -> str:
-    commands = "\n".join(f"  {name:<11} {summary}" for name, summary in COMMANDS.items())
+    commands = "\n".join(f"  {name:<11} {listing.summary}" for name, listing in COMMANDS.items())
     return (
         "usage: python -m lightning_vrld COMMAND --config NAME [--data.path PATH] [--output DIR]\n"
         f"\ncommands:\n{commands}\n\npresets:\n  {', '.join(presets())}\n\n"

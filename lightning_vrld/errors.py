@@ -43,4 +43,6 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence with the choice that a mistyped word is closest to, or with them all."""
     known = list(choices)
     close = difflib.get_close_matches(word, known, n=1)
-    return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known) or 'nothing'}."
+    return (
+        f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known) or 'nothing'}."
+    )

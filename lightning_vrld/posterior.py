@@ -152,7 +152,7 @@ class PosteriorSamplingModule(LightningModule):
         }
         return summarise(scan, torch.stack(images), facts, self.calibration, self.save_samples)
 
-    def pose(self, scan: Scan) -> Posed:
+    def pose(self, scan: Scan, likelihood: LikelihoodSettings | None = None) -> Posed:
         """Scale a scan to the prior's range, on this module's device."""
         device, runtime = self.device, self.runtime
         if device not in self._denoisers:
@@ -160,7 +160,9 @@ class PosteriorSamplingModule(LightningModule):
                 device: NetworkDenoiser(self.network, device, runtime.bfloat16, runtime.compile)
             }
         denoiser = self._denoisers[device]
-        return pose(scan, denoiser, denoiser.spec, self.likelihood, device, self._storage())
+        return pose(
+            scan, denoiser, denoiser.spec, likelihood or self.likelihood, device, self._storage()
+        )
 
     def _sample(self, job: Job, scan: Scan, saved: Mapping[int, Snapshot], share: _Share) -> None:
         numbers = range(job.member, self.chains, job.team)
@@ -170,7 +172,9 @@ class PosteriorSamplingModule(LightningModule):
         # Under --trainer.precision only the network may lose precision, and it sees to that itself.
         with torch.autocast(self.device.type, enabled=False):
             posed = self.pose(scan)
-            for group in run_groups(self.method, posed, numbers, self.runtime.chains_at_once, saved):
+            for group in run_groups(
+                self.method, posed, numbers, self.runtime.chains_at_once, saved
+            ):
                 for observer in self._observers():
                     observer.on_level(job, posed, group)
                 if group.chains.level == self.method.length:

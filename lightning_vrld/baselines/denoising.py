@@ -46,7 +46,9 @@ class _Accelerated(Method):
     momentum: float = 0.9
 
     def __post_init__(self) -> None:
-        require_positive("", **{key: value for key, value in vars(self).items() if key != "momentum"})
+        require_positive(
+            "", **{key: value for key, value in vars(self).items() if key != "momentum"}
+        )
         require(0 <= self.momentum < 1, f"momentum must lie in [0, 1), not {self.momentum}.")
 
     @property
@@ -56,13 +58,18 @@ class _Accelerated(Method):
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
         likelihood = problem.likelihood
         largest, scatter = likelihood.operator.stiffness(problem.subsets)
-        stiffest = max(float(largest.max() if isinstance(largest, Tensor) else largest), scatter / (1 - self.momentum))
+        stiffest = max(
+            float(largest.max() if isinstance(largest, Tensor) else largest),
+            scatter / (1 - self.momentum),
+        )
         rate = self.step_size * likelihood.variance / stiffest
         for step in range(chains.level, self.steps):
             ahead, subset = chains.position, batch(problem, step)
             if chains.velocity is not None:
                 ahead = ahead + min(step / (step + 3), self.momentum) * chains.velocity
-            x = self._regularise(problem, ahead, ahead - rate * likelihood.gradient(ahead, subset), rate)
+            x = self._regularise(
+                problem, ahead, ahead - rate * likelihood.gradient(ahead, subset), rate
+            )
             cost = {"calls": self.calls_per_step, "blocks": len(subset)}
             chains = advance(chains, x, self.steps, velocity=x - chains.position, **cost)
             yield chains

@@ -17,7 +17,9 @@ from lightning_vrld.sampling.noise import normal_like
 from lightning_vrld.sampling.schedules import FastSchedule, geometric
 
 
-def reverse_step(x: Tensor, denoised: Tensor, sigma: float, then: float, generators: Generators) -> Tensor:
+def reverse_step(
+    x: Tensor, denoised: Tensor, sigma: float, then: float, generators: Generators
+) -> Tensor:
     """Take an Euler step of the reverse diffusion from noise level `sigma` down to `then`."""
     if then == 0:
         return denoised
@@ -73,13 +75,22 @@ class DPS(Method):
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
         """Take the steps."""
         operator = problem.likelihood.operator
-        sigmas, norm = [*geometric(self.sigma_max, self.sigma_min, self.steps), 0.0], operator.norm()
+        sigmas, norm = (
+            [*geometric(self.sigma_max, self.sigma_min, self.steps), 0.0],
+            operator.norm(),
+        )
         for step in range(chains.level, self.steps):
             sigma, subset = sigmas[step], batch(problem, step)
             denoised, push = guidance(problem, chains.position, sigma, subset)
             x = reverse_step(chains.position, denoised, sigma, sigmas[step + 1], generators)
             # 1 + sigma^2 carries the step over from DPS's variance-preserving coordinates.
-            x = x - self.weight * (1 + sigma**2) * math.sqrt(operator.blocks / len(subset) / norm) * push
+            x = (
+                x
+                - self.weight
+                * (1 + sigma**2)
+                * math.sqrt(operator.blocks / len(subset) / norm)
+                * push
+            )
             chains = advance(chains, x, self.steps, calls=1, blocks=2 * len(subset))
             yield chains
 
@@ -117,10 +128,14 @@ class PnPDM(Method):
             x, sigmas = drawn.position, [*geometric(rho, rho / 5, self.prior_steps), 0.0]
             for sigma, then in zip(sigmas, sigmas[1:], strict=False):
                 x = reverse_step(x, problem.denoiser(x, sigma), sigma, then, generators)
-            chains = advance(chains, x, self.rounds, calls=self.prior_steps, blocks=drawn.block_evaluations)
+            chains = advance(
+                chains, x, self.rounds, calls=self.prior_steps, blocks=drawn.block_evaluations
+            )
             yield chains
 
-    def _given_data(self, problem: Problem, chains: Chains, rho: float, generators: Generators) -> Chains:
+    def _given_data(
+        self, problem: Problem, chains: Chains, rho: float, generators: Generators
+    ) -> Chains:
         # The target is the likelihood times N(x, rho^2): one fast level whose denoiser answers x.
         x = chains.position
         level = FastSchedule(1, self.data_steps, rho, rho, duration=2, friction=5, stability=1)

@@ -68,7 +68,9 @@ class PreconditionedULA(Method):
         y = likelihood.y.to(x.device).expand(len(x), -1, -1)
         noise = normal_like(torch.view_as_real(y) if y.is_complex() else y, generators)
         noise = torch.view_as_complex(noise) if y.is_complex() else noise
-        misfit = step * y + math.sqrt(2 * step * variance) * noise - operator.forward(step * x + move)
+        misfit = (
+            step * y + math.sqrt(2 * step * variance) * noise - operator.forward(step * x + move)
+        )
 
         def hessian(direction: Tensor) -> Tensor:  # H times sigma^2, to keep the numbers moderate.
             return operator.normal(direction, operator.everything, sigma**2 / variance) + direction

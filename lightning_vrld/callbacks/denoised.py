@@ -26,5 +26,8 @@ class LogDenoisedSlices(Callback):
         grid = torch.cat(rows, -2).float()
         picture = (grid[0] + 1) / 2 if len(grid) == 1 else grid.norm(dim=0) / 2
         trainer.logger.experiment.add_image(
-            f"denoised/slice_{batch_idx}", picture.clamp(0, 1), trainer.global_step, dataformats="HW"
+            f"denoised/slice_{batch_idx}",
+            picture.clamp(0, 1),
+            trainer.global_step,
+            dataformats="HW",
         )

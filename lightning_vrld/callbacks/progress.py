@@ -30,7 +30,9 @@ class ChainProgress(ChainObserver):
         """Name the slice."""
         if self.bar is not None:
             self.done = round(self.bar.n)
-            self.bar.set_description_str(f"slice {self.done + 1} of {self.bar.total}", refresh=False)
+            self.bar.set_description_str(
+                f"slice {self.done + 1} of {self.bar.total}", refresh=False
+            )
         return {}
 
     def on_level(self, job: Job, posed: Posed, group: Group) -> None:
@@ -38,7 +40,9 @@ class ChainProgress(ChainObserver):
         if self.bar is not None:
             own = range(job.member, self.module.chains, job.team)
             part = len(group.numbers) * group.chains.level / self.module.method.length
-            self.bar.update(self.done + (own.index(group.numbers[0]) + part) / len(own) - self.bar.n)
+            self.bar.update(
+                self.done + (own.index(group.numbers[0]) + part) / len(own) - self.bar.n
+            )
 
     def on_predict_batch_end(
         self,

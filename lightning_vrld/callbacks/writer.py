@@ -88,7 +88,9 @@ class ResultWriter(BasePredictionWriter, ChainObserver):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Learn how the other ranks fared. This hook runs even if there was nothing to do."""
         reports = gather((self.failures, self.fatal, self.stop.signal))
-        self.failures = {label: why for failures, _, _ in reports for label, why in failures.items()}
+        self.failures = {
+            label: why for failures, _, _ in reports for label, why in failures.items()
+        }
         self.fatal = max(fatal for _, fatal, _ in reports)
         self.stop.signal = self.stop.signal or max(number for _, _, number in reports)
 

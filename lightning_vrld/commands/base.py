@@ -1,7 +1,7 @@
 """What the Lightning commands share: presets, `--output`, and errors as one line."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from datetime import timedelta
 from pathlib import Path
@@ -16,7 +16,8 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_vrld.commands import console
-from lightning_vrld.commands.configs import read_config, split_configs
+from lightning_vrld.commands.catalogue import own_options
+from lightning_vrld.commands.configs import settings_for, split_configs
 from lightning_vrld.commands.folder import claim
 from lightning_vrld.errors import InputError
 
@@ -40,7 +41,11 @@ class Command(LightningCLI):
             self.data,
             save_config_callback=None,
             seed_everything_default=0,
-            trainer_defaults={"use_distributed_sampler": False, "enable_model_summary": False, "enable_checkpointing": False,},
+            trainer_defaults={
+                "use_distributed_sampler": False,
+                "enable_model_summary": False,
+                "enable_checkpointing": False,
+            },
             parser_kwargs={"prog": f"python -m lightning_vrld {self.name}", "exit_on_error": False},
             run=False,
             auto_configure_optimizers=False,
@@ -54,15 +59,11 @@ class Command(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         """Add the options that belong to neither the module nor the data."""
-        parser.add_argument("--output", type=str, default=f"runs/{self.name}", help="Where to write.")
-        parser.add_argument(
-            "--overwrite",
-            type=bool,
-            default=False,
-            nargs="?",
-            const=True,
-            help="Delete an earlier run's results in --output, instead of continuing it.",
-        )
+        for option in own_options(self.name):
+            switch: dict[str, Any] = {"nargs": "?", "const": True} if option.type is bool else {}
+            parser.add_argument(
+                f"--{option.name}", type=option.type, default=option.default, **switch
+            )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """Read the config files in order, then the other arguments."""
@@ -71,7 +72,7 @@ class Command(LightningCLI):
         try:
             for path in paths:
                 source = f"{path}: "
-                config = parser.parse_object(read_config(path), config)
+                config = parser.parse_object(settings_for(self.name, path), config)
             source = ""
             self.config = parser.parse_args(rest, config)
         except ArgumentError as error:
@@ -90,8 +91,7 @@ class Command(LightningCLI):
     def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
         """Build the trainer, logging to `tensorboard/` unless another logger is set."""
         given = self.config_init.trainer.callbacks or []
-        several = self.config.trainer.devices not in (1, "1", "auto") or torch.cuda.device_count() > 1
-        if self.config.trainer.strategy == "ddp" or (self.config.trainer.strategy == "auto" and (several or self.config.trainer.num_nodes > 1)):
+        if self._runs_ddp():
             # Ranks may wait hours for each other's last slice. A dead rank is noticed all the same.
             kwargs["strategy"] = DDPStrategy(timeout=timedelta(days=7))
         kwargs["callbacks"] = [*(given if isinstance(given, list) else [given]), *callbacks]
@@ -103,13 +103,30 @@ class Command(LightningCLI):
         except (MisconfigurationException, ValueError) as error:
             raise InputError(f"trainer: {error}") from error
 
+    def _runs_ddp(self) -> bool:
+        given = self.config.trainer
+        if given.devices in ("auto", -1, "-1"):
+            several = given.accelerator != "cpu" and torch.cuda.device_count() > 1
+        else:
+            several = (
+                len(given.devices) > 1
+                if isinstance(given.devices, list)
+                else given.devices not in (1, "1")
+            )
+        return bool(
+            given.strategy == "ddp"
+            or (given.strategy == "auto" and (several or given.num_nodes > 1))
+        )
+
     def settings(self) -> dict[str, Any]:
         """Return the resolved settings as plain values."""
-        settings: dict[str, Any] = json.loads(self.parser.dump(self.config, "json", skip_unset=False))
+        settings: dict[str, Any] = json.loads(
+            self.parser.dump(self.config, "json", skip_unset=False)
+        )
         del settings["overwrite"]  # Running a saved config again must not delete its results.
         return settings
 
-    def claim_output(self, check: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
+    def claim_output(self) -> AbstractContextManager[None]:
         """Hold the output folder for the length of the run."""
         if not self.trainer.is_global_zero:
             return nullcontext()
@@ -119,5 +136,8 @@ class Command(LightningCLI):
             products=self.products,
             free=("output", "trainer.*", *self.free),
             overwrite=self.config.overwrite,
-            check=check,
+            check=self.check_earlier_run,
         )
+
+    def check_earlier_run(self) -> None:
+        """Refuse to continue the output folder's run, for any reason beyond changed settings."""

@@ -3,8 +3,6 @@
 import logging
 from collections.abc import Sequence
 
-from lightning.pytorch.cli import LightningArgumentParser
-
 from lightning_vrld.commands.predict import Predict
 from lightning_vrld.data.splits import person
 from lightning_vrld.errors import require
@@ -20,21 +18,20 @@ class Calibrate(Predict):
     products = (*Predict.products, "calibration.json")
     free = (*Predict.free, "level")
 
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        """Add the coverage to reach."""
-        super().add_arguments_to_parser(parser)
-        parser.add_argument("--level", type=float, default=0.9, help="The coverage to reach.")
-
     def reconstruct(self) -> None:
         """Check that calibration is possible before spending any time on it."""
         tasks = self.datamodule.tasks
         require(0 < self.config.level < 1, "--level is a fraction, such as 0.9.")
-        require(self.model.chains > 1, "Calibration needs a sampler, with model.chains of 2 or more.")
+        require(
+            self.model.chains > 1, "Calibration needs a sampler, with model.chains of 2 or more."
+        )
         require(
             len({person(task.entry) for task in tasks}) > 1,
             "data.path must hold validation scans of at least two people.",
         )
-        require(tasks[0].scan().target is not None, f"{tasks[0].label} has no target to calibrate on.")
+        require(
+            tasks[0].scan().target is not None, f"{tasks[0].label} has no target to calibrate on."
+        )
         super().reconstruct()
 
     def finish(self) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from lightning_vrld.commands.catalogue import COMMANDS
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.files import bundled
 
@@ -54,6 +55,13 @@ def read_config(path: Path) -> dict[str, Any]:
         f"{path} has format_version {version}, from a later release. Upgrade lightning_vrld.",
     )
     return dict(settings)
+
+
+def settings_for(command: str, path: Path) -> dict[str, Any]:
+    """Read a config, without the options that only other commands have, so presets serve them all."""
+    owned = {option.name for listing in COMMANDS.values() for option in listing.options}
+    foreign = owned - {option.name for option in COMMANDS[command].options}
+    return {str(key): value for key, value in read_config(path).items() if key not in foreign}
 
 
 def dump_config(settings: dict[str, Any]) -> str:

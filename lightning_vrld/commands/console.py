@@ -13,6 +13,7 @@ _LIBRARY_ADVICE = (
     ".*resuming from a checkpoint that ended before the epoch ended",
     ".*Total length of .* across ranks is zero",
     ".*predict returned None if it was on purpose",
+    ".*Couldn't infer the batch indices",
     r".*isinstance\(treespec, LeafSpec\)",
     # The CSR products that the projector uses are tested against dense ones.
     "Sparse CSR tensor support is in beta",

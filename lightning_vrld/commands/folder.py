@@ -69,7 +69,14 @@ def claim(
 
 def holds_work(folder: Path) -> bool:
     """Say whether any command has left more than its settings and logs."""
-    work = ("checkpoints/*.ckpt", "reconstructions/*.h5", ".state/**/*.safetensors", "*.db", "*.json")
+    work = (
+        "checkpoints/*.ckpt",
+        "reconstructions/*.h5",
+        ".state/**/*.safetensors",
+        "study.db",
+        "results.json",
+        "methods/*/reconstructions/*.h5",
+    )
     return any(any(folder.glob(pattern)) for pattern in work)
 
 
@@ -82,7 +89,9 @@ def _refuse_changes(
         for key in old
         if old[key] != new.get(key) and not any(fnmatch(key, pattern) for pattern in free)
     ]
-    require(not changed, f"{folder} holds a run with other settings ({'; '.join(changed[:4])}). {CURE}")
+    require(
+        not changed, f"{folder} holds a run with other settings ({'; '.join(changed[:4])}). {CURE}"
+    )
 
 
 def _remove(path: Path) -> None:

@@ -1,60 +1,39 @@
 """`predict`: reconstruct scans."""
 
-import json
 import logging
 from collections.abc import Sequence
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.cli import LightningArgumentParser
 
 from lightning_vrld.callbacks.monitor import MonitorChains
 from lightning_vrld.callbacks.progress import ChainProgress
 from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.callbacks.writer import ResultWriter
-from lightning_vrld.commands.base import Command
-from lightning_vrld.commands.folder import CURE, holds_work
-from lightning_vrld.data.scans import ScanDataModule
+from lightning_vrld.commands.scans import ScanCommand
 from lightning_vrld.data.splits import person
-from lightning_vrld.errors import require
 from lightning_vrld.evaluation.conformal import pseudonym
 from lightning_vrld.outputs import report, tables
 from lightning_vrld.outputs.nifti import export_nifti
 from lightning_vrld.outputs.store import STATE, ResultStore
-from lightning_vrld.posterior import PosteriorSamplingModule
-from lightning_vrld.priors.store import digest
 
 log = logging.getLogger(__name__)
 
 
-class Predict(Command):
+class Predict(ScanCommand):
     """Reconstruct scans, with a standard deviation for each pixel."""
 
     name = "predict"
-    module = PosteriorSamplingModule
-    data = ScanDataModule
     products: Sequence[str] = (
         *("reconstructions", "incomplete", "figures", "nifti", "tensorboard", STATE),
         *("metrics.csv", "summary.json", "report.html"),
     )
-    # Paths may change, since what they lead to is compared instead.
-    free: Sequence[str] = ("nifti", "data.path", "model.prior", "model.runtime.[!b]*")
-    model: PosteriorSamplingModule
-    datamodule: ScanDataModule
-
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        """Add the NIfTI export, and tie the seed to `--seed_everything`."""
-        super().add_arguments_to_parser(parser)
-        parser.add_argument(
-            "--nifti", type=bool, default=False, nargs="?", const=True, help="Also write NIfTI."
-        )
-        parser.link_arguments("seed_everything", "data.seed", int)
+    free: Sequence[str] = (*ScanCommand.free, "nifti")
 
     def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
         """Add the writers and observers."""
         self.store = ResultStore(self.output, self.datamodule.tasks)
-        self.model.scratch = self.output / STATE
         stop = StopRequest(self.output / STATE / "stop")
         self.writer = ResultWriter(self.store, stop)
         own = [self.writer, SnapshotChains(self.store, stop), stop]
@@ -65,17 +44,9 @@ class Predict(Command):
         kwargs |= {"logger": False, "enable_progress_bar": False, "inference_mode": False}
         return super().instantiate_trainer(own, **kwargs)
 
-    def settings(self) -> dict[str, Any]:
-        """Spell out the method's options, so that the saved config outlives any change of default."""
-        settings = super().settings()
-        settings["model"]["options"] = dict(vars(self.model.method))
-        return settings
-
     def reconstruct(self) -> None:
         """Do the slices that are not yet done, and on the first rank write the tables."""
-        self.model.check(self.datamodule)
-        self._refuse_to_overwrite_inputs()
-        with self.claim_output(self._refuse_changed_inputs):
+        with self.claim_output():
             if self.trainer.is_global_zero:
                 self._warn_of_calibration_people()
             self.trainer.predict(self.model, datamodule=self.datamodule, return_predictions=False)
@@ -103,39 +74,18 @@ class Predict(Command):
             log.info("%s Open %s.", _in_words(summary), output / "report.html")
         self.writer.raise_if_failed()
 
-    def _refuse_to_overwrite_inputs(self) -> None:
-        products = [(self.output / name).resolve() for name in self.products]
-        for path in self.datamodule.inputs:
-            inside = any(path.resolve().is_relative_to(product) for product in products)
-            require(not inside, f"The input {path} lies among the outputs. Choose another --output.")
-
-    def _refuse_changed_inputs(self) -> None:
-        calibration = self.model.calibration
-        now: dict[str, Any] = {
-            "model.prior": digest(self.model.network),
-            "model.calibration": calibration and calibration.multiplier,
-            **self.datamodule.checksums,
-        }
-        record = self.output / STATE / "inputs.json"
-        if record.exists() and holds_work(self.output):
-            before = json.loads(record.read_bytes())
-            changed = [key for key in before | now if before.get(key) != now.get(key)]
-            if not changed and list(before) != list(now):
-                changed = ["the order of data.path"]
-            require(
-                not changed,
-                f"{self.output} holds a run on other inputs ({'; '.join(changed[:4])}). {CURE}",
-            )
-        tables.write_json(record, now)
-
     def _warn_of_calibration_people(self) -> None:
         known = self.model.calibration.held_out_coverage if self.model.calibration else {}
         if any(pseudonym(person(task.entry)) in known for task in self.datamodule.tasks):
-            log.warning("Warning: some of these people were calibrated on, which flatters coverage.")
+            log.warning(
+                "Warning: some of these people were calibrated on, which flatters coverage."
+            )
 
 
 def _in_words(summary: dict[str, Any]) -> str:
-    words = f"{summary['slices']} slice{'s' * (summary['slices'] != 1)} in {summary['seconds']:.0f} s"
+    words = (
+        f"{summary['slices']} slice{'s' * (summary['slices'] != 1)} in {summary['seconds']:.0f} s"
+    )
     if summary["psnr"] is not None:
         words += f", PSNR {summary['psnr']:.2f} dB (baseline {summary['baseline_psnr']:.2f})"
     if summary["spread_error"] is not None:

@@ -41,7 +41,9 @@ class HeaderCache:
         header = None
         with suppress(KeyError, TypeError):
             stored = self.known[key]
-            turn = Orientation(stored["orientation"]["transpose"], tuple(stored["orientation"]["flips"]))
+            turn = Orientation(
+                stored["orientation"]["transpose"], tuple(stored["orientation"]["flips"])
+            )
             header = Header(**{**stored, "shape": tuple(stored["shape"]), "orientation": turn})
         volume = reader(path, axes, header)
         self.seen[key] = self.known[key] if header else asdict(volume.header)

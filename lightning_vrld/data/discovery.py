@@ -100,7 +100,9 @@ def _with_unique_names(files: list[Found]) -> list[Found]:
         return files
     common = os.path.commonpath([file.path.absolute().parent for file in files])
     longer: list[Callable[[int, Found], str]] = [
-        lambda _, file: "__".join([*file.path.absolute().parent.relative_to(common).parts, file.name]),
+        lambda _, file: "__".join(
+            [*file.path.absolute().parent.relative_to(common).parts, file.name]
+        ),
         lambda _, file: f"{file.name}_{extension(file.path)[1:]}",
         lambda number, file: f"{file.name}_{number}",
     ]

@@ -48,5 +48,7 @@ def _read(path: Path, shape: tuple[int, ...]) -> Tensor:
         f"data.mask.file {path} has shape {stored.shape}, but k-space has {tuple(shape)}.",
     )
     measured = torch.from_numpy((stored != 0).reshape(-1, *stored.shape[-2:]).any(0))
-    require(measured.any(), f"data.mask.file {path} marks 0 of {measured.numel()} points as measured.")
+    require(
+        measured.any(), f"data.mask.file {path} marks 0 of {measured.numel()} points as measured."
+    )
     return measured.expand(shape).clone()

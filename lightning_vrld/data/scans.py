@@ -107,7 +107,9 @@ class ScanDataModule(LightningDataModule):
         sizes = {"image_size": image_size, "coils": coils, "views": views}
         require_positive("data.", max_slices=max_slices, **sizes)
         for name, size in sizes.items():
-            require((size or 0) <= MAX_SIDE, f"data.{name} is {size}, past the limit of {MAX_SIDE}.")
+            require(
+                (size or 0) <= MAX_SIDE, f"data.{name} is {size}, past the limit of {MAX_SIDE}."
+            )
         require(-20 <= snr <= 120, f"data.snr must lie between -20 and 120 dB, not {snr}.")
         self.scan = scan
         acquisitions: dict[str, Any] = {

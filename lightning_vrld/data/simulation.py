@@ -23,7 +23,6 @@ from lightning_vrld.physics.storage import Storage
 from lightning_vrld.seeding import generator
 
 
-
 def add_noise(y: Tensor, snr: float, random: torch.Generator) -> float:
     """Add white noise to data (blocks, points) in place, and return each real component's level.
 
@@ -78,7 +77,9 @@ class _Simulation(Acquisition[Array]):
         return None
 
     @abstractmethod
-    def _system(self, shape: tuple[int, ...], storage: Storage) -> tuple[Coils | Rays, Operator]: ...
+    def _system(
+        self, shape: tuple[int, ...], storage: Storage
+    ) -> tuple[Coils | Rays, Operator]: ...
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,12 @@ class Slices:
     """The slices of some files, read on demand and scaled from their lowest value to a peak of 1."""
 
     def __init__(
-        self, entries: list[Entry[Any]], load: Loader, size: int | None, quantile: float, cached: int = 0
+        self,
+        entries: list[Entry[Any]],
+        load: Loader,
+        size: int | None,
+        quantile: float,
+        cached: int = 0,
     ) -> None:
         self.places = [(e.volume, i) for e in entries for i in range(e.volume.header.slices)]
         self.load = load
@@ -166,12 +171,16 @@ class TrainingDataModule(LightningDataModule):
             require(channels == 1, "A complex prior needs --data.path: fully sampled k-space.")
             entries = [embedded("mri")]
         else:
-            entries = kind.open(as_paths(path), axes, mode, lambda f: f.split not in ("test", "none"))
+            entries = kind.open(
+                as_paths(path), axes, mode, lambda f: f.split not in ("test", "none")
+            )
         training, validation = split(entries)
         self.slices = Slices(training, load, image_size, peak_quantile, cached_slices)
         self.slices.places = self.slices.places[:max_slices]
         self.crops = Crops(self.slices, min(sizes), augment, seed)
-        self.validation = WholeSlices(Slices(validation, load, image_size, peak_quantile), validation_slices)
+        self.validation = WholeSlices(
+            Slices(validation, load, image_size, peak_quantile), validation_slices
+        )
         self.batch_size = batch_size
         self.steps_per_epoch = steps_per_epoch
         self.workers = workers

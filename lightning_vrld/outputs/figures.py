@@ -30,5 +30,7 @@ def save_slice_figure(path: Path, result: SliceResult, label: str, baseline: str
         axes.set_title(panel.title + (f", {score:.1f} dB" if score is not None else ""), size=10)
         axes.set_axis_off()
         bar = figure.add_axes(((place + 0.15) * width, 0.08, 0.7 * width, 0.025))
-        figure.colorbar(drawn, bar, orientation="horizontal", ticks=[panel.low, panel.high], format="%.4g")
+        figure.colorbar(
+            drawn, bar, orientation="horizontal", ticks=[panel.low, panel.high], format="%.4g"
+        )
     save_figure(figure, path)

@@ -51,7 +51,9 @@ class ResultStore:
     def finished(self) -> set[int]:
         """Return the numbers of the tasks whose results are stored."""
         whole = {name for name in self.volumes if self.volume_path(name).exists()}
-        return {t.number for t in self.tasks if t.entry.name in whole or self._slice_path(t).exists()}
+        return {
+            t.number for t in self.tasks if t.entry.name in whole or self._slice_path(t).exists()
+        }
 
     def save(self, task: Task, result: SliceResult) -> None:
         """Store a slice, and drop its snapshots."""

@@ -60,6 +60,18 @@ def write_csv(path: Path, rows: Sequence[Row], columns: Sequence[str] = COLUMNS)
     write_text(path, text.getvalue())
 
 
+def markdown(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Return a Markdown table, with floats to three or four figures."""
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return format(value, ".0f" if abs(value) >= 1000 else ".3g")
+    return str(value).replace("|", "\\|")
+
+
 def _as_text(value: Any) -> Any:
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value

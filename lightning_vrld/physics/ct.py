@@ -41,7 +41,9 @@ class Projector(Operator):
         major = directions.abs().argmax(-1, keepdim=True)
         stride = directions / directions.gather(-1, major)
         start = points - points.gather(-1, major) * stride
-        length = stride.norm(dim=-1, keepdim=True) * (1 if gains is None else gains[..., None].cpu())
+        length = stride.norm(dim=-1, keepdim=True) * (
+            1 if gains is None else gains[..., None].cpu()
+        )
         # For each ray: the (row, column) of its first sample, the stride, and a sample's weight.
         self._rays = torch.cat([start, stride, length], -1).float().to(self.device)
         self._counts = torch.arange(max(geometry.shape), device=self.device, dtype=torch.float32)
@@ -102,7 +104,9 @@ class Projector(Operator):
         """Return the samples (1, rays, samples, 2) as (x, y) on [-1, 1]."""
         rays = rays.flatten(0, 1)[:, None]
         axes = [
-            torch.addcmul((2 * rays[..., i] + 1) / side - 1, 2 * rays[..., 2 + i] / side, self._counts)
+            torch.addcmul(
+                (2 * rays[..., i] + 1) / side - 1, 2 * rays[..., 2 + i] / side, self._counts
+            )
             for i, side in ((1, self.shape[2]), (0, self.shape[1]))
         ]
         return torch.stack(axes, -1)[None]
@@ -123,7 +127,10 @@ class Projector(Operator):
         below = np.floor(minor)
         weights = np.stack([1 - (minor - below), minor - below], 1) * rays[:, 4, None, None]
         minor = np.stack([below, below + 1], 1).astype(np.int32)
-        rows, columns = np.where(upright[..., None], major, minor), np.where(upright[..., None], minor, major)
+        rows, columns = (
+            np.where(upright[..., None], major, minor),
+            np.where(upright[..., None], minor, major),
+        )
         inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width) & (weights != 0)
         starts = np.concatenate([[0], inside.sum((1, 2)).cumsum()]).astype(np.int32)
         entries = (weights[inside], (rows * width + columns)[inside], starts)
@@ -141,6 +148,8 @@ class Projector(Operator):
 
         Tempering by this profile is a ramp filter on the data term.
         """
-        cycles = torch.fft.rfftfreq(self.geometry.detectors, self.geometry.spacing) * max(self.shape)
+        cycles = torch.fft.rfftfreq(self.geometry.detectors, self.geometry.spacing) * max(
+            self.shape
+        )
         overlap: Tensor = (batch_size / (math.pi * cycles)).clamp(1, batch_size)
         return overlap.to(self.device)

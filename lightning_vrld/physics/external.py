@@ -41,5 +41,7 @@ class DeepinvOperator(Operator):
 
     def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
         pieces = residual.split([shape.numel() for shape in self._shapes], -1)
-        y = [piece.reshape(-1, *shape[1:]) for piece, shape in zip(pieces, self._shapes, strict=True)]
+        y = [
+            piece.reshape(-1, *shape[1:]) for piece, shape in zip(pieces, self._shapes, strict=True)
+        ]
         total += self.physics.A_adjoint(self._stacked(y) if self._stacked else y[0])

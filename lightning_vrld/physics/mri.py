@@ -65,6 +65,8 @@ class MultiCoil(Operator):
     def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
         # conj(S) ifft(k) is conj(S fft(conj(k))), which conjugates the fewest values.
         kspace = total.new_zeros(len(total), len(part), *self.shape[1:])
-        kspace.flatten(2).scatter_(2, self.points.expand_as(residual), residual.conj() * self._scale)
+        kspace.flatten(2).scatter_(
+            2, self.points.expand_as(residual), residual.conj() * self._scale
+        )
         images, maps = torch.fft.fft2(kspace), take(self.maps, part, self.device)
         total += images.mul_(maps).sum(1, keepdim=True).conj()

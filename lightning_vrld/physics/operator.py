@@ -84,9 +84,13 @@ class Operator(ABC):
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Return A^T y for measurements (chains, blocks, points)."""
-        total = self._enter(torch.zeros(len(y), *self.shape, dtype=y.real.dtype, device=self.device))
+        total = self._enter(
+            torch.zeros(len(y), *self.shape, dtype=y.real.dtype, device=self.device)
+        )
         for part in self._parts(self.everything, len(y)):
-            self._add_adjoint(total, take(y.transpose(0, 1), part, self.device).transpose(0, 1), part)
+            self._add_adjoint(
+                total, take(y.transpose(0, 1), part, self.device).transpose(0, 1), part
+            )
         return self._leave(total)
 
     def normal(

@@ -71,5 +71,9 @@ class GaussianMixture:
         surprise = y - means @ matrix.T
         misfit = (surprise * torch.linalg.solve(spread, surprise[..., None])[..., 0]).sum(-1)
         weights = (self.weights.log() - (misfit + spread.logdet()) / 2).softmax(0)
-        parts = (weights, means + (gain @ surprise[..., None])[..., 0], covariances - gain @ cross.mT)
+        parts = (
+            weights,
+            means + (gain @ surprise[..., None])[..., 0],
+            covariances - gain @ cross.mT,
+        )
         return GaussianMixture(*(part.to(self.means) for part in parts))

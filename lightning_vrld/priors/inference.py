@@ -23,7 +23,9 @@ class NetworkDenoiser:
     ) -> None:
         reduced = has_fast_bfloat16(device) if bfloat16 is None else bfloat16
         self.spec = network.spec
-        self.network = copy.deepcopy(network).to(device, torch.bfloat16 if reduced else torch.float32)
+        self.network = copy.deepcopy(network).to(
+            device, torch.bfloat16 if reduced else torch.float32
+        )
         if compile:
             self.network.unet.compile(dynamic=False)
 

@@ -38,7 +38,9 @@ class Group:
         }
         return {
             number: {
-                **{k: v[row].cpu().clone().contiguous() for k, v in fields.items() if v is not None},
+                **{
+                    k: v[row].cpu().clone().contiguous() for k, v in fields.items() if v is not None
+                },
                 "counts": torch.tensor(counts),
                 "generator": self.generators[row].get_state(),
             }

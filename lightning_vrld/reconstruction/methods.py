@@ -30,7 +30,9 @@ def build_method(name: str, options: Mapping[str, float]) -> Method:
     kinds = {field.name: field.type for field in fields(METHODS[name])}
     for key, value in options.items():
         require(key in kinds, f"model.options: {name} has no '{key}'. {suggest(key, kinds)}")
-        require(kinds[key] is float or value % 1 == 0, f"model.options.{key} must be a whole number.")
+        require(
+            kinds[key] is float or value % 1 == 0, f"model.options.{key} must be a whole number."
+        )
     try:
         method: Method = METHODS[name](**{key: kinds[key](value) for key, value in options.items()})
     except InputError as error:

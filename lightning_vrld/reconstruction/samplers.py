@@ -50,4 +50,6 @@ class Paper(PaperSchedule, _Annealed):
     def start(self, problem: Problem, generators: Generators) -> Tensor:
         """Draw each pixel uniformly from [-1, 1]."""
         like = problem.guess
-        return torch.stack([torch.empty_like(like).uniform_(-1, 1, generator=g) for g in generators])
+        return torch.stack(
+            [torch.empty_like(like).uniform_(-1, 1, generator=g) for g in generators]
+        )

@@ -32,6 +32,8 @@ class Likelihood(ABC):
         """Return `gradient(x) - beta * gradient(previous)`, with one subset for both."""
         return self.gradient(x, subset) - beta * self.gradient(previous, subset)
 
-    def tempered(self, curvature: float, momentum: float, subsets: tuple[Subset, ...]) -> "Likelihood":
+    def tempered(
+        self, curvature: float, momentum: float, subsets: tuple[Subset, ...]
+    ) -> "Likelihood":
         """Widen the likelihood just enough for steps that can follow `curvature` to be stable."""
         raise NotImplementedError(f"{type(self).__name__} does not know its curvature.")

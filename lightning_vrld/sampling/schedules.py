@@ -114,5 +114,7 @@ class FastSchedule:
             # step size (Leimkuhler and Matthews 2013; Gronbech-Jensen and Farago 2013).
             half = math.sqrt(2 * step_size * damping) / 2
             curvature = self.stability / step_size
-            levels.append(Level(sigma, pull, step_size, half, self.steps, 1 - damping, half, curvature))
+            levels.append(
+                Level(sigma, pull, step_size, half, self.steps, 1 - damping, half, curvature)
+            )
         return levels

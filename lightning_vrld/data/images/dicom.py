@@ -38,7 +38,9 @@ class Dicom(Volume[Array]):
     def _read(self, index: int) -> Array:
         tags = self._tags()
         deflated = tags.file_meta.TransferSyntaxUID.is_deflated  # Cannot be read frame by frame.
-        values = pixels.pixel_array(pydicom.dcmread(self.path) if deflated else self.path, index=index)
+        values = pixels.pixel_array(
+            pydicom.dcmread(self.path) if deflated else self.path, index=index
+        )
         if tags.PhotometricInterpretation == "PALETTE COLOR":
             values = pixels.apply_color_lut(values, tags)
         if values.ndim == 3:

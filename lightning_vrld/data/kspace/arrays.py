@@ -62,7 +62,10 @@ class Bart(ComplexArray):
     def _stack(self) -> Array:
         array = open_cfl(self.path)
         long = [axis for axis, size in enumerate(array.shape) if size > 1]
-        spatial, later = sum(a < COIL_DIMENSION for a in long), sum(a > COIL_DIMENSION for a in long)
+        spatial, later = (
+            sum(a < COIL_DIMENSION for a in long),
+            sum(a > COIL_DIMENSION for a in long),
+        )
         require(
             self.axes or (spatial == 2 and later <= 1),
             f"{self.path} has dimensions {array.shape[: long[-1] + 1 if long else 1]}, which are not "

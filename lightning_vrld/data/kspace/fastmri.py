@@ -68,7 +68,9 @@ def _encoding(file: h5py.File) -> ElementTree.Element | None:
     return ElementTree.fromstring(file["ismrmrd_header"][()]).find("{*}encoding")
 
 
-def _numbers(encoding: ElementTree.Element | None, group: str, *names: str) -> tuple[float, ...] | None:
+def _numbers(
+    encoding: ElementTree.Element | None, group: str, *names: str
+) -> tuple[float, ...] | None:
     """Read some fields of the header, or nothing if any is absent."""
     if encoding is None:
         return None

@@ -32,7 +32,9 @@ _READERS: dict[str, type[Volume[KspaceSlice]]] = {
     ".cfl": Bart,
     ".npy": ComplexArray,
 }
-KSPACE = Kind("fastMRI .h5, BART .cfl or complex NumPy k-space", lambda p: _READERS.get(extension(p)))
+KSPACE = Kind(
+    "fastMRI .h5, BART .cfl or complex NumPy k-space", lambda p: _READERS.get(extension(p))
+)
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,9 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
         guess, seed = root_sum_of_squares(kspace), slice_seed(self.seed, kspace)
         if not kspace.any():
             system = Coils(kspace, points)
-            return Scan(system, kspace, 0, guess, seed, 1, 0, grid.crop, grid.target, {}, ("empty",))
+            return Scan(
+                system, kspace, 0, guess, seed, 1, 0, grid.crop, grid.target, {}, ("empty",)
+            )
         mixes, kspace, maps, phase = _calibrate(kspace, points)
         if (samples := self._noise_scan(len(grid.kspace))) is not None:
             # The maps are whitened with the data, so the image keeps the input's units.
@@ -96,7 +100,9 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
         }
         flags = ("noise_only",) * noise.is_noise_only(kspace, points)
         y = MultiCoil(system.maps, points).gather(kspace)
-        return Scan(system, y, noise_std, guess, seed, grid.unit, 0, grid.crop, grid.target, facts, flags)
+        return Scan(
+            system, y, noise_std, guess, seed, grid.unit, 0, grid.crop, grid.target, facts, flags
+        )
 
     def _grid(self, raw: KspaceSlice, path: Path) -> Grid:
         crop, shape = self.kspace.crop and tuple(self.kspace.crop), raw.values.shape[1:]

@@ -82,4 +82,6 @@ def undersample(grid: Grid, mask: MaskSettings) -> Grid:
     if target is None:
         target = centre_crop(root_sum_of_squares(grid.kspace), grid.crop) * grid.unit
     points = grid.points & mask.pattern(grid.points.shape)
-    return replace(grid, kspace=grid.kspace * points, points=points, target=target, undersampled=True)
+    return replace(
+        grid, kspace=grid.kspace * points, points=points, target=target, undersampled=True
+    )

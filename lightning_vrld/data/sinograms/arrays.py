@@ -98,7 +98,9 @@ def _helsinki_geometry(parameters: dict[str, Any]) -> dict[str, Any]:
         "pixelSize": "detector_pixel",
         "pixelSizePost": "detector_pixel",  # After binning, so it wins.
     }
-    geometry: dict[str, Any] = {ours: float(parameters[k]) for k, ours in names.items() if k in parameters}
+    geometry: dict[str, Any] = {
+        ours: float(parameters[k]) for k, ours in names.items() if k in parameters
+    }
     if "angles" in parameters:
         geometry["angles"] = np.ravel(parameters["angles"]).astype(float)
     return geometry

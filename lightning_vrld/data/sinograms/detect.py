@@ -33,7 +33,9 @@ class DetectRaw(Volume[SinogramSlice]):
         beside = {path.name.lower(): path for path in self.path.parent.iterdir()}
         require(name in beside, f"{self.path.parent} lacks {name}. Unpack the whole raw archive.")
         with naming_faults(beside[name]), tifffile.TiffFile(beside[name]) as tiff:
-            require(tiff.pages.first.size <= MAX_VALUES, f"{beside[name]} is too large for 2DeteCT.")
+            require(
+                tiff.pages.first.size <= MAX_VALUES, f"{beside[name]} is too large for 2DeteCT."
+            )
             values = self.finite(tiff.pages.first.asarray())
             summed: Array = values.reshape(-1, self.header.shape[1], 2).sum(-1)
         return summed

@@ -37,7 +37,9 @@ def _match_opposite_views(values: Array, angles: Array) -> float:
         mirrored = np.interp(2 * centre - columns, columns, values[second], np.nan, np.nan)
         return float(np.nanvar(values[first] - mirrored))
 
-    return float(min(middle + np.arange(-(detectors // 4), detectors // 4 + 0.1, 0.25), key=mismatch))
+    return float(
+        min(middle + np.arange(-(detectors // 4), detectors // 4 + 0.1, 0.25), key=mismatch)
+    )
 
 
 def noise_level(values: Array, gains: Array) -> float:

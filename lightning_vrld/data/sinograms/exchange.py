@@ -14,9 +14,13 @@ class DataExchange(Volume[SinogramSlice]):
     def _probe(self) -> Header:
         with h5py.File(self.path, "r") as file:
             preset = "kspace" if "kspace" in file else "ct"
-            require("exchange/data" in file, f"{self.path} has no exchange/data. Try {preset}.yaml.")
+            require(
+                "exchange/data" in file, f"{self.path} has no exchange/data. Try {preset}.yaml."
+            )
             first, second, detectors = file["exchange/data"].shape
-            slices, views = (first, second) if _rows_first(file["exchange/data"]) else (second, first)
+            slices, views = (
+                (first, second) if _rows_first(file["exchange/data"]) else (second, first)
+            )
             return Header(slices, (views, detectors))
 
     def _read(self, index: int) -> SinogramSlice:

@@ -45,7 +45,9 @@ def _reader_for(path: Path) -> type[Volume[SinogramSlice]] | None:
     return _READERS.get(extension(path))
 
 
-SINOGRAMS = Kind("2DeteCT, Data Exchange, NumPy, TIFF or MATLAB sinograms", _reader_for, "sinogram.tif")
+SINOGRAMS = Kind(
+    "2DeteCT, Data Exchange, NumPy, TIFF or MATLAB sinograms", _reader_for, "sinogram.tif"
+)
 
 
 def evenly_spaced(views: int, count: int | None) -> Array:
@@ -137,7 +139,8 @@ class MeasuredSinogram(Acquisition[SinogramSlice]):
         assert raw.angles is not None
         total = len(raw.values)
         require(
-            (self.views or 0) <= total, f"data.views is {self.views}, but {volume.path} has {total}."
+            (self.views or 0) <= total,
+            f"data.views is {self.views}, but {volume.path} has {total}.",
         )
         kept = evenly_spaced(total, self.views)
         kept = kept[np.argsort(raw.angles[kept], kind="stable")]  # So that subsets are spread out.

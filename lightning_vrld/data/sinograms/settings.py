@@ -42,7 +42,9 @@ class SinogramSettings:
         sizes = ("source_origin", "source_detector", "detector_pixel", "image_pixel", "photons")
         require_positive("data.sinogram.", **{k: getattr(self, k) for k in (*sizes, "noise_std")})
         require(not (self.angles and self.arc), "Set data.sinogram.angles or arc, not both.")
-        require(self.photons or not self.intensities, "data.sinogram.intensities needs photons too.")
+        require(
+            self.photons or not self.intensities, "data.sinogram.intensities needs photons too."
+        )
 
     def complete(self, raw: SinogramSlice, path: Path) -> SinogramSlice:
         """Lay these settings over a file's, and check that they fit its data."""
@@ -66,7 +68,8 @@ class SinogramSettings:
         far = self.source_detector or raw.source_detector
         element = self.detector_pixel or raw.detector_pixel
         require(
-            (near is None and far is None) or (near and far and near <= far and element * detectors < far),
+            (near is None and far is None)
+            or (near and far and near <= far and element * detectors < far),
             f"A fan beam needs data.sinogram.source_origin ({near}) up to source_detector ({far}), "
             f"in the unit of detector_pixel ({element}). Correct them for {path}.",
         )

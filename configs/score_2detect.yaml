@@ -1,0 +1,21 @@
+# Train a network of the paper's size, on GPUs.
+# --data.path is 2DeteCT's reconstruction archives, unpacked.
+output: runs/score_2detect
+model:
+  network:
+    widths: [128, 128, 256, 256, 512, 512]
+    attention_levels: [3, 4]
+    patch_size: 1
+    groups: 32
+  learning_rate: 3.0e-4
+  average_decay: 0.9999
+data:
+  image_size: 256
+  crop_size: null
+  batch_size: 8
+  steps_per_epoch: 5000
+  augment: false
+  workers: 4
+  mode: 2
+trainer:
+  max_steps: 100000

@@ -1,0 +1,79 @@
+"""`compare`: run several methods on the same measurements, and tabulate them."""
+
+import json
+import logging
+import signal
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning_vrld.commands.configs import dump_config
+from lightning_vrld.commands.scans import ScanCommand
+from lightning_vrld.commands.variants import variants
+from lightning_vrld.errors import RunFailed, Stopped
+from lightning_vrld.files import write_text
+from lightning_vrld.outputs import comparison
+from lightning_vrld.outputs.store import STATE, ResultStore
+from lightning_vrld.reconstruction.methods import build_method
+
+log = logging.getLogger(__name__)
+
+
+class Compare(ScanCommand):
+    """Run several methods on the same measurements, and tabulate them."""
+
+    name = "compare"
+    products = ("methods", "table.csv", "table.md", "comparison.png", STATE)
+    free = (*ScanCommand.free, "methods", "method_settings*")
+
+    def compare(self) -> None:
+        """Run the methods that are not yet done, and write the table and the figure."""
+        shared = self.settings()
+        chosen, changes = shared.pop("methods", None), shared.pop("method_settings", None)
+        models = variants(chosen, shared["model"] | {"calibration": None}, changes or {})
+        for model in models.values():  # A slip in the last method must not wait for the first.
+            build_method(
+                model["method"], {k: float(v) for k, v in model.get("options", {}).items()}
+            )
+        with self.claim_output():
+            stores = {}
+            for label, model in models.items():
+                folder = self.output / "methods" / label
+                if self._predict(shared | {"model": model, "output": str(folder)}, folder):
+                    stores[label] = ResultStore(folder, self.datamodule.tasks)
+            if stores:
+                rows = comparison.write_tables(self.output, stores)
+                comparison.save_comparison(self.output / "comparison.png", stores)
+                log.info("\n%s", rows)
+        if failed := [label for label in models if label not in stores]:
+            raise RunFailed(
+                f"{', '.join(failed)} failed, as printed above. The rest are tabulated."
+            )
+
+    def _predict(self, settings: dict[str, Any], folder: Path) -> bool:
+        """Run `predict` in a process of its own, so that its peak memory is its own too."""
+        config, summary = folder.with_name(f"{folder.name}.yaml"), folder / "summary.json"
+        done = folder / STATE / "compared.json"
+        model = json.dumps(settings["model"], sort_keys=True)
+        if summary.exists() and done.exists() and done.read_text() == model:
+            log.info("%s is already done.", folder.name)
+            return True
+        log.info("Running %s.", folder.name)
+        write_text(config, dump_config(settings))
+        command = [sys.executable, "-m", "lightning_vrld", "predict", "--config", str(config)]
+        with subprocess.Popen(command) as child:
+            usual = signal.signal(signal.SIGTERM, lambda *_: child.terminate())
+            status = child.wait()
+            signal.signal(signal.SIGTERM, usual)
+        if (number := abs(status) % 128) in (signal.SIGTERM, signal.SIGINT) and status != 2:
+            raise Stopped(number)
+        if status == 0:
+            write_text(done, model)
+        return status == 0
+
+
+def run(arguments: Sequence[str]) -> None:
+    """Compare, passing over the methods that the output folder already holds."""
+    Compare(arguments).compare()

@@ -1,0 +1,78 @@
+"""Study 3: a Gaussian prior on 32x32 images, whose posterior is known in closed form."""
+
+from collections.abc import Mapping
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from tqdm import tqdm
+
+from lightning_vrld.data.training import TrainingDataModule
+from lightning_vrld.experiments.arms import Findings, both_forms, looks, noisy, scattered
+from lightning_vrld.priors.closed_form import GaussianMixture
+from lightning_vrld.sampling.schedules import PaperSchedule
+from lightning_vrld.seeding import generator
+
+SIDE, MEASUREMENTS = 32, 115
+NOISE, VARIANCE, SIGMA_MIN = 30.0, 0.01, 0.015
+RIDGE = 0.002
+"""Added to the images' covariance. Without it the paper's step size is unstable."""
+
+
+def fit_prior(path: str | None, count: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Return the mean (1024,) and covariance of a folder's images, or of embedded patches."""
+    size = SIDE if path else 2 * SIDE
+    data = TrainingDataModule(path, size, SIDE, augment=not path, cached_slices=count, seed=seed)
+    images = torch.stack([data.crops[number].flatten() for number in range(count)]).double()
+    return images.mean(0), images.T.cov() + RIDGE * torch.eye(SIDE**2)
+
+
+def study(quick: bool, seed: int, path: str | None = None) -> Findings:
+    """Run each arm for 5000 steps with 1000 chains, and compare their mean and variance."""
+    chains, images = (16, 300) if quick else (1000, 2000)
+    mean, covariance = fit_prior(path, images, seed)
+    # All noise is white, so the chains can run on the prior's own axes, where its score is cheap.
+    variances, axes = (part.float() for part in torch.linalg.eigh(covariance))
+    centre, random = mean.float() @ axes, generator(seed, 3)
+    matrix = 0.1 * torch.randn(MEASUREMENTS, SIDE**2, generator=random) @ axes
+    truth = centre + variances.sqrt() * torch.randn(SIDE**2, generator=random)
+    y = matrix @ truth + VARIANCE**0.5 * torch.randn(MEASUREMENTS, generator=random)
+    smoothed = GaussianMixture(torch.ones(1), centre[None], (variances + SIGMA_MIN**2).diag()[None])
+    posterior = smoothed.posterior(matrix, y, VARIANCE)
+    exact = (axes @ posterior.means[0], (axes @ posterior.covariances[0] @ axes.T).diag())
+
+    def denoiser(x: Tensor, sigma: float) -> Tensor:
+        return torch.lerp(centre, x, variances / (variances + sigma**2))
+
+    oracle = noisy(lambda x: torch.addmm(-y, x, matrix.T).div_(VARIANCE) @ matrix, NOISE)
+    start, rows, maps = scattered(chains, SIDE**2, seed) @ axes, [], {"Closed form": exact}
+    for arm in tqdm(both_forms(4e-4, 1e-4), "methods"):
+        levels = PaperSchedule(arm.step_size, 5000, 1, SIGMA_MIN, decay=0.975, alpha=1).levels()
+        (last,) = looks(arm, oracle, start, levels, seed, 1, denoiser)
+        samples = last.position @ axes.T
+        found = maps[arm.label] = (samples.mean(0), samples.var(0))
+        rows.append(
+            {
+                "method": arm.label,
+                "gradient_evaluations": last.block_evaluations,
+                "mean_error": float(((found[0] - exact[0]).square() / exact[1]).mean().sqrt()),
+                "variance_ratio": float(found[1].mean() / exact[1].mean()),
+            }
+        )
+    facts = {"chains": chains, "mean_error_floor": chains**-0.5}
+    return Findings(rows, facts, {"mean_and_variance": _maps(maps)})
+
+
+def _maps(maps: Mapping[str, tuple[Tensor, Tensor]]) -> Figure:
+    figure = Figure(figsize=(2 * len(maps), 4.2), layout="constrained")
+    exact = next(iter(maps.values()))
+    styles = [("Mean", "gray", -1, 1), ("Variance", "magma", 0, 2 * float(exact[1].max()))]
+    for place, (row, style) in enumerate(zip(figure.subplots(2, len(maps)), styles, strict=True)):
+        for axes, (label, pair) in zip(row, maps.items(), strict=True):
+            drawn = axes.imshow(
+                pair[place].view(SIDE, SIDE), style[1], vmin=style[2], vmax=style[3]
+            )
+            axes.set_axis_off()
+            axes.set_title("" if place else label.replace(", step", "\nstep"), size=9)
+        figure.colorbar(drawn, ax=row, label=style[0], shrink=0.8)
+    return figure

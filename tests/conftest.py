@@ -1,0 +1,73 @@
+import json
+import os
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+from lightning_vrld.cli import main
+from lightning_vrld.data.images.embedded import embedded
+from lightning_vrld.data.images.formats import load_image
+
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    """Each test has its own working folder and cache, and the same seed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def head():
+    """The embedded MRI slice on [0, 1], with its longer side resized."""
+    volume = embedded("mri").volume
+
+    def resized(size=32):
+        image = load_image(volume, 0, size).numpy()
+        return image / image.max()
+
+    return resized
+
+
+@pytest.fixture
+def people(tmp_path, head):
+    """A folder of five different 32x32 slices, each from its own person."""
+    folder = tmp_path / "people"
+    folder.mkdir()
+    for number, name in enumerate("abcde"):
+        np.save(folder / f"{name}.npy", np.roll(np.rot90(head(), number), number, 0))
+    return folder
+
+
+@pytest.fixture
+def predict():
+    """Run a small `predict` in this process, and return its summary."""
+
+    def run(config, *arguments, output="out"):
+        small = ["--model.options.calls=10", "--model.chains=2", "--data.coils=4"]
+        assert main(["predict", "--config", config, *small, f"--output={output}", *arguments]) == 0
+        with open(f"{output}/summary.json") as file:  # noqa: PTH123
+            return json.load(file)
+
+    return run
+
+
+@pytest.fixture
+def refusal(capsys):
+    """Run a command that must fail, and return its one line of error."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        assert main([str(argument) for argument in arguments]) != 0
+        last = capsys.readouterr().err.strip().splitlines()[-1]
+        assert last.startswith("error: ")
+        return last
+
+    return run

@@ -1,0 +1,85 @@
+"""No tensor is left on the host, and the inner loop never waits for the device."""
+
+import itertools
+from dataclasses import replace
+
+import pytest
+import torch
+
+from lightning_vrld import PosteriorSamplingModule, ScanDataModule, load_prior
+from lightning_vrld.cli import main
+from lightning_vrld.physics.ct import Projector
+from lightning_vrld.physics.likelihood import GaussianLikelihood
+from lightning_vrld.physics.mri import MultiCoil
+from lightning_vrld.priors.inference import NetworkDenoiser
+from lightning_vrld.reconstruction.groups import run_groups
+from lightning_vrld.reconstruction.methods import METHODS, build_method
+from tests.test_training import TINY
+
+META = torch.device("meta")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+def posed_on(scan, device):
+    return (
+        PosteriorSamplingModule()
+        .to(device)
+        .pose(ScanDataModule(scan, None, 16, coils=4, views=12).tasks[0].scan())
+    )
+
+
+@pytest.mark.parametrize("scan", ["mri", "ct"])
+@pytest.mark.parametrize("name", ["fast", "paper", "pula", "red", "pnp_fista", "dps", "pnp_dm"])
+def test_methods_run_on_the_meta_device_with_data_on_the_host(scan, name):
+    # A meta tensor has no values, so reading one, or mixing it with the host's, is an error.
+    posed = posed_on(scan, "cpu")
+    problem, host = posed.problem, posed.problem.likelihood.operator
+    operator = (
+        MultiCoil(host.maps, host.mask, 1, META)
+        if scan == "mri"
+        else Projector(host.geometry, device=META)
+    )
+    largest, scatter = host.stiffness(problem.subsets)  # Measured once, before the loop.
+    if name in ("fast", "pnp_dm") and scan == "ct":
+        largest = largest.to(META)
+    operator._norm, operator._stiffness = host.norm(), {problem.subsets: (largest, scatter)}
+    problem = replace(
+        problem,
+        likelihood=GaussianLikelihood(operator, problem.likelihood.y, 1e-4),
+        denoiser=NetworkDenoiser(load_prior("brain"), META)
+        if name == "fast"
+        else lambda x, _: x / 2,
+        guess=problem.guess.to(META),
+    )
+    groups = run_groups(build_method(name, {}), replace(posed, problem=problem), range(2), 2)
+    *_, last = itertools.islice(groups, 2)
+    assert (last.chains.position.device, last.chains.position.shape) == (META, (2, 1, 16, 16))
+
+
+@needs_cuda
+@pytest.mark.parametrize("scan", ["mri", "ct"])
+def test_gradients_on_cuda_are_the_hosts(scan):
+    x = torch.randn(2, 1, 16, 16)
+    host, cuda = (
+        posed_on(scan, d).problem.likelihood.gradient(x.to(d), (0, 2)) for d in ("cpu", "cuda")
+    )
+    assert (host - cuda.cpu()).norm() < 1e-3 * host.norm()
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_runs_on_cuda(name):
+    method = build_method(name, {})
+    *_, last = itertools.islice(run_groups(method, posed_on("mri", "cuda"), range(2), 2), 3)
+    assert last.chains.position.is_cuda
+    assert last.chains.position.isfinite().all()
+
+
+@needs_cuda
+def test_fit_and_predict_on_cuda(predict):
+    gpu = ("--trainer.accelerator=gpu", "--trainer.devices=1")
+    assert main([*TINY, *gpu, "--trainer.max_steps=5", "--output=fit"]) == 0
+    summary = predict(
+        "mri.yaml", *gpu, "--model.options.calls=100", "--model.runtime.measurements=host"
+    )
+    assert summary["psnr"] > summary["baseline_psnr"] + 3

@@ -1,0 +1,169 @@
+"""The samplers against posteriors that are known in closed form."""
+
+from collections import deque
+
+import deepinv
+import pytest
+import torch
+
+from lightning_vrld import DivergenceError, InputError, sample_posterior
+from lightning_vrld.evaluation.tarp import tarp_gap
+from lightning_vrld.physics import coils
+from lightning_vrld.physics.ct import Projector
+from lightning_vrld.physics.geometry import half_circle
+from lightning_vrld.physics.likelihood import GaussianLikelihood
+from lightning_vrld.physics.masks import Mask
+from lightning_vrld.physics.mri import MultiCoil
+from lightning_vrld.physics.problem import Problem
+from lightning_vrld.priors.closed_form import GaussianMixture
+from lightning_vrld.reconstruction.methods import build_method
+from lightning_vrld.reconstruction.settings import LikelihoodSettings
+from lightning_vrld.sampling.langevin import Chains
+from lightning_vrld.sampling.schedules import PaperSchedule
+from lightning_vrld.sampling.subsets import Draws, partition
+from lightning_vrld.seeding import generator
+from tests.builders import dense, smooth_gaussian
+
+SIDE = 12
+PRIOR = smooth_gaussian(SIDE)
+TRUTH = PRIOR.sample(1, generator(1)).view(1, 1, SIDE, SIDE)
+
+
+def gaussian_problem(scan, noise=0.02, **settings):
+    """Return a problem with a Gaussian prior, its matrix, and its exact posterior."""
+    if scan == "mri":
+        maps = coils.birdcage_maps(4, (SIDE, SIDE))
+        operator, batch = MultiCoil(maps, Mask("radial", 4).draw((SIDE, SIDE))), 2
+    else:
+        operator, batch = Projector(half_circle((SIDE, SIDE), 12)), 2
+        operator.prepare(partition(12, batch))
+        noise *= operator.norm() ** 0.5
+    y = operator.forward(TRUTH)[0]
+    values = torch.view_as_real(y) if y.is_complex() else y
+    values += noise * torch.randn(values.shape, generator=generator(2))
+    problem = Problem(
+        GaussianLikelihood(operator, y, noise**2),
+        PRIOR,
+        operator.adjoint(y[None])[0] / operator.norm(),
+        LikelihoodSettings(**settings).build(operator.blocks, batch),
+        Draws("spaced", 0),
+    )
+    matrix = dense(operator.forward, operator.shape)
+    return problem, matrix, PRIOR.posterior(matrix, values.flatten(), noise**2)
+
+
+def solve(problem, name, chains, **options):
+    method = build_method(name, options)
+    start = Chains(method.start(problem, [generator(3, chain) for chain in range(chains)]))
+    return deque(method.run(problem, start, [generator(4)]), maxlen=1)[0]
+
+
+def assert_matches(samples, posterior, variance=0.15, mean=0.2):
+    samples, exact = samples.flatten(1), posterior.covariances[0].diag()
+    assert float((samples.var(0) / exact).mean()) == pytest.approx(1, abs=variance)
+    assert ((samples.mean(0) - posterior.means[0]).square() / exact).mean().sqrt() < mean
+
+
+@pytest.mark.parametrize("scan", ["mri", "ct"])
+@pytest.mark.parametrize("estimator", ["sgld", "ml_vrld", "sl_vrld", "full"])
+def test_the_fast_defaults_sample_a_gaussian_posterior(scan, estimator):
+    problem, _, posterior = gaussian_problem(scan, estimator=estimator)
+    last = solve(problem, "fast", 200)
+    assert last.network_evaluations == 100
+    assert_matches(last.position, posterior)
+
+
+@pytest.mark.parametrize("estimator", ["sgld", "ml_vrld", "sl_vrld"])
+def test_the_papers_recipe_samples_a_gaussian_posterior(estimator):
+    problem, _, posterior = gaussian_problem("mri", 0.1, estimator=estimator)
+    options = {"step_size": 5e-4, "steps": 1200, "sigma_max": 1, "decay": 0.95, "alpha": 10}
+    assert_matches(solve(problem, "paper", 100, **options).position, posterior)
+
+
+def test_the_papers_schedule_is_as_published():
+    levels = PaperSchedule(5e-6).levels()
+    assert (len(levels), levels[0].sigma, levels[-1].sigma) == (5000, 348, 0.01)
+    assert levels[100].sigma == pytest.approx(348 * 0.99**100)
+    assert levels[100].pull == pytest.approx(5e-6 * 1e4)  # step * alpha_k / sigma_k^2
+
+
+def test_a_step_far_too_large_stops_at_once():
+    with pytest.raises(DivergenceError, match="by step 10: the step size is too large"):
+        solve(gaussian_problem("mri")[0], "paper", 1, step_size=1.0)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-4])
+def test_sample_posterior_on_a_deepinv_blur_at_any_scale(scale):
+    kernel = deepinv.physics.functional.gaussian_blur(sigma=(1.0, 1.0))
+    physics = deepinv.physics.BlurFFT((1, SIDE, SIDE), kernel)
+    y = physics.A(TRUTH) + 0.01 * torch.randn(TRUTH.shape)
+
+    def denoiser(x, sigma):
+        return scale * PRIOR(x / scale, sigma / scale)
+
+    samples = sample_posterior(physics, scale * y, denoiser, 0.01 * scale, chains=200, seed=0)
+    assert samples.shape == (200, 1, SIDE, SIDE)
+    posterior = PRIOR.posterior(dense(physics.A, (1, SIDE, SIDE)), y.flatten(), 1e-4)
+    assert_matches(samples / scale, posterior)
+
+
+def test_sample_posterior_with_an_autograd_adjoint_under_inference_mode():
+    physics = deepinv.physics.Tomography(8, SIDE, normalize=False)
+    y = physics.A(TRUTH) + 0.1 * torch.randn_like(physics.A(TRUTH))
+    with torch.inference_mode():
+        samples = sample_posterior(physics, y, PRIOR, 0.1, chains=4, calls=30)
+    assert (samples.mean(0) - TRUTH).norm() < 0.6 * TRUTH.norm()
+
+
+def test_sample_posterior_repeats_with_its_seed_and_refuses_a_batch():
+    physics = deepinv.physics.Denoising()
+    runs = [sample_posterior(physics, TRUTH, PRIOR, 0.1, 2, seed, calls=5) for seed in (0, 0, 1)]
+    assert torch.equal(runs[0], runs[1])
+    assert not torch.equal(runs[0], runs[2])
+    with pytest.raises(InputError, match="batch axis of 1"):
+        sample_posterior(physics, TRUTH.expand(2, -1, -1, -1), PRIOR, 0.1)
+
+
+def first_pixel():
+    return deepinv.physics.Inpainting((1, 1, 2), torch.tensor([[[1.0, 0.0]]]))
+
+
+@pytest.mark.parametrize("reading", [-0.1, 0.0, 0.2])
+def test_a_mixture_posterior_has_its_weights(reading):
+    means = torch.tensor([[-0.1, -0.6], [0.1, 0.6], [0.0, 0.0]])
+    prior = GaussianMixture(
+        torch.tensor([0.5, 0.3, 0.2]), means, torch.tensor([0.04, 0.005]).diag().expand(3, 2, 2)
+    )
+    y = torch.tensor([reading, 0.0]).view(1, 1, 1, 2)
+    samples = sample_posterior(first_pixel(), y, prior, 0.05, chains=1000)
+    exact = prior.posterior(torch.tensor([[1.0, 0.0]]), torch.tensor([reading]), 0.05**2)
+    torch.testing.assert_close(exact.membership(samples).mean(0), exact.weights, atol=0.05, rtol=0)
+
+
+def test_tarp_passes_the_sampler_and_fails_a_cold_or_blind_one():
+    problems, chains = 400, 9
+    problem, _, _ = gaussian_problem("mri")
+    operator, truths = problem.likelihood.operator, PRIOR.sample(problems, generator(5))
+    data = operator.forward(truths.view(-1, 1, SIDE, SIDE))
+    data += 0.02 * 2**0.5 * torch.randn_like(data)
+    guesses = operator.adjoint(data)
+
+    # One run serves all problems: chains of equal data differ from the rest by a fixed gradient.
+    class Many(GaussianLikelihood):
+        def gradient(self, x, subset, share=1.0):
+            kept = torch.zeros(operator.blocks, 1).index_fill(0, torch.tensor(subset), 1)
+            pull = operator.adjoint(data * kept).repeat_interleave(chains, 0)
+            weight = self.tempering * operator.blocks / len(subset)
+            return super().gradient(x, subset, 0) - share * weight * pull
+
+    many = Problem(
+        Many(operator, data[0], 0.02**2), PRIOR, 0 * guesses[0], problem.estimator, problem.draws
+    )
+    samples = solve(many, "fast", problems * chains).position.view(problems, chains, -1)
+    references = guesses.flatten(1)
+    mean = samples.mean(1, keepdim=True)
+    blind = PRIOR.sample(problems * chains, generator(6)).view(problems, chains, -1)
+    limit = 1.63 / problems**0.5
+    assert tarp_gap(samples, truths, references) < limit
+    assert tarp_gap(mean + 0.7 * (samples - mean), truths, references) > 2 * limit
+    assert tarp_gap(blind, truths, references) > 2 * limit

@@ -1,0 +1,69 @@
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lightning_vrld.cli import main
+from lightning_vrld.evaluation.conformal import fit_calibration
+from lightning_vrld.evaluation.diagnostics import check_agreement, flags_for
+from lightning_vrld.evaluation.uncertainty import anatomy, check_spread
+from tests.builders import ellipse_image, stored
+
+TRUTH = ellipse_image(192)
+SPREAD = 0.01 * (0.2 + np.linspace(0, 1, 192))
+
+
+def chains_around(truth, count, temperature=1.0, seed=0):
+    """The truth is one more draw around the posterior's centre."""
+    noise = SPREAD * np.random.default_rng(seed).standard_normal((count + 1, *truth.shape))
+    return truth + noise[0] + temperature * noise[1:]
+
+
+@pytest.mark.parametrize("count", [2, 4, 16])
+def test_honest_chains_are_found_honest_however_few(count):
+    samples = chains_around(TRUTH, count)
+    found = check_spread(samples.mean(0), samples.std(0, ddof=1), TRUTH, count)
+    assert found["spread_error"] == pytest.approx(1, abs=0.03)
+    assert (found["coverage_50"], found["coverage_90"]) == pytest.approx((0.5, 0.9), abs=0.02)
+    assert found["rank_correlation"] > 0.05
+
+
+def test_cold_chains_are_found_out_whatever_the_background():
+    inside = anatomy(TRUTH)
+    honest, cold = (np.where(inside, chains_around(TRUTH, 8, t), 0) for t in (1, 0.5))
+    good, bad = (check_spread(s.mean(0), s.std(0, ddof=1), TRUTH, 8) for s in (honest, cold))
+    assert bad["spread_error"] == pytest.approx(0.5 * math.sqrt(1.125 / (1 + 0.25 / 8)), abs=0.02)
+    assert bad["coverage_90"] < 0.7
+    assert bad["nll"] > good["nll"]
+
+
+def test_a_stray_chain_or_a_large_residual_gets_a_warning():
+    samples = chains_around(TRUTH, 4)
+    assert flags_for({"residual": 1.0, **check_agreement(samples)}) == []
+    samples[0] += 0.05
+    assert flags_for({"residual": 5.0, **check_agreement(samples)}) == ["poor_fit", "unconverged"]
+
+
+def test_calibration_repairs_cold_chains_on_new_people():
+    def scan(seed):
+        samples = chains_around(TRUTH, 4, 0.5, seed)
+        return samples.mean(0), samples.std(0, ddof=1)
+
+    calibration = fit_calibration([(str(n), *scan(n), TRUTH) for n in range(3)], 0.9, {})
+    lower, upper = calibration.bounds(*scan(9))
+    covered = (lower <= TRUTH) & (upper >= TRUTH)
+    assert covered[anatomy(TRUTH)].mean() == pytest.approx(0.9, abs=0.015)
+
+
+def test_predict_uses_a_calibration_and_refuses_one_for_other_settings(people, predict, refusal):
+    data = [f"--data.path={people}", "--data.image_size=32"]
+    small = ["--config=mri.yaml", "--model.options.calls=10", "--model.chains=2", "--data.coils=4"]
+    assert main(["calibrate", *small, *data, "--output=fitted"]) == 0
+    assert json.loads(Path("fitted/calibration.json").read_text())["level"] == 0.9
+    summary = predict("mri.yaml", *data, "--model.calibration=fitted")
+    assert summary["calibrated_coverage"] == pytest.approx(0.9, abs=0.01)
+    assert (stored("out", "lower")["a"] < stored("out", "upper")["a"]).all()
+    other = ("--model.calibration=fitted", "--data.mask.acceleration=4")
+    assert "data.mask.acceleration was 8" in refusal("predict", *small, *data, *other)
