@@ -13,7 +13,7 @@ from lightning_vrld.physics.problem import Problem
 from lightning_vrld.sampling import SGLD
 from lightning_vrld.sampling.subsets import Draws
 from tests.builders import dense
-from tests.test_sampler import PRIOR, SIDE, assert_matches, gaussian_problem, solve
+from tests.problems import PRIOR, SIDE, assert_matches, gaussian_problem, solve
 
 
 def real_data(problem):

@@ -15,7 +15,7 @@ from lightning_vrld.physics.ct import Projector
 from lightning_vrld.physics.fbp import fbp
 from lightning_vrld.physics.geometry import Geometry, half_circle
 from lightning_vrld.physics.likelihood import GaussianLikelihood
-from lightning_vrld.physics.masks import Mask, radial_lines
+from lightning_vrld.physics.masks import Mask
 from lightning_vrld.physics.mri import MultiCoil
 from lightning_vrld.sampling.subsets import partition
 from tests.builders import dense, ellipse_image, ellipse_sinogram
@@ -114,10 +114,10 @@ def test_projections_and_fbp_match_analytic_ellipses(source, arc):
     assert (fbp(exact, geometry) - image).norm() < 0.07 * image.norm()
 
 
-@pytest.mark.parametrize(("lines", "acceleration"), [(32, 7.9), (21, 11.7)])
-def test_radial_lines_give_the_papers_acceleration(lines, acceleration):
-    reached = 1 / radial_lines((256, 256), lines).float().mean()
-    assert float(reached) == pytest.approx(acceleration, rel=0.06)
+@pytest.mark.parametrize("acceleration", [8, 12])
+def test_radial_masks_reach_the_papers_accelerations(acceleration):
+    reached = 1 / Mask("radial", acceleration).draw((256, 256)).float().mean()
+    assert float(reached) == pytest.approx(acceleration, rel=0.025)
 
 
 @pytest.mark.parametrize("kind", ["radial", "equispaced", "random"])

@@ -1,67 +1,25 @@
 """The samplers against posteriors that are known in closed form."""
 
-from collections import deque
-
 import deepinv
 import pytest
 import torch
 
 from lightning_vrld import DivergenceError, InputError, sample_posterior
 from lightning_vrld.evaluation.tarp import tarp_gap
-from lightning_vrld.physics import coils
-from lightning_vrld.physics.ct import Projector
-from lightning_vrld.physics.geometry import half_circle
 from lightning_vrld.physics.likelihood import GaussianLikelihood
-from lightning_vrld.physics.masks import Mask
-from lightning_vrld.physics.mri import MultiCoil
 from lightning_vrld.physics.problem import Problem
-from lightning_vrld.priors.closed_form import GaussianMixture
-from lightning_vrld.reconstruction.methods import build_method
-from lightning_vrld.reconstruction.settings import LikelihoodSettings
-from lightning_vrld.sampling.langevin import Chains
 from lightning_vrld.sampling.schedules import PaperSchedule
-from lightning_vrld.sampling.subsets import Draws, partition
 from lightning_vrld.seeding import generator
-from tests.builders import dense, smooth_gaussian
-
-SIDE = 12
-PRIOR = smooth_gaussian(SIDE)
-TRUTH = PRIOR.sample(1, generator(1)).view(1, 1, SIDE, SIDE)
-
-
-def gaussian_problem(scan, noise=0.02, **settings):
-    """Return a problem with a Gaussian prior, its matrix, and its exact posterior."""
-    if scan == "mri":
-        maps = coils.birdcage_maps(4, (SIDE, SIDE))
-        operator, batch = MultiCoil(maps, Mask("radial", 4).draw((SIDE, SIDE))), 2
-    else:
-        operator, batch = Projector(half_circle((SIDE, SIDE), 12)), 2
-        operator.prepare(partition(12, batch))
-        noise *= operator.norm() ** 0.5
-    y = operator.forward(TRUTH)[0]
-    values = torch.view_as_real(y) if y.is_complex() else y
-    values += noise * torch.randn(values.shape, generator=generator(2))
-    problem = Problem(
-        GaussianLikelihood(operator, y, noise**2),
-        PRIOR,
-        operator.adjoint(y[None])[0] / operator.norm(),
-        LikelihoodSettings(**settings).build(operator.blocks, batch),
-        Draws("spaced", 0),
-    )
-    matrix = dense(operator.forward, operator.shape)
-    return problem, matrix, PRIOR.posterior(matrix, values.flatten(), noise**2)
-
-
-def solve(problem, name, chains, **options):
-    method = build_method(name, options)
-    start = Chains(method.start(problem, [generator(3, chain) for chain in range(chains)]))
-    return deque(method.run(problem, start, [generator(4)]), maxlen=1)[0]
-
-
-def assert_matches(samples, posterior, variance=0.15, mean=0.2):
-    samples, exact = samples.flatten(1), posterior.covariances[0].diag()
-    assert float((samples.var(0) / exact).mean()) == pytest.approx(1, abs=variance)
-    assert ((samples.mean(0) - posterior.means[0]).square() / exact).mean().sqrt() < mean
+from tests.problems import (
+    PRIOR,
+    SIDE,
+    TRUTH,
+    assert_matches,
+    deblurred,
+    gaussian_problem,
+    mixture_weight_gap,
+    solve,
+)
 
 
 @pytest.mark.parametrize("scan", ["mri", "ct"])
@@ -94,17 +52,16 @@ def test_a_step_far_too_large_stops_at_once():
 
 @pytest.mark.parametrize("scale", [1.0, 1e-4])
 def test_sample_posterior_on_a_deepinv_blur_at_any_scale(scale):
-    kernel = deepinv.physics.functional.gaussian_blur(sigma=(1.0, 1.0))
-    physics = deepinv.physics.BlurFFT((1, SIDE, SIDE), kernel)
-    y = physics.A(TRUTH) + 0.01 * torch.randn(TRUTH.shape)
-
-    def denoiser(x, sigma):
-        return scale * PRIOR(x / scale, sigma / scale)
-
-    samples = sample_posterior(physics, scale * y, denoiser, 0.01 * scale, chains=200, seed=0)
+    samples, posterior = deblurred(200, scale)
     assert samples.shape == (200, 1, SIDE, SIDE)
-    posterior = PRIOR.posterior(dense(physics.A, (1, SIDE, SIDE)), y.flatten(), 1e-4)
-    assert_matches(samples / scale, posterior)
+    assert_matches(samples, posterior)
+
+
+def test_sample_posterior_with_a_denoiser_that_is_only_a_filter():
+    truth = torch.linspace(0, 1, 32).expand(1, 1, 32, 32)
+    physics, median = deepinv.physics.Inpainting((1, 32, 32), 0.5), deepinv.models.MedianFilter()
+    samples = sample_posterior(physics, physics.A(truth), median, 0.01, chains=2)
+    assert (samples.mean(0) - truth).std() < 0.05
 
 
 def test_sample_posterior_with_an_autograd_adjoint_under_inference_mode():
@@ -124,20 +81,9 @@ def test_sample_posterior_repeats_with_its_seed_and_refuses_a_batch():
         sample_posterior(physics, TRUTH.expand(2, -1, -1, -1), PRIOR, 0.1)
 
 
-def first_pixel():
-    return deepinv.physics.Inpainting((1, 1, 2), torch.tensor([[[1.0, 0.0]]]))
-
-
 @pytest.mark.parametrize("reading", [-0.1, 0.0, 0.2])
 def test_a_mixture_posterior_has_its_weights(reading):
-    means = torch.tensor([[-0.1, -0.6], [0.1, 0.6], [0.0, 0.0]])
-    prior = GaussianMixture(
-        torch.tensor([0.5, 0.3, 0.2]), means, torch.tensor([0.04, 0.005]).diag().expand(3, 2, 2)
-    )
-    y = torch.tensor([reading, 0.0]).view(1, 1, 1, 2)
-    samples = sample_posterior(first_pixel(), y, prior, 0.05, chains=1000)
-    exact = prior.posterior(torch.tensor([[1.0, 0.0]]), torch.tensor([reading]), 0.05**2)
-    torch.testing.assert_close(exact.membership(samples).mean(0), exact.weights, atol=0.05, rtol=0)
+    assert mixture_weight_gap(reading) < 0.05
 
 
 def test_tarp_passes_the_sampler_and_fails_a_cold_or_blind_one():

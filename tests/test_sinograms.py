@@ -78,7 +78,8 @@ def test_2detect_raw_folders_reproduce_their_published_images(tmp_path, number, 
 def test_deepinv_reads_the_2detect_test_files(tmp_path):
     from deepinv.datasets import DeteCTDataset
 
-    write_2detect(tmp_path / "in", tmp_path / "in", 3000, views=3600)
+    archive = tmp_path / "in/2DeteCT_slices2001-3000"
+    write_2detect(archive, archive.with_name(f"{archive.name}_RecSeg"), 3000)
     theirs = DeteCTDataset("in", problem="full")[0]
     image, sinogram = (theirs["x"], theirs["y"]) if isinstance(theirs, dict) else theirs[:2]
     task = ScanDataModule("sinogram", "in", views=2).tasks[0]

@@ -91,7 +91,12 @@ def test_a_complex_prior_trains_on_kspace_and_reconstructs_it(head, predict):
     arguments = ["--data.path=raw", "--model.network.channels=2", "--trainer.max_steps=3"]
     assert main([*TINY, *arguments, "--output=fit"]) == 0
     assert load_prior("fit").spec.channels == 2
-    assert predict("kspace.yaml", "--data.path=raw/a.h5", "--model.prior=fit")["psnr"] > 25
+    assert (
+        predict(
+            "kspace.yaml", "--data.path=raw/a.h5", "--model.prior=fit", "--model.options.calls=60"
+        )["psnr"]
+        > 30
+    )
 
 
 def test_splits_follow_volumes_and_published_ranges(head, tmp_path):

@@ -9,6 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.data.images.formats import resize
+from lightning_vrld.data.kspace.pattern import central
+from lightning_vrld.physics.mri import to_images, to_kspace
 
 
 def random_crop(image: Tensor, size: int, random: np.random.Generator) -> Tensor:
@@ -19,13 +21,25 @@ def random_crop(image: Tensor, size: int, random: np.random.Generator) -> Tensor
     return image[top : top + size, left : left + size]
 
 
+def sharp_zoom(image: Tensor, factor: float) -> Tensor:
+    """Shrink an image (H, W) by cutting its k-space, as a scanner with coarser pixels would.
+
+    Resized pictures have little detail at their finest scale. Measured scans have much more.
+    """
+    rows, columns = (central(side, max(1, round(side * factor))) for side in image.shape)
+    kspace = to_kspace(image)[rows, columns]
+    zoomed: Tensor = to_images(kspace) * (kspace.numel() / image.numel()) ** 0.5
+    return zoomed if image.is_complex() else zoomed.abs()
+
+
 def augmented_crop(image: Tensor, size: int, random: np.random.Generator) -> Tensor:
     """Cut a square (size, size) from an image (H, W) after a random zoom, turn and gain.
 
     Measured data come at any resolution and orientation, and their peak is only estimated.
     """
-    if random.random() < 0.5:
-        image = resize(image, 2 ** random.uniform(-1.1, 0))
+    if random.random() < 0.6:
+        zoom = sharp_zoom if random.random() < 0.6 else resize
+        image = zoom(image, 2 ** random.uniform(-1.1, 0))
     crop = torch.rot90(random_crop(image, size, random), int(random.integers(4)))
     if random.random() < 0.5:
         crop = crop.flip(-1)

@@ -43,11 +43,11 @@ def sample_posterior(
         noise_std: The noise level of each real component of y.
         chains: The number of samples.
         seed: Seeds the chains.
-        calls: Denoiser calls, one for each noise level.
+        calls: Denoiser calls: one for each noise level, and two that choose `sigma_max`.
         steps: Gradient steps between calls.
-        sigma_max: The first noise level. Unset: the peak of a least-squares image.
+        sigma_max: The first noise level. Unset: found from the data and the denoiser.
         sigma_min: The last noise level, which stays in the samples. Unset: the noise level as seen
-            in the image, kept between 1/2000 and 1/200 of `sigma_max`.
+            in the image, kept between 1/2000 and 1/200 of a least-squares image's peak.
     """
     require_positive("", noise_std=noise_std, chains=chains)
     # Some physics take their adjoint by autograd, which inference mode would switch off.
@@ -59,13 +59,30 @@ def sample_posterior(
             lambda x: operator.normal(x, operator.everything), operator.adjoint(data), steps=3
         )
         noise = noise_std / operator.norm() ** 0.5
+        peak = max(float(guess.abs().max()), 4 * noise)
         if sigma_max is None:
-            sigma_max = max(float(guess.abs().max()), 4 * noise)
+            require(calls > 2, "calls must be above 2, unless sigma_max is set.")
+            sigma_max, calls = _first_level(denoiser, guess, peak, seed), calls - 2
         if sigma_min is None:
-            sigma_min = min(max(noise, sigma_max / 2000), sigma_max / 200)
+            sigma_min = min(max(noise, peak / 2000), peak / 200, sigma_max)
         method = Fast(calls, steps, sigma_max, sigma_min)
         likelihood = GaussianLikelihood(operator, data[0], noise_std**2)
         problem = Problem(likelihood, denoiser, guess[0], SGLD(1), Draws("spaced", seed))
         generators = [generator(seed, chain, device=operator.device) for chain in range(chains)]
         start = Chains(method.start(problem, generators))
         return deque(method.run(problem, start, generators), maxlen=1)[0].position
+
+
+def _first_level(denoiser: Denoiser, guess: Tensor, peak: float, seed: int) -> float:
+    """Return a noise level at which chains can cross between the prior's modes, if that is safe.
+
+    A prior's denoiser gives bounded images however loud the noise. A filter, or a network past its
+    range, passes noise on, and chains would never shed it. Such a denoiser starts at the peak.
+    """
+    random = generator(seed, 0, 0, device=guess.device)
+    noise = torch.randn(4, *guess.shape[1:], generator=random, device=guess.device)
+    near, far = (denoiser(guess + level * noise, level) for level in (8 * peak, 32 * peak))
+    if not far.abs().max() < 2 * max(peak, float(near.abs().max())):
+        return peak
+    images = torch.cat([guess, near, far]).flatten(1)
+    return max(4 * peak, min(32 * float(images.abs().max()), 4 * float(images.norm(dim=1).max())))

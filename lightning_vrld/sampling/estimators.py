@@ -77,6 +77,11 @@ class Estimator(ABC):
         spent = last.evaluations if last else 0
         return Estimate(likelihood.gradient(x, subset), x, spent + len(subset))
 
+    @property
+    def lag(self) -> float:
+        """How many steps old the positions behind an estimate are, on average."""
+        return 0.0
+
     def _first_size(self, blocks: int) -> int:
         return self.first_batch_size or self.large_batch_size or blocks
 
@@ -107,6 +112,12 @@ class _Remembering(Estimator):
 
 class MLVRLD(_Remembering):
     """A running average of mini-batch gradients."""
+
+    @property
+    def lag(self) -> float:
+        """The mean age of the gradients in the average."""
+        kept = (1 - self.p) * self.beta
+        return kept / (1 - kept)
 
     def _update(
         self, likelihood: Likelihood, x: Tensor, last: Estimate, subset: Subset

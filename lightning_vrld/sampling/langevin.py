@@ -70,7 +70,7 @@ def langevin(
         data = likelihood
         if level.curvature is not None:
             subsets = partition(likelihood.blocks, estimator.batch_size)
-            data = likelihood.tempered(level.curvature, level.momentum, subsets)
+            data = likelihood.tempered(level.followable(estimator.lag), level.momentum, subsets)
         for step in range(chains.step, chains.step + level.steps):
             estimate = estimator(data, x, estimate, draws, step)
             noise = normal_like(x, generators)

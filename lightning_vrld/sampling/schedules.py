@@ -28,6 +28,15 @@ class Level:
     echo: float = 0.0
     curvature: float | None = None
 
+    def followable(self, lag: float) -> float:
+        """Return the curvature that is safe with gradients that are `lag` steps old.
+
+        A late force feeds an oscillation, and must stay well below the friction that drains it.
+        """
+        assert self.curvature is not None
+        drained = (1 - self.momentum) / (3 * lag * self.step_size) if lag else math.inf
+        return min(self.curvature, drained)
+
 
 def euler_level(step_size: float, sigma: float = 1.0, prior_weight: float = 1.0) -> Level:
     """Return one plain Langevin step, with the score at `sigma` weighted by `prior_weight`."""

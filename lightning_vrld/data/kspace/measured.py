@@ -90,7 +90,7 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
             kspace, maps = mix(whiten, kspace), mix(whiten, maps)
             noise_std = level * grid.noise_gain / grid.unit
         else:
-            noise_std = noise.estimate_variance(kspace, points, maps) ** 0.5
+            noise_std = noise.estimate_variance(kspace, points) ** 0.5
         if self.kspace.noise_std:
             noise_std = self.kspace.noise_std * grid.noise_gain / grid.unit
         system = Coils(maps * phase, points, real=False, phase=phase)

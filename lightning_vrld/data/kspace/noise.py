@@ -14,12 +14,17 @@ from lightning_vrld.data.volume import MAX_VALUES, naming_faults
 from lightning_vrld.errors import require
 
 
-def edge_variance(kspace: Tensor, points: Tensor) -> float:
-    """Estimate each real component's noise variance from the outermost measured points."""
+def estimate_variance(kspace: Tensor, points: Tensor) -> float:
+    """Estimate each real component's noise variance from the outermost measured points.
+
+    Signal reaches that far, but lies along a few mixes of the coils (coils, H, W), while noise
+    fills them all. So the median mix is taken. With one coil the estimate errs high.
+    """
     rows, columns = ((torch.arange(side) - side // 2) / side for side in points.shape)
     radius = torch.hypot(rows[:, None], columns)[points]
-    edge = kspace[:, points][:, radius >= radius.quantile(0.85)]
-    return float(edge.abs().square().mean()) / 2
+    edge = kspace[:, points][:, radius >= radius.quantile(0.85)].cdouble()
+    powers = torch.linalg.svdvals(edge).square() / max(edge.shape)
+    return max(float(powers.median()) / 2, 1e-16)
 
 
 def read_noise_scan(path: Path, coils: int) -> Tensor:
@@ -52,11 +57,7 @@ def whitening(noise: Tensor) -> tuple[Tensor, float]:
     return mixes.cfloat(), (power / 2) ** 0.5
 
 
-def estimate_variance(kspace, points, maps):
-    return edge_variance(kspace, points)
-
-
 def is_noise_only(kspace: Tensor, points: Tensor) -> bool:
     """Say whether the centre of k-space (coils, H, W) is hardly stronger than its edge."""
     centre = kspace[:, central(points.shape[0], 6), central(points.shape[1], 6)]
-    return float(centre.abs().square().mean()) / 2 < 3 * edge_variance(kspace, points)
+    return float(centre.abs().square().mean()) / 2 < 3 * estimate_variance(kspace, points)

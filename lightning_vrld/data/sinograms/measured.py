@@ -16,6 +16,7 @@ from lightning_vrld.data.discovery import extension, find
 from lightning_vrld.data.images.formats import load_image
 from lightning_vrld.data.images.picture import Tiff
 from lightning_vrld.data.sinograms.arrays import MatlabSinogram, NumpySinogram, TiffSinogram
+from lightning_vrld.data.sinograms.binning import binned
 from lightning_vrld.data.sinograms.detect import DetectRaw
 from lightning_vrld.data.sinograms.estimates import find_centre, noise_level
 from lightning_vrld.data.sinograms.exchange import DataExchange
@@ -89,21 +90,20 @@ class MeasuredSinogram(Acquisition[SinogramSlice]):
         """Find the centre, weight the rays and estimate the noise, from the chosen views alone."""
         raw = self._chosen(volume, index)
         geometry, pixel = self.geometry(raw)
+        centre = (geometry.detectors - 1) / 2 + geometry.offset
+        raw, geometry, merged = binned(raw, geometry)
         scale = float(np.abs(raw.values).max()) or 1.0
         values, gains = raw.values / scale, np.ones_like(raw.values)
         if raw.counts is not None and raw.counts.any():
             gains = np.sqrt(raw.counts / raw.counts.mean()).astype(np.float32)
-        noise_std = (self.sinogram.noise_std or 0) / scale
+        noise_std = (self.sinogram.noise_std or 0) / scale / merged**0.5
         if not noise_std:
             mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
             noise_std = math.hypot(noise_level(values, gains), mismatch)
         y = torch.from_numpy(values)
         guess = fbp(y, geometry)
         flags = ("empty",) if np.ptp(values) == 0 else ("noise_only",) * is_white(y.T)
-        facts = {
-            "noise_std": noise_std * scale,
-            "centre": (geometry.detectors - 1) / 2 + geometry.offset,
-        }
+        facts = {"noise_std": noise_std * scale * merged**0.5, "centre": centre}
         return Scan(
             Rays(geometry, None if raw.counts is None else torch.from_numpy(gains)),
             y * torch.from_numpy(gains),

@@ -1,0 +1,1 @@
+"""Speed, memory and quality, measured beside rivals in one run. See docs/benchmarks.md."""

@@ -1,0 +1,27 @@
+"""Run benchmarks: `python -m benchmarks [PART ...] [--data DIR]`."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+import torch
+
+from lightning_vrld.commands import console
+
+PARTS = ("operators", "network", "exactness", "samplers", "sweep", "measured", "scaling")
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument("parts", nargs="*", default=PARTS, help=f"Any of {', '.join(PARTS)}.")
+parser.add_argument("--data", type=Path, help="The folder that docs/benchmarks.md describes.")
+parser.add_argument("--output", type=Path, default=Path("runs/benchmarks"))
+given = parser.parse_args()
+if unknown := set(given.parts) - set(PARTS):
+    parser.error(f"there is no part {unknown.pop()}. Choose from {', '.join(PARTS)}.")
+
+console.configure()
+given.output.mkdir(parents=True, exist_ok=True)
+for part in given.parts:
+    with torch.no_grad():
+        table = importlib.import_module(f"benchmarks.{part}").run(given.data, given.output)
+    (given.output / f"{part}.md").write_text(table)
+    print(f"\n## {part}, on {torch.get_num_threads()} thread(s)\n\n{table}", flush=True)

@@ -1,0 +1,62 @@
+"""Timing, slices and sampling, for all benchmarks."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from torch import Tensor
+
+from lightning_vrld import PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.data.splits import person
+from lightning_vrld.physics.scan import Scan
+from lightning_vrld.reconstruction.groups import run_groups
+from lightning_vrld.reconstruction.methods import build_method
+from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
+
+PRIORS = {"mri": "brain", "ct": "ct"}
+
+
+def milliseconds(*jobs: Callable[[], Any], rounds: int = 15) -> list[float]:
+    """Return each job's median time. They take turns, so that a busy moment slows all alike."""
+
+    def once(job: Callable[[], Any]) -> float:
+        began = time.perf_counter()
+        job()
+        return 1000 * (time.perf_counter() - began)
+
+    times = [[once(job) for job in jobs] for _ in range(rounds + 2)]
+    return [median(own) for own in zip(*times[2:], strict=True)]
+
+
+def held_out(data: Path | None, scan: Any, size: int, people: int, **options: Any) -> list[Scan]:
+    """Simulate a scan of the first test slice of so many people, or of the embedded slice."""
+    path = data and str(data / PRIORS[scan] / "test")
+    tasks = ScanDataModule(scan, path, size, **options).tasks
+    firsts = {person(task.entry): task for task in reversed(tasks)}
+    return [firsts[name].scan() for name in sorted(firsts)[:people]]
+
+
+@cache
+def module(prior: str, bfloat16: bool | None = None) -> PosteriorSamplingModule:
+    """Load a prior once."""
+    return PosteriorSamplingModule(prior, runtime=Runtime(bfloat16))
+
+
+def sample(
+    model: PosteriorSamplingModule,
+    scan: Scan,
+    chains: int = 4,
+    method: str = "fast",
+    options: dict[str, float] | None = None,
+    **likelihood: Any,
+) -> tuple[Tensor, float]:
+    """Return a method's images (chains, H, W), and their mean residual over the noise level."""
+    built = build_method(method, options or {})
+    whole: dict[str, Any] = {"estimator": "full"} if built.full_batch else {}
+    posed = model.pose(scan, LikelihoodSettings(**likelihood | whole))
+    x = deque(run_groups(built, posed, range(chains), chains), maxlen=1)[0].chains.position
+    return posed.images(x), float(posed.residuals(x).mean())

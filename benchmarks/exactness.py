@@ -1,0 +1,25 @@
+"""The default sampler on posteriors that are known in closed form. These are the tests' problems."""
+
+from pathlib import Path
+
+from lightning_vrld.outputs.tables import markdown
+from tests import problems
+
+
+def run(data: Path | None, output: Path) -> str:
+    """Measure the mean and variance of 1000 chains, and the weights of a mixture."""
+    rows = []
+    for scan in ("mri", "ct"):
+        problem, _, posterior = problems.gaussian_problem(scan)
+        rows.append(
+            [scan, *problems.gaps(problems.solve(problem, "fast", 1000).position, posterior), ""]
+        )
+    rows.append(["deepinv blur", *problems.gaps(*problems.deblurred(1000)), ""])
+    gap = max(problems.mixture_weight_gap(reading) for reading in (-0.1, 0, 0.2))
+    headings = [
+        "Posterior",
+        "Variance / exact",
+        "Mean's error, in std. dev.",
+        "Largest weight error",
+    ]
+    return markdown(headings, [*rows, ["three modes", "", "", gap]])
