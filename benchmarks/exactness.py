@@ -15,11 +15,12 @@ def run(data: Path | None, output: Path) -> str:
             [scan, *problems.gaps(problems.solve(problem, "fast", 1000).position, posterior), ""]
         )
     rows.append(["deepinv blur", *problems.gaps(*problems.deblurred(1000)), ""])
-    gap = max(problems.mixture_weight_gap(reading) for reading in (-0.1, 0, 0.2))
+    for label, reading in (("that the data hardly tell apart", 0.0), ("one favoured by the data", 0.2)):
+        rows.append([f"three modes, {label}", "", "", problems.mixture_weight_gap(reading)])
     headings = [
         "Posterior",
         "Variance / exact",
         "Mean's error, in std. dev.",
         "Largest weight error",
     ]
-    return markdown(headings, [*rows, ["three modes", "", "", gap]])
+    return markdown(headings, rows)

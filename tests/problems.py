@@ -82,11 +82,14 @@ def deblurred(chains, scale=1.0):
     return samples / scale, PRIOR.posterior(dense(physics.A, (1, SIDE, SIDE)), y.flatten(), 1e-4)
 
 
-def mixture_weight_gap(reading):
-    """Measure one pixel of two, under a prior with three modes, and compare their weights."""
+def mixture_weight_gap(reading, weights=(0.5, 0.3, 0.2)):
+    """Measure one pixel of two, under a prior with three modes, and compare their weights.
+
+    At a reading of 0 the data hardly choose between the modes. At 0.2 they favour one threefold.
+    """
     means = torch.tensor([[-0.1, -0.6], [0.1, 0.6], [0.0, 0.0]])
     covariances = torch.tensor([0.04, 0.005]).diag().expand(3, 2, 2)
-    prior = GaussianMixture(torch.tensor([0.5, 0.3, 0.2]), means, covariances)
+    prior = GaussianMixture(torch.tensor(weights), means, covariances)
     physics = deepinv.physics.Inpainting((1, 1, 2), torch.tensor([[[1.0, 0.0]]]))
     y = torch.tensor([reading, 0.0]).view(1, 1, 1, 2)
     samples = sample_posterior(physics, y, prior, 0.05, chains=1000)

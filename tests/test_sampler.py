@@ -81,9 +81,9 @@ def test_sample_posterior_repeats_with_its_seed_and_refuses_a_batch():
         sample_posterior(physics, TRUTH.expand(2, -1, -1, -1), PRIOR, 0.1)
 
 
-@pytest.mark.parametrize("reading", [-0.1, 0.0, 0.2])
-def test_a_mixture_posterior_has_its_weights(reading):
-    assert mixture_weight_gap(reading) < 0.05
+@pytest.mark.parametrize("weights", [(0.5, 0.3, 0.2), (0.1, 0.8, 0.1)])
+def test_a_mixture_posterior_has_its_weights(weights):
+    assert mixture_weight_gap(0.0, weights) < 0.05
 
 
 def test_tarp_passes_the_sampler_and_fails_a_cold_or_blind_one():

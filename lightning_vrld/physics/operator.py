@@ -1,5 +1,6 @@
 """A linear map from images to measurements, split into blocks."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
@@ -66,7 +67,7 @@ class Operator(ABC):
     def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
         # A CPU is fastest with its work in the cache, a GPU with much work at once.
         pixels = 2**17 if self.device.type == "cpu" else 2**23
-        size = max(1, pixels // (chains * self.shape[-2] * self.shape[-1]))
+        size = max(1, pixels // (chains * math.prod(self.shape[-2:])))
         return (subset[start : start + size] for start in range(0, len(subset), size))
 
     def forward(self, x: Tensor, storage: Storage | None = None) -> Tensor:

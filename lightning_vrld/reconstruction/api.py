@@ -28,7 +28,7 @@ def sample_posterior(
     seed: int = 0,
     *,
     calls: int = 100,
-    steps: int = 16,
+    steps: int = 12,
     sigma_max: float | None = None,
     sigma_min: float | None = None,
 ) -> Tensor:
@@ -62,10 +62,11 @@ def sample_posterior(
         peak = max(float(guess.abs().max()), 4 * noise)
         if sigma_max is None:
             require(calls > 2, "calls must be above 2, unless sigma_max is set.")
-            sigma_max, calls = _first_level(denoiser, guess, peak, seed), calls - 2
+            (guess, sigma_max), calls = _beginning(denoiser, guess, peak, seed), calls - 2
         if sigma_min is None:
             sigma_min = min(max(noise, peak / 2000), peak / 200, sigma_max)
-        method = Fast(calls, steps, sigma_max, sigma_min)
+        # More friction than the presets have: chains that coast misjudge the weights of modes.
+        method = Fast(calls, steps, sigma_max, sigma_min, friction=3)
         likelihood = GaussianLikelihood(operator, data[0], noise_std**2)
         problem = Problem(likelihood, denoiser, guess[0], SGLD(1), Draws("spaced", seed))
         generators = [generator(seed, chain, device=operator.device) for chain in range(chains)]
@@ -73,16 +74,18 @@ def sample_posterior(
         return deque(method.run(problem, start, generators), maxlen=1)[0].position
 
 
-def _first_level(denoiser: Denoiser, guess: Tensor, peak: float, seed: int) -> float:
-    """Return a noise level at which chains can cross between the prior's modes, if that is safe.
+def _beginning(denoiser: Denoiser, guess: Tensor, peak: float, seed: int) -> tuple[Tensor, float]:
+    """Return the prior's mean, and a noise level at which chains can cross between its modes.
 
     A prior's denoiser gives bounded images however loud the noise. A filter, or a network past its
-    range, passes noise on, and chains would never shed it. Such a denoiser starts at the peak.
+    range, passes noise on, and chains would never shed it. It starts at the guess and its peak.
     """
     random = generator(seed, 0, 0, device=guess.device)
-    noise = torch.randn(4, *guess.shape[1:], generator=random, device=guess.device)
+    noise = torch.randn(2, *guess.shape[1:], generator=random, device=guess.device).to(guess)
+    noise = torch.cat([noise, -noise])  # So that it cancels in the mean.
     near, far = (denoiser(guess + level * noise, level) for level in (8 * peak, 32 * peak))
     if not far.abs().max() < 2 * max(peak, float(near.abs().max())):
-        return peak
+        return guess, peak
     images = torch.cat([guess, near, far]).flatten(1)
-    return max(4 * peak, min(32 * float(images.abs().max()), 4 * float(images.norm(dim=1).max())))
+    reach = min(32 * float(images.abs().max()), 8 * float(images.norm(dim=1).max()))
+    return far.mean(0, keepdim=True), max(4 * peak, reach)
