@@ -1,4 +1,4 @@
-"""The default sampler on posteriors that are known in closed form. These are the tests' problems."""
+"""The default sampler on the tests' problems, whose posteriors are known in closed form."""
 
 from pathlib import Path
 
@@ -15,7 +15,10 @@ def run(data: Path | None, output: Path) -> str:
             [scan, *problems.gaps(problems.solve(problem, "fast", 1000).position, posterior), ""]
         )
     rows.append(["deepinv blur", *problems.gaps(*problems.deblurred(1000)), ""])
-    for label, reading in (("that the data hardly tell apart", 0.0), ("one favoured by the data", 0.2)):
+    for label, reading in (
+        ("that the data hardly tell apart", 0.0),
+        ("one favoured by the data", 0.2),
+    ):
         rows.append([f"three modes, {label}", "", "", problems.mixture_weight_gap(reading)])
     headings = [
         "Posterior",

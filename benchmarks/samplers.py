@@ -1,4 +1,4 @@
-"""PSNR against time at 100 network calls: the fast schedule's estimators, and preconditioned ULA."""
+"""PSNR against time at 100 network calls: the fast schedule and preconditioned ULA."""
 
 import time
 from pathlib import Path

@@ -54,10 +54,16 @@ def _predict(
     folder: Path, slices: int = 2, chains: int = 2, calls: int = 100, ranks: int = 1
 ) -> dict[str, float]:
     options = {
-        **{"config": "mri.yaml", "output": folder / "out", "overwrite": "true"},
-        **{"data.path": folder / "a.npy", "data.image_size": 128, "data.max_slices": slices},
-        **{"model.chains": chains, "model.options.calls": calls},
-        **{"trainer.accelerator": "cpu", "trainer.devices": ranks},
+        "config": "mri.yaml",
+        "output": folder / "out",
+        "overwrite": "true",
+        "data.path": folder / "a.npy",
+        "data.image_size": 128,
+        "data.max_slices": slices,
+        "model.chains": chains,
+        "model.options.calls": calls,
+        "trainer.accelerator": "cpu",
+        "trainer.devices": ranks,
     }
     command = [sys.executable, "-m", "lightning_vrld", "predict"]
     command += [f"--{key}={value}" for key, value in options.items()]

@@ -1,6 +1,7 @@
 """The command line: choose a command, and print each curable fault as one line."""
 
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 
@@ -20,14 +21,19 @@ def main(arguments: Sequence[str]) -> int:
         require(name in COMMANDS, f"'{name}' is not a command. {suggest(name, COMMANDS)}")
         if COMMANDS[name].model:
             if {"-h", "--help"} & set(rest):
-                print(help_text(name))
+                print(help_text(name), flush=True)
                 return 0
             precheck(name, rest)
         importlib.import_module(f"lightning_vrld.commands.{name}").run(rest)
     except InputError as error:
         return _fail(error, 2)
-    except (DivergenceError, RunFailed, OSError) as error:
+    except (DivergenceError, RunFailed) as error:
         return _fail(error, 1)
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _fail(f"{error}. Check the space and permissions, then run the command again.", 1)
     except Stopped as stop:
         return _fail(stop, stop.status)
     except KeyboardInterrupt:

@@ -125,7 +125,7 @@ class PosteriorSamplingModule(LightningModule):
             self.check(data)
 
     def predict_step(self, batch: Job, batch_idx: int = 0) -> SliceResult | None:
-        """Run a slice's chains and sum them up. Of ranks that share a slice, the first returns it."""
+        """Run a slice's chains and sum them up. Of ranks that share it, the first returns it."""
         job, began = batch, time.perf_counter()
         own = _Share(job.task.number)
         try:

@@ -130,7 +130,8 @@ class ScoreModule(LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         """Use Muon on the inner convolutions, with a linear rise and fall of the rate."""
-        kernels, others = [], []
+        kernels: list[torch.nn.Parameter] = []
+        others: list[torch.nn.Parameter] = []
         for name, parameter in self.network.unet.named_parameters():
             inner = parameter.ndim == 4 and not name.startswith(("conv_in", "conv_out"))
             (kernels if inner else others).append(parameter)
@@ -141,7 +142,7 @@ class ScoreModule(LightningModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min(1, (step + 1) / (0.02 * steps)) * max(0, 1 - step / steps)
         )
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Store the architecture, so that `predict` needs the checkpoint alone."""

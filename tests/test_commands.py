@@ -43,7 +43,8 @@ def test_the_help_lists_the_real_parsers_options_and_defaults(command, capsys):
     "arguments", [["--help"], ["predict", "--help"], ["fit", "--data.pth=x"], ["experiment", "x"]]
 )
 def test_help_and_slips_do_not_load_torch(arguments):
-    code = f"import sys, lightning_vrld.cli as c; c.main({arguments}); sys.exit('torch' in sys.modules)"
+    code = f"import sys, lightning_vrld.cli as cli; cli.main({arguments})"
+    code += "; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
 
 

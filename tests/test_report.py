@@ -16,7 +16,8 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 HOSTILE = '=1+1</script><img src=x onerror="document.title=1">'
 
 CLICKS = """<script>
-const heading = [...document.querySelectorAll("th button")].find((b) => b.textContent == "PSNR, dB");
+const heading = [...document.querySelectorAll("th button")]
+  .find((b) => b.textContent == "PSNR, dB");
 heading.click();
 heading.click();
 const lines = document.querySelectorAll("tbody tr");

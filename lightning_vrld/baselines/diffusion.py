@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -126,7 +127,7 @@ class PnPDM(Method):
         for rho in geometric(self.rho_max, self.rho_min, self.rounds)[chains.level :]:
             drawn = self._given_data(problem, chains, rho, generators)
             x, sigmas = drawn.position, [*geometric(rho, rho / 5, self.prior_steps), 0.0]
-            for sigma, then in zip(sigmas, sigmas[1:], strict=False):
+            for sigma, then in pairwise(sigmas):
                 x = reverse_step(x, problem.denoiser(x, sigma), sigma, then, generators)
             chains = advance(
                 chains, x, self.rounds, calls=self.prior_steps, blocks=drawn.block_evaluations

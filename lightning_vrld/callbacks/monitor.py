@@ -1,5 +1,7 @@
 """Show chains in TensorBoard while they run, and each slice when it is done."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,13 @@ WATCHED_SLICES = 8
 LOOKS = 10
 
 
+@contextmanager
+def _optional() -> Iterator[None]:
+    """Go on without the logs if the disk is full. The writer of results says so, if it matters."""
+    with suppress(OSError):
+        yield
+
+
 class MonitorChains(ChainObserver):
     """Writes events to `folder`, and for each further rank to a folder inside it."""
 
@@ -31,6 +40,7 @@ class MonitorChains(ChainObserver):
         rank = trainer.global_rank
         self.writer = SummaryWriter(str(self.folder / f"rank{rank}" if rank else self.folder))
 
+    @_optional()
     def on_level(self, job: Job, posed: Posed, group: Group) -> None:
         """Log the first chain, a few times in its run."""
         level = group.chains.level
@@ -46,6 +56,7 @@ class MonitorChains(ChainObserver):
             self.writer.add_scalar(f"chain_psnr/{tag}", psnr(image, scan.target), level)
         self.writer.flush()
 
+    @_optional()
     def on_predict_batch_end(
         self,
         trainer: Trainer,
@@ -66,6 +77,7 @@ class MonitorChains(ChainObserver):
                 self.writer.add_scalar(f"metrics/{name}", outputs.row[name], step)
         self.writer.flush()
 
+    @_optional()
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Close the event file."""
         self.writer.close()

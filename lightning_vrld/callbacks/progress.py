@@ -1,15 +1,26 @@
-"""A progress bar that moves while chains run."""
+"""Progress bars, with the time left."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import TQDMProgressBar
 from tqdm import tqdm
 
 from lightning_vrld.data.scans import Job
 from lightning_vrld.posterior import ChainObserver, PosteriorSamplingModule
 from lightning_vrld.reconstruction.groups import Group, Snapshot
 from lightning_vrld.reconstruction.posing import Posed
+
+
+class TrainingProgress(TQDMProgressBar):
+    """Lightning's bar, which knows its length in a run that continues in mid-epoch too."""
+
+    def on_train_start(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+        """Open the bar."""
+        super().on_train_start()
+        self.on_train_epoch_start(trainer)
+        self.train_progress_bar.initial = trainer.fit_loop.epoch_loop.batch_progress.current.ready
 
 
 class ChainProgress(ChainObserver):

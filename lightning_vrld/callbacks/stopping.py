@@ -14,7 +14,7 @@ SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 class StopRequest(Callback):
-    """Holds the signal that has arrived, or 0. Lightning alone would exit with status 0, or not stop.
+    """Holds the signal that has arrived, or 0. Lightning alone would exit as if all were well.
 
     A thread listens, because the main one may be waiting on other ranks and run no handler.
 

@@ -58,7 +58,7 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def settings_for(command: str, path: Path) -> dict[str, Any]:
-    """Read a config, without the options that only other commands have, so presets serve them all."""
+    """Read a config, without the options of other commands, so that presets serve them all."""
     owned = {option.name for listing in COMMANDS.values() for option in listing.options}
     foreign = owned - {option.name for option in COMMANDS[command].options}
     return {str(key): value for key, value in read_config(path).items() if key not in foreign}

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import warnings
 
 _LIBRARY_ADVICE = (
@@ -21,6 +22,12 @@ _LIBRARY_ADVICE = (
 )
 
 
+def _on_thread_error(fault: threading.ExceptHookArgs) -> None:
+    # TensorBoard's writing thread hands a full disk on to the main thread, so once is enough.
+    if not isinstance(fault.exc_value, OSError):
+        threading.__excepthook__(fault)
+
+
 def configure() -> None:
     """Print the project's messages, from the first rank only, and hide the libraries' banners."""
     from lightning.pytorch.utilities import rank_zero_only
@@ -29,6 +36,7 @@ def configure() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in _LIBRARY_ADVICE:
         warnings.filterwarnings("ignore", message)
+    threading.excepthook = _on_thread_error
     log = logging.getLogger("lightning_vrld")
     log.setLevel(logging.INFO if getattr(rank_zero_only, "rank", 0) == 0 else logging.WARNING)
     log.handlers = [logging.StreamHandler(sys.stderr)]

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser
 
 from lightning_vrld.callbacks.averaging import AverageWeights
 from lightning_vrld.callbacks.checkpoint import LastCheckpoint
 from lightning_vrld.callbacks.denoised import LogDenoisedSlices
+from lightning_vrld.callbacks.progress import TrainingProgress
 from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.commands.base import Command
 from lightning_vrld.data.training import TrainingDataModule
@@ -58,7 +58,7 @@ class Fit(Command):
             LastCheckpoint(self.output / "checkpoints" / "last.ckpt", stop),
         ]
         if given.enable_progress_bar is not False:
-            callbacks.append(TQDMProgressBar(refresh_rate=10))
+            callbacks.append(TrainingProgress(refresh_rate=10))
         return super().instantiate_trainer(callbacks, **kwargs)
 
 

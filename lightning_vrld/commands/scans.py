@@ -39,7 +39,7 @@ class ScanCommand(Command):
         return settings
 
     def claim_output(self) -> AbstractContextManager[None]:
-        """Hold the output folder, if the model suits the data and no input lies among the outputs."""
+        """Hold the output folder, if the model suits the data and no input lies in the way."""
         self.model.check(self.datamodule)
         self.model.scratch = self.output / STATE
         products = [(self.output / name).resolve() for name in self.products]

@@ -25,7 +25,7 @@ class Acquisition(ABC, Generic[T]):
 
     kind: ClassVar[Kind]
 
-    def found(self, roots: Sequence[Path], entries: Sequence[Entry[T]]) -> None:  # noqa: B027
+    def found(self, roots: Sequence[Path], entries: Sequence[Entry[T]]) -> None:
         """Hear which files were found, and where."""
 
     def settings(self) -> dict[str, Any]:

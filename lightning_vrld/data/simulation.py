@@ -48,8 +48,8 @@ class _Simulation(Acquisition[Array]):
         image = load_image(volume, index, self.image_size)
         require(
             min(image.shape) >= MIN_SIDE,
-            f"{volume.path} gives an image of {tuple(image.shape)}, under {MIN_SIDE} pixels a side. "
-            "Raise data.image_size.",
+            f"{volume.path} gives an image of {tuple(image.shape)}, under {MIN_SIDE} pixels "
+            "a side. Raise data.image_size.",
         )
         return checksum(volume.read(index), self._pattern(image.shape))
 

@@ -26,7 +26,7 @@ Loader = Callable[[Volume[Any], int, int | None], Tensor]
 
 
 class Slices:
-    """The slices of some files, read on demand and scaled from their lowest value to a peak of 1."""
+    """Some files' slices, read on demand and scaled from their lowest value to a peak of 1."""
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ def _shuffled(count: int, seed: int, lap: int) -> Array:
 
 
 class CropNumbers(Sampler[int]):
-    """This rank's share of the crops, counted on from the trainer's step so that resuming is exact."""
+    """This rank's share of the crops, counted from the trainer's step so that resuming is exact."""
 
     def __init__(self, trainer: Trainer, batch_size: int, batches: int) -> None:
         self.trainer = trainer

@@ -82,7 +82,7 @@ def looks(
     count: int,
     denoiser: Denoiser | None = None,
 ) -> Iterator[Chains]:
-    """Run an arm, and yield `count` of its states, closer together early on, ending with the last."""
+    """Run an arm, and yield `count` of its states, closer together early on, up to the last."""
     due = {math.ceil(len(levels) * (look / count) ** 2) for look in range(1, count + 1)}
     states = langevin(
         Chains(start),

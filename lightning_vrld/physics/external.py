@@ -11,7 +11,7 @@ from lightning_vrld.sampling.contracts import Subset
 
 
 class DeepinvOperator(Operator):
-    """Wraps an object with `A` and `A_adjoint`, given one measurement `y` with a batch axis of 1."""
+    """Wraps an object with `A` and `A_adjoint`, given a measurement `y` with a batch axis of 1."""
 
     def __init__(self, physics: Any, y: Any) -> None:
         require(

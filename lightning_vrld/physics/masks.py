@@ -39,7 +39,7 @@ class Mask:
             require(
                 share < 1 / self.acceleration or self.kind in ("radial", "none"),
                 f"data.mask.centre {self.centre:g} takes more than acceleration "
-                f"{self.acceleration:g} allows ({1 / self.acceleration:.3g} of k-space). Lower one.",
+                f"{self.acceleration:g} allows ({1 / self.acceleration:.3g} of all). Lower one.",
             )
 
     def draw(self, shape: tuple[int, ...]) -> Tensor:

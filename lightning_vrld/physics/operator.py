@@ -55,7 +55,7 @@ class Operator(ABC):
 
     @abstractmethod
     def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
-        """Add the adjoint of a residual (chains, len(part), points) to images in the inner layout."""
+        """Add the adjoint of a residual (chains, len(part), points) to inner-layout images."""
 
     def _enter(self, x: Tensor) -> Tensor:
         """Put images in the layout that suits the operator, once for all parts."""

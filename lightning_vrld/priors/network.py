@@ -1,6 +1,7 @@
 """The score network: a diffusers U-Net, scaled by sigma as in Karras et al. 2022."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -70,7 +71,7 @@ class ScoreNetwork(nn.Module):
         self.spec = spec
         kinds = ["Attn" * (level in spec.attention_levels) for level in range(len(spec.widths))]
         features = spec.channels * spec.patch_size**2
-        self.unet = UNet2DModel(
+        self.unet: Any = UNet2DModel(
             in_channels=features,
             out_channels=features,
             block_out_channels=tuple(spec.widths),
@@ -84,7 +85,7 @@ class ScoreNetwork(nn.Module):
         # Untrained, the network is then the exact denoiser of a white Gaussian.
         for parameter in self.unet.conv_out.parameters():
             nn.init.zeros_(parameter)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """Estimate clean images (batch, channels, H, W), of any size, at one sigma or one each."""

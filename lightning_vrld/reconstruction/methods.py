@@ -27,7 +27,7 @@ METHODS: dict[str, Any] = {
 def build_method(name: str, options: Mapping[str, float]) -> Method:
     """Return a method, with its defaults for the options that are not given."""
     require(name in METHODS, f"model.method: there is no '{name}'. {suggest(name, METHODS)}")
-    kinds = {field.name: field.type for field in fields(METHODS[name])}
+    kinds: dict[str, Any] = {field.name: field.type for field in fields(METHODS[name])}
     for key, value in options.items():
         require(key in kinds, f"model.options: {name} has no '{key}'. {suggest(key, kinds)}")
         require(

@@ -42,7 +42,7 @@ class Posed:
         return self.scan.output(x[:, 0] if x.shape[1] == 1 else torch.hypot(x[:, 0], x[:, 1]))
 
     def residuals(self, x: Tensor) -> Tensor:
-        """Return each chain's data residual (chains,) over the noise level: near 1 if all is well."""
+        """Return each chain's data residual (chains,) over the noise level: ideally near 1."""
         likelihood = self.problem.likelihood
         misfit = likelihood.operator.misfit(x, likelihood.y)
         return misfit.sqrt() / (self.gain * self.scan.noise_std)
@@ -87,7 +87,11 @@ def pose(
     variance = (gain * scan.noise_std) ** 2
     if settings.variance is not None:
         variance = settings.variance * (1.0 if isinstance(system, Coils) else operator.norm())
-    parts = torch.view_as_real(guess.cfloat()).movedim(-1, 0)[: operator.shape[0]].contiguous()
+    parts = (
+        torch.view_as_real(guess.to(torch.complex64))
+        .movedim(-1, 0)[: operator.shape[0]]
+        .contiguous()
+    )
     problem = Problem(
         GaussianLikelihood(operator, scaled, variance),
         denoiser,

@@ -19,7 +19,7 @@ class LikelihoodSettings:
         beta: The weight of the last estimate.
         p: The probability of starting afresh from a large batch.
         large_batch_size: Blocks in a large batch. Unset: all of them.
-        order: `spaced` shuffles evenly spaced subsets. `random` draws each afresh, as the paper does.
+        order: `spaced` shuffles evenly spaced subsets. `random`, the paper's, draws each afresh.
         coil_energy: Compress to the virtual coils that keep this share of the maps' energy.
             Unset: use the coils as they are.
         variance: A fixed noise variance, for images on [-1, 1] and an operator of norm 1, as in
@@ -59,7 +59,7 @@ class Runtime:
     """How the work is laid out. These options change results by rounding at most.
 
     Args:
-        bfloat16: Run the network in bfloat16. Unset: where the hardware has it. Chains stay float32.
+        bfloat16: Run the network in bfloat16. Unset: where that is faster. Chains stay float32.
         compile: Compile the network, which takes a minute or more and pays on long runs.
         chains_at_once: The most chains that run side by side on a device.
         measurements: Keep data and coil maps on the `device`, or on the `host` or on `disk` and

@@ -10,6 +10,7 @@ from typing import Any
 import optuna
 from optuna.distributions import FloatDistribution
 from optuna.trial import TrialState
+from sqlalchemy import URL
 
 from lightning_vrld.errors import DivergenceError, require
 from lightning_vrld.evaluation.metrics import psnr
@@ -23,7 +24,7 @@ from lightning_vrld.seeding import derive_seed
 
 log = logging.getLogger(__name__)
 
-REACH = {
+REACH: dict[str, dict[str, float]] = {
     "fast": {"duration": 2, "stability": 1.6},
     "paper": {"step_size": 5},
     "pula": {"step_size": 2, "sigma_min": 3},
@@ -104,8 +105,9 @@ def search(objective: Objective, storage: Path, trials: int, seed: int) -> list[
     """
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     start, ranges = objective.space()
+    url = URL.create("sqlite", database=str(storage)).render_as_string()  # Quotes ? and %.
     study = optuna.create_study(
-        storage=f"sqlite:///{storage}", study_name="tune", direction="maximize", load_if_exists=True
+        storage=url, study_name="tune", direction="maximize", load_if_exists=True
     )
     for number in range(len(study.trials), trials):
         # A trial is stored only when it is over, and its proposal depends only on those before.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def normal_like(x: Tensor, generators: Sequence[torch.Generator]) -> Tensor:
-    """Draw noise shaped like `x` (chains, ...), each generator filling an equal share of the chains.
+    """Draw noise shaped like `x` (chains, ...), each generator filling an equal share of chains.
 
     With a generator a chain, a chain's path does not depend on which others run beside it.
     """

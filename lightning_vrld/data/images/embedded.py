@@ -1,5 +1,6 @@
 """Real slices that come with matplotlib and pydicom, for runs with no data of their own."""
 
+import gzip
 import logging
 from pathlib import Path
 
@@ -21,7 +22,7 @@ class SampleHead(Volume[Array]):
         return Header(1, (256, 256))
 
     def _read(self, index: int) -> Array:
-        with cbook.get_sample_data(self.path.name) as file:
+        with gzip.open(self.path) as file:
             return self.finite(np.frombuffer(file.read(), ">u2").reshape(256, 256))
 
 

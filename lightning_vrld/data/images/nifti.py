@@ -29,7 +29,7 @@ class Nifti(Volume[Array]):
         spacing = nibabel.affines.voxel_sizes(image.affine).round(2)
         across = max(range(3), key=lambda i: (shape[i] == 1, spacing[i], body[i]))
         first, second = (axis for axis in range(3) if axis != across)
-        # As radiologists look: rows run down from the top or the front, columns to the left or back.
+        # As radiologists look: rows run from the top or the front, columns to the left or back.
         rows, columns = sorted((first, second), key=lambda axis: -body[axis])
         flips = tuple(place for place, axis in ((-2, rows), (-1, columns)) if sign[axis] > 0)
         return Header(

@@ -68,9 +68,9 @@ class Bart(ComplexArray):
         )
         require(
             self.axes or (spatial == 2 and later <= 1),
-            f"{self.path} has dimensions {array.shape[: long[-1] + 1 if long else 1]}, which are not "
-            "2-D Cartesian slices. For a 3-D scan, take `bart fft -i` along the readout, then name "
-            "the axes longer than 1 with --data.axes, such as shwc.",
+            f"{self.path} has dimensions {array.shape[: long[-1] + 1 if long else 1]}, which are "
+            "not 2-D Cartesian slices. For a 3-D scan, take `bart fft -i` along the readout, then "
+            "name the axes longer than 1 with --data.axes, such as shwc.",
         )
         usual = "hw" + "c" * (COIL_DIMENSION in long) + "s" * later
         return arrange(np.squeeze(array), self.axes or usual, "schw", self.path)

@@ -42,7 +42,7 @@ class FastMriKspace(Volume[KspaceSlice]):
         if target is not None:
             require(
                 target.shape[0] <= height and target.shape[1] <= width,
-                f"{self.path} has a target {target.shape} larger than its k-space. Repair the file.",
+                f"{self.path} has a target {target.shape} larger than its k-space. Repair it.",
             )
             crop = target.shape
         elif crop is not None and width < crop[1]:  # Some FLAIR scans are narrower than they say.

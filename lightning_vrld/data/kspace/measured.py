@@ -86,7 +86,7 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
         mixes, kspace, maps, phase = _calibrate(kspace, points)
         if (samples := self._noise_scan(len(grid.kspace))) is not None:
             # The maps are whitened with the data, so the image keeps the input's units.
-            whiten, level = noise.whitening(mix(mixes.cdouble(), samples))
+            whiten, level = noise.whitening(mix(mixes.to(torch.complex128), samples))
             kspace, maps = mix(whiten, kspace), mix(whiten, maps)
             noise_std = level * grid.noise_gain / grid.unit
         else:
@@ -120,8 +120,8 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
         require(
             width == coil_maps.MIN_CALIBRATION or not raw.values.any(),
             f"{path} has {width} fully measured lines at the centre of k-space, but coil maps and "
-            f"phase need {coil_maps.MIN_CALIBRATION}. Raise data.mask.centre, or check that k-space "
-            "is centred and that data.axes is right.",
+            f"phase need {coil_maps.MIN_CALIBRATION}. Raise data.mask.centre, or check that "
+            "k-space is centred and that data.axes is right.",
         )
         return grid
 

@@ -22,7 +22,7 @@ def estimate_variance(kspace: Tensor, points: Tensor) -> float:
     """
     rows, columns = ((torch.arange(side) - side // 2) / side for side in points.shape)
     radius = torch.hypot(rows[:, None], columns)[points]
-    edge = kspace[:, points][:, radius >= radius.quantile(0.85)].cdouble()
+    edge = kspace[:, points][:, radius >= radius.quantile(0.85)].to(torch.complex128)
     powers = torch.linalg.svdvals(edge).square() / max(edge.shape)
     return max(float(powers.median()) / 2, 1e-16)
 
@@ -50,11 +50,11 @@ def read_noise_scan(path: Path, coils: int) -> Tensor:
 
 
 def whitening(noise: Tensor) -> tuple[Tensor, float]:
-    """Return the mixes (coils, coils) that make this noise (coils, samples) white, and its level."""
+    """Return the mixes (coils, coils) that whiten this noise (coils, samples), and its level."""
     covariance = noise @ noise.mH / noise.shape[1]
     power = float(covariance.diagonal().real.mean())
     mixes: Tensor = torch.linalg.inv(torch.linalg.cholesky(covariance / power))
-    return mixes.cfloat(), (power / 2) ** 0.5
+    return mixes.to(torch.complex64), (power / 2) ** 0.5
 
 
 def is_noise_only(kspace: Tensor, points: Tensor) -> bool:

@@ -13,7 +13,7 @@ def measured_points(kspace: Tensor) -> Tensor:
 
 
 def is_undersampled(points: Tensor) -> bool:
-    """Say whether there are gaps between measured points (H, W), and not only padding around them."""
+    """Say whether there are gaps between measured points (H, W), and not only padding."""
 
     def between(axis: int) -> Tensor:
         return (points.cumsum(axis) > 0) & (points.flip(axis).cumsum(axis) > 0).flip(axis)

@@ -69,8 +69,8 @@ class MatlabSinogram(_BareSinogram):
             with h5py.File(self.path, "r") as file:
                 variables = self._from_hdf5(file)
         else:
-            shapes = [shape for _, shape, _ in scipy.io.whosmat(self.path)]
-            self._require_small(max(self.path.stat().st_size // 8, *map(np.prod, shapes)))
+            sizes = [int(np.prod(shape)) for _, shape, _ in scipy.io.whosmat(self.path)]
+            self._require_small(max(self.path.stat().st_size // 8, *sizes))
             variables = scipy.io.loadmat(self.path, simplify_cells=True)
         structs = [v for v in (variables, *variables.values()) if isinstance(v, dict)]
         for struct in structs:

@@ -43,7 +43,7 @@ def _match_opposite_views(values: Array, angles: Array) -> float:
 
 
 def noise_level(values: Array, gains: Array) -> float:
-    """Estimate the noise of `gains * values` (views, detectors), from its roughness along a view."""
+    """Estimate the noise of `gains * values` (views, detectors), from each view's roughness."""
     # Elements two apart: a scintillator's blur ties neighbours together and would hide noise.
     curvature = (values[:, 4:] - 2 * values[:, 2:-2] + values[:, :-4]) * gains[:, 2:-2]
     informative = np.abs(curvature[curvature != 0])  # Air may have been clipped to zero.

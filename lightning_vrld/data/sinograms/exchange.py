@@ -9,7 +9,7 @@ from lightning_vrld.errors import require
 
 
 class DataExchange(Volume[SinogramSlice]):
-    """Parallel-beam counts in `exchange/data`, with dark and white fields. A detector row is a slice."""
+    """Parallel-beam counts in `exchange/data`, with dark and white fields. A row is a slice."""
 
     def _probe(self) -> Header:
         with h5py.File(self.path, "r") as file:

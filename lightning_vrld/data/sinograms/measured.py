@@ -82,7 +82,8 @@ class MeasuredSinogram(Acquisition[SinogramSlice]):
         size = self._size(raw)
         require(
             min(size, raw.values.shape[1]) >= MIN_SIDE,
-            f"{volume.path} gives under {MIN_SIDE} pixels a side. Check data.axes and data.image_size.",
+            f"{volume.path} gives under {MIN_SIDE} pixels a side. "
+            "Check data.axes and data.image_size.",
         )
         return checksum(raw.values, raw.counts, raw.angles, self._target(volume, size))
 

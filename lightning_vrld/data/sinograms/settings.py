@@ -61,8 +61,8 @@ class SinogramSettings:
         require(
             len(angles) == views and np.isfinite(angles).all(),
             f"{path} has {views} views of {detectors} elements, but there are "
-            f"{np.isfinite(angles).sum()} angles. Correct data.sinogram.angles or, if the views are "
-            "columns, set --data.axes dv.",
+            f"{np.isfinite(angles).sum()} angles. Correct data.sinogram.angles or, if the views "
+            "are columns, set --data.axes dv.",
         )
         near = self.source_origin or raw.source_origin
         far = self.source_detector or raw.source_detector
