@@ -8,7 +8,10 @@ import torch
 
 from lightning_vrld.commands import console
 
-PARTS = ("operators", "network", "exactness", "samplers", "sweep", "measured", "scaling")
+PARTS = (
+    *("operators", "network", "exactness", "samplers", "sweep", "spread"),
+    *("measured", "large", "scaling", "table_mri", "table_ct"),
+)
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", default=PARTS, help=f"Any of {', '.join(PARTS)}.")
@@ -21,7 +24,9 @@ if unknown := set(given.parts) - set(PARTS):
 console.configure()
 given.output.mkdir(parents=True, exist_ok=True)
 for part in given.parts:
+    name, *variant = part.split("_")
     with torch.no_grad():
-        table = importlib.import_module(f"benchmarks.{part}").run(given.data, given.output)
+        run = importlib.import_module(f"benchmarks.{name}").run
+        table = run(given.data, given.output, *variant)
     (given.output / f"{part}.md").write_text(table)
     print(f"\n## {part}, on {torch.get_num_threads()} thread(s)\n\n{table}", flush=True)

@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.data.scans import Task
 from lightning_vrld.data.splits import person
 from lightning_vrld.physics.scan import Scan
 from lightning_vrld.reconstruction.groups import run_groups
@@ -34,10 +35,15 @@ def milliseconds(*jobs: Callable[[], Any], rounds: int = 15) -> list[float]:
 
 def held_out(data: Path | None, scan: Any, size: int, people: int, **options: Any) -> list[Scan]:
     """Simulate a scan of the first test slice of so many people, or of the embedded slice."""
-    path = data and str(data / PRIORS[scan] / "test")
-    tasks = ScanDataModule(scan, path, size, **options).tasks
+    tasks = first_slices(data and data / PRIORS[scan] / "test", scan, size, **options)
+    return [task.scan() for task in tasks[:people]]
+
+
+def first_slices(folder: Path | None, scan: Any, size: int, **options: Any) -> list[Task]:
+    """List each person's first slice, by the people's names."""
+    tasks = ScanDataModule(scan, folder and str(folder), size, **options).tasks
     firsts = {person(task.entry): task for task in reversed(tasks)}
-    return [firsts[name].scan() for name in sorted(firsts)[:people]]
+    return [firsts[name] for name in sorted(firsts)]
 
 
 @cache
@@ -55,7 +61,7 @@ def sample(
     **likelihood: Any,
 ) -> tuple[Tensor, float]:
     """Return a method's images (chains, H, W), and their mean residual over the noise level."""
-    built = build_method(method, options or {})
+    built = build_method(method, options or {}, model.network.spec.temperature)
     whole: dict[str, Any] = {"estimator": "full"} if built.full_batch else {}
     posed = model.pose(scan, LikelihoodSettings(**likelihood | whole))
     x = deque(run_groups(built, posed, range(chains), chains), maxlen=1)[0].chains.position

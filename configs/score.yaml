@@ -4,6 +4,7 @@ model:
   network:
     widths: [32, 32, 64]
     patch_size: 2
+    temperature: 1.3  # A network this small is too smooth, and its error bars too narrow.
 data:
   image_size: 256
   crop_size: 80

@@ -4,20 +4,31 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lightning_vrld.data.kspace.measured import KspaceSettings
+    from lightning_vrld.data.masking import MaskSettings
     from lightning_vrld.data.scans import ScanDataModule
+    from lightning_vrld.data.sinograms.settings import SinogramSettings
     from lightning_vrld.data.training import TrainingDataModule
     from lightning_vrld.errors import DivergenceError, InputError
     from lightning_vrld.posterior import PosteriorSamplingModule
+    from lightning_vrld.priors.network import NetworkSpec
     from lightning_vrld.priors.store import load_prior
     from lightning_vrld.reconstruction.api import sample_posterior
+    from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
     from lightning_vrld.training import ScoreModule
 
 __all__ = [
     "DivergenceError",
     "InputError",
+    "KspaceSettings",
+    "LikelihoodSettings",
+    "MaskSettings",
+    "NetworkSpec",
     "PosteriorSamplingModule",
+    "Runtime",
     "ScanDataModule",
     "ScoreModule",
+    "SinogramSettings",
     "TrainingDataModule",
     "load_prior",
     "sample_posterior",
@@ -26,9 +37,15 @@ __all__ = [
 _HOMES = {
     "DivergenceError": "errors",
     "InputError": "errors",
+    "KspaceSettings": "data.kspace.measured",
+    "LikelihoodSettings": "reconstruction.settings",
+    "MaskSettings": "data.masking",
+    "NetworkSpec": "priors.network",
     "PosteriorSamplingModule": "posterior",
+    "Runtime": "reconstruction.settings",
     "ScanDataModule": "data.scans",
     "ScoreModule": "training",
+    "SinogramSettings": "data.sinograms.settings",
     "TrainingDataModule": "data.training",
     "load_prior": "priors.store",
     "sample_posterior": "reconstruction.api",

@@ -82,7 +82,8 @@ class PosteriorSamplingModule(LightningModule):
         super().__init__()
         require_positive("model.", chains=chains)
         self.method_name = method
-        self.method = build_method(method, options or {})
+        self.network = load_prior(prior)
+        self.method = build_method(method, options or {}, self.network.spec.temperature)
         require(
             method != "fast" or likelihood.order == "spaced" or likelihood.estimator == "full",
             "The fast method sets its step from evenly spaced subsets. "
@@ -94,7 +95,6 @@ class PosteriorSamplingModule(LightningModule):
         self.runtime = runtime
         self.calibration = Calibration.load(Path(calibration).expanduser()) if calibration else None
         self.save_samples = save_samples
-        self.network = load_prior(prior)
         self.scratch: Path | None = None
         """Where measurements go with `runtime.measurements: disk`. Unset: the working folder."""
         self._denoisers: dict[torch.device, NetworkDenoiser] = {}

@@ -122,3 +122,10 @@ def test_a_paper_preset_gives_each_method_its_published_settings(capsys):
     assert steps == [5e-6, 7.899e-6, 3.452e-5]
     assert [found[name]["likelihood"]["beta"] for name in ("ml_vrld", "sl_vrld")] == [0.208, 0.922]
     assert (len(found), found["dps"]["likelihood"]["batch_size"]) == (11, 32)
+
+
+def test_a_configs_options_stay_with_its_method(capsys):
+    paper = ("predict", "--config=paper_mri_8x.yaml", "--model.options.steps=9")
+    same = resolved(capsys, *paper, "--model.method=paper")["model"]["options"]
+    other = resolved(capsys, *paper, "--model.method", "tv")["model"]["options"]
+    assert (same, other) == ({"step_size": 1.83e-5, "steps": 9}, {"steps": 9})

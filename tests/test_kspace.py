@@ -114,3 +114,14 @@ def test_empty_and_noise_only_slices_are_flagged_and_finite(head, predict):
     np.save("a.npy", np.stack([0 * coil_kspace(head()), coil_kspace(0 * head())]))
     assert predict("kspace.yaml", "--data.path=a.npy")["flagged"] == 2
     assert np.isfinite(stored("out")["a"]).all()
+
+
+def test_empty_space_has_a_root_sum_of_squares_floor_unless_declined(head, predict):
+    image = np.pad(head(), 12)
+    np.save("a.npy", coil_kspace(image, 12, noise=0.02))
+    options = ("--data.path=a.npy", "--model.options.calls=40")
+    predict("kspace.yaml", *options)
+    predict("kspace.yaml", *options, "--data.kspace.noise_floor=false", output="bare")
+    floored, bare = (stored(folder)["a"][0, :8].mean() for folder in ("out", "bare"))
+    assert floored == pytest.approx(0.02 * 24**0.5, rel=0.15)
+    assert bare < floored / 2

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
-from jsonargparse import ArgumentError
+from jsonargparse import ArgumentError, Namespace
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -17,9 +17,16 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_vrld.commands import console
 from lightning_vrld.commands.catalogue import own_options
-from lightning_vrld.commands.configs import settings_for, split_configs
+from lightning_vrld.commands.configs import named_values, settings_for, split_configs
 from lightning_vrld.commands.folder import claim
 from lightning_vrld.errors import InputError
+from lightning_vrld.nesting import flatten
+
+
+def _drop_stale_options(config: Namespace, method: str | None) -> None:
+    """Keep one method's options from passing to another, whose `step_size` means something else."""
+    if method and method != config.get("model.method", method):
+        config["model.options"] = None
 
 
 class Command(LightningCLI):
@@ -72,8 +79,11 @@ class Command(LightningCLI):
         try:
             for path in paths:
                 source = f"{path}: "
-                config = parser.parse_object(settings_for(self.name, path), config)
+                settings = settings_for(self.name, path)
+                _drop_stale_options(config, flatten(settings).get("model.method"))
+                config = parser.parse_object(settings, config)
             source = ""
+            _drop_stale_options(config, dict(named_values(rest)).get("model.method"))
             self.config = parser.parse_args(rest, config)
         except ArgumentError as error:
             raise InputError(f"{source}{error}") from error

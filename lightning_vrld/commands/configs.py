@@ -1,7 +1,7 @@
 """Find and read config files and presets."""
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -83,3 +83,11 @@ def split_configs(arguments: Sequence[str]) -> tuple[list[Path], list[str]]:
         else:
             rest.append(argument)
     return paths, rest
+
+
+def named_values(arguments: Sequence[str]) -> Iterator[tuple[str, Any]]:
+    """Yield each option's name and its text, or `True` if it has none."""
+    for argument, after in zip(arguments, [*arguments[1:], "--"], strict=False):
+        if argument.startswith("--"):
+            name, equals, value = argument[2:].partition("=")
+            yield name, value if equals else True if after.startswith("--") else after

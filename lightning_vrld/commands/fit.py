@@ -29,7 +29,10 @@ class Fit(Command):
     module = ScoreModule
     data = TrainingDataModule
     products = ("checkpoints", "prior.safetensors", "tensorboard")
-    free = ("model.learning_rate", "data.workers", "data.cached_slices", "data.*_size")
+    free = (
+        *("model.learning_rate", "model.network.temperature"),
+        *("data.workers", "data.cached_slices", "data.*_size"),
+    )
     model: ScoreModule
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args, get_origin
 from jsonargparse import ArgumentError, ArgumentParser
 
 from lightning_vrld.commands.catalogue import COMMANDS, LINKED, Option, own_options
-from lightning_vrld.commands.configs import presets, settings_for, split_configs
+from lightning_vrld.commands.configs import named_values, presets, settings_for, split_configs
 from lightning_vrld.commands.signatures import options_of, trainer_options
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.nesting import flatten
@@ -70,10 +70,7 @@ def _given(command: str, arguments: Sequence[str]) -> Iterator[tuple[str, str, A
     for path in paths:
         for name, value in flatten(settings_for(command, path)).items():
             yield f"{path}: ", name, value
-    for argument, after in zip(rest, [*rest[1:], "--"], strict=False):
-        if argument.startswith("--"):
-            name, equals, value = argument[2:].partition("=")
-            yield "", name, value if equals else True if after.startswith("--") else after
+    yield from (("", name, value) for name, value in named_values(rest))
 
 
 def _inside(name: str, group: str) -> bool:

@@ -13,7 +13,7 @@ from lightning_vrld.evaluation.uncertainty import Image, anatomy, check_spread
 from lightning_vrld.physics.scan import Scan
 
 
-@dataclass(frozen=True)
+@dataclass  # Not frozen: Lightning rebuilds the predictions that it returns.
 class SliceResult:
     """What `predict_step` returns.
 

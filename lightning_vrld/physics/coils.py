@@ -26,9 +26,8 @@ def birdcage_maps(coils: int, shape: tuple[int, ...], storage: Storage = HOST) -
 
 def principal_coils(signals: Tensor, energy: float) -> Tensor:
     """Return the orthonormal mixes (virtual, coils) that keep `energy` of signals (coils, ...)."""
-    pieces = (
-        piece.to(torch.complex128) for piece in signals.flatten(1).split(2**18 // len(signals), 1)
-    )
+    width = 2**18 // len(signals)
+    pieces = (piece.to(torch.complex128) for piece in signals.flatten(1).split(width, 1))
     values, vectors = torch.linalg.eigh(sum(piece @ piece.mH for piece in pieces))
     kept = values.flip(0).cumsum(0) / values.sum()
     count = min(int((kept < energy).sum()) + 1, len(signals))

@@ -22,12 +22,14 @@ class Coils:
         mask: The measured points (H, W).
         real: Whether the image is known to be real, as it is in a simulation.
         phase: The smooth phase (H, W), of modulus one, that has been folded into the maps.
+        floor: The level that noise gives empty space in a root sum of squares of the coils.
     """
 
     maps: Tensor
     mask: Tensor
     real: bool = True
     phase: Tensor | None = None
+    floor: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -40,13 +40,20 @@ class NetworkDenoiser:
 class WithImaginaryPart:
     """A magnitude prior on the real part, and a narrow Gaussian prior on the imaginary part.
 
-    The smooth phase is in the coil maps, so the imaginary part holds only what that phase misses.
+    The smoothest phase is in the coil maps, so the imaginary part holds only what that phase
+    misses. This comes in patches, at fat and near air, so its spectrum falls with frequency.
     """
 
     magnitude: Denoiser
-    spread: float = 0.06  # 3% of the peak, in a range of 2.
+    spread: float = 0.1  # 5% of the peak, in a range of 2.
+    knee: float = 0.08  # Cycles a pixel.
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
         """Denoise images (chains, 2, H, W)."""
-        shrink = self.spread**2 / (self.spread**2 + sigma**2)
-        return torch.cat([self.magnitude(x[:, :1], sigma), shrink * x[:, 1:]], 1)
+        shape = x.shape[-2:]
+        rows = torch.fft.fftfreq(shape[0], self.knee, device=x.device)
+        columns = torch.fft.rfftfreq(shape[1], self.knee, device=x.device)
+        power = (1 + rows[:, None] ** 2 + columns**2) ** -1.5
+        power *= self.spread**2 / power.mean()
+        imaginary = torch.fft.irfft2(torch.fft.rfft2(x[:, 1:]) * power / (power + sigma**2), shape)
+        return torch.cat([self.magnitude(x[:, :1], sigma), imaginary], 1)

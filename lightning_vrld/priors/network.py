@@ -27,6 +27,7 @@ class NetworkSpec:
         sigma_min: The smallest noise level trained on.
         sigma_max: The largest noise level trained on.
         peak_quantile: The quantile of an image's magnitude that is scaled to 1.
+        temperature: How far the fast sampler widens this prior. It plays no part in training.
     """
 
     channels: int = 1
@@ -38,6 +39,7 @@ class NetworkSpec:
     sigma_min: float = 0.005
     sigma_max: float = 348.0
     peak_quantile: float = 0.995
+    temperature: float = 1.0
 
     def __post_init__(self) -> None:
         option = "model.network."
@@ -48,6 +50,7 @@ class NetworkSpec:
             patch_size=self.patch_size,
             groups=self.groups,
             sigma_min=self.sigma_min,
+            temperature=self.temperature,
         )
         require(
             self.widths and all(width > 0 and width % self.groups == 0 for width in self.widths),

@@ -31,6 +31,7 @@ def sample_posterior(
     steps: int = 12,
     sigma_max: float | None = None,
     sigma_min: float | None = None,
+    temperature: float = 1.0,
 ) -> Tensor:
     """Draw samples (chains, C, H, W) of x, given y = A x + noise, with the fast schedule.
 
@@ -48,6 +49,7 @@ def sample_posterior(
         sigma_max: The first noise level. Unset: found from the data and the denoiser.
         sigma_min: The last noise level, which stays in the samples. Unset: the noise level as seen
             in the image, kept between 1/2000 and 1/200 of a least-squares image's peak.
+        temperature: Above 1, widens a learned prior that is too smooth.
     """
     require_positive("", noise_std=noise_std, chains=chains)
     # Some physics take their adjoint by autograd, which inference mode would switch off.
@@ -66,7 +68,7 @@ def sample_posterior(
         if sigma_min is None:
             sigma_min = min(max(noise, peak / 2000), peak / 200, sigma_max)
         # More friction than the presets have: chains that coast misjudge the weights of modes.
-        method = Fast(calls, steps, sigma_max, sigma_min, friction=3)
+        method = Fast(calls, steps, sigma_max, sigma_min, friction=3, temperature=temperature)
         likelihood = GaussianLikelihood(operator, data[0], noise_std**2)
         problem = Problem(likelihood, denoiser, guess[0], SGLD(1), Draws("spaced", seed))
         generators = [generator(seed, chain, device=operator.device) for chain in range(chains)]

@@ -24,10 +24,12 @@ METHODS: dict[str, Any] = {
 }
 
 
-def build_method(name: str, options: Mapping[str, float]) -> Method:
-    """Return a method, with its defaults for the options that are not given."""
+def build_method(name: str, options: Mapping[str, float], temperature: float = 1.0) -> Method:
+    """Return a method, with its defaults and the prior's temperature for options not given."""
     require(name in METHODS, f"model.method: there is no '{name}'. {suggest(name, METHODS)}")
     kinds: dict[str, Any] = {field.name: field.type for field in fields(METHODS[name])}
+    if "temperature" in kinds:
+        options = {"temperature": temperature, **options}
     for key, value in options.items():
         require(key in kinds, f"model.options: {name} has no '{key}'. {suggest(key, kinds)}")
         require(

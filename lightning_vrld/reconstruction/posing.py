@@ -39,7 +39,10 @@ class Posed:
     def images(self, x: Tensor) -> Tensor:
         """Turn positions (chains, channels, H, W) into outputs (chains, H, W)."""
         x = (x - self.origin.to(x.device)) / self.gain
-        return self.scan.output(x[:, 0] if x.shape[1] == 1 else torch.hypot(x[:, 0], x[:, 1]))
+        system = self.scan.system
+        if isinstance(system, Coils) and x.shape[1] == 2:
+            x = (x.square().sum(1, keepdim=True) + system.floor**2).sqrt()
+        return self.scan.output(x[:, 0])
 
     def residuals(self, x: Tensor) -> Tensor:
         """Return each chain's data residual (chains,) over the noise level: ideally near 1."""
@@ -87,11 +90,7 @@ def pose(
     variance = (gain * scan.noise_std) ** 2
     if settings.variance is not None:
         variance = settings.variance * (1.0 if isinstance(system, Coils) else operator.norm())
-    parts = (
-        torch.view_as_real(guess.to(torch.complex64))
-        .movedim(-1, 0)[: operator.shape[0]]
-        .contiguous()
-    )
+    parts = torch.stack([guess.real, guess.to(torch.complex64).imag][: operator.shape[0]])
     problem = Problem(
         GaussianLikelihood(operator, scaled, variance),
         denoiser,

@@ -95,6 +95,8 @@ class FastSchedule:
         friction: The momentum lost over a level.
         stability: The largest product of step size and curvature. The limit is near 4 with
             exact gradients, and less with mini-batches.
+        temperature: The prior's. Above 1 the denoiser is told of less noise than there is, which
+            widens a learned prior that is too smooth. The likelihood keeps its weight.
     """
 
     calls: int = 100
@@ -104,6 +106,7 @@ class FastSchedule:
     duration: float = 0.3
     friction: float = 0.5
     stability: float = 1.6
+    temperature: float = 1.0
 
     def __post_init__(self) -> None:
         require_positive("", **vars(self))
@@ -122,8 +125,8 @@ class FastSchedule:
             # Spreading each draw over two steps makes a Gaussian's variance exact at any stable
             # step size (Leimkuhler and Matthews 2013; Gronbech-Jensen and Farago 2013).
             half = math.sqrt(2 * step_size * damping) / 2
-            curvature = self.stability / step_size
+            told, curvature = sigma / math.sqrt(self.temperature), self.stability / step_size
             levels.append(
-                Level(sigma, pull, step_size, half, self.steps, 1 - damping, half, curvature)
+                Level(told, pull, step_size, half, self.steps, 1 - damping, half, curvature)
             )
         return levels

@@ -45,11 +45,14 @@ class KspaceSettings:
         noise_scan: A NumPy or BART file of noise samples for each coil, to whiten the data with.
         noise_std: The noise level of each real component. Unset: from the noise scan or the data.
         crop: The [H, W] of the output, cut from the middle. Unset: the header's, or the whole grid.
+        noise_floor: Give the image the floor that noise gives a full scan's root sum of squares,
+            as fastMRI's targets have. False: the magnitude alone, which is darker where it is dark.
     """
 
     noise_scan: str | None = None
     noise_std: float | None = None
     crop: list[int] | None = None
+    noise_floor: bool = True
 
     def __post_init__(self) -> None:
         require_positive("data.kspace.", noise_std=self.noise_std)
@@ -93,7 +96,10 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
             noise_std = noise.estimate_variance(kspace, points) ** 0.5
         if self.kspace.noise_std:
             noise_std = self.kspace.noise_std * grid.noise_gain / grid.unit
-        system = Coils(maps * phase, points, real=False, phase=phase)
+        # The image accounts for one mix of the coils. The others add their noise alone.
+        others = int(grid.kspace.flatten(1).any(1).sum()) - 1
+        floor = noise_std * (2 * others) ** 0.5 * self.kspace.noise_floor
+        system = Coils(maps * phase, points, real=False, phase=phase, floor=floor)
         facts = {
             "acceleration": points.numel() / int(points.sum()),
             "noise_std": noise_std * grid.unit / grid.noise_gain,

@@ -1,0 +1,101 @@
+"""The released interface and the stored formats. Later releases may add to both, and never take."""
+
+import dataclasses
+import inspect
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import lightning_vrld
+from lightning_vrld import ScanDataModule, load_prior, sampling
+from lightning_vrld.cli import main
+from lightning_vrld.commands.catalogue import COMMANDS
+from lightning_vrld.commands.configs import presets
+from lightning_vrld.commands.precheck import all_options
+from lightning_vrld.evaluation.conformal import Calibration
+from lightning_vrld.outputs.store import ResultStore
+from lightning_vrld.reconstruction.methods import METHODS
+from tests.builders import ROOT, stored
+
+STORED = ROOT / "tests/stored/version_1"
+
+
+def interface():
+    for module in (lightning_vrld, sampling):
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}"
+            if not name.endswith("Error"):
+                parameters = inspect.signature(getattr(module, name)).parameters.values()
+                for place, p in enumerate(parameters):
+                    where = "keyword" if p.kind == p.KEYWORD_ONLY else place
+                    need = "required" if p.default is p.empty else "optional"
+                    yield f"{module.__name__}.{name}: {p.name}, {where}, {need}"
+    for command, listing in COMMANDS.items():
+        yield f"command {command}"
+        yield from (f"{command} --{o.name}" for o in listing.model and all_options(command))
+    for name, method in METHODS.items():
+        yield f"method {name}"
+        yield from (f"method {name}: {field.name}" for field in dataclasses.fields(method))
+    yield from (f"preset {name}" for name in presets())
+
+
+def test_the_interface_is_the_pinned_one():
+    assert set(interface()) == set((ROOT / "tests/interface.txt").read_text().splitlines())
+
+
+@pytest.mark.parametrize("name", ["checkpoints/last.ckpt", "prior.safetensors"])
+def test_a_stored_prior_denoises_as_it_did(name):
+    noisy, denoised = torch.from_numpy(np.load(STORED / "denoised.npy"))
+    assert (denoised - noisy * 0.25 / 0.29).abs().max() > 0.01  # Not an untrained network's answer.
+    found = load_prior(STORED / "fit" / name)(noisy, 0.2)
+    torch.testing.assert_close(found, denoised, atol=2e-3, rtol=0)
+
+
+def test_stored_training_continues():
+    shutil.copytree(STORED / "fit", "fit")
+    assert main(["fit", "--config=fit/config.yaml", "--trainer.max_steps=32"]) == 0
+    assert torch.load("fit/checkpoints/last.ckpt", weights_only=True)["global_step"] == 32
+
+
+def test_a_stored_config_calibration_and_result_open_whole():
+    shutil.copytree(STORED, ".", dirs_exist_ok=True)
+    summary = json.loads(Path("predict/summary.json").read_text())
+    store = ResultStore(Path("predict"), ScanDataModule(image_size=16).tasks)
+    ((_, result),) = store.load_all()
+    assert result.row["psnr"] == summary["psnr"]
+    bounds = Calibration.load(Path("calibration.json")).bounds(
+        result.maps["reconstruction"], result.maps["std"]
+    )
+    np.testing.assert_allclose(bounds, [result.maps["lower"], result.maps["upper"]], rtol=1e-5)
+    # The folder continues as it is, and its config still gives the same scan.
+    before = stored("predict")
+    assert main(["predict", "--config=predict/config.yaml"]) == 0
+    np.testing.assert_equal(stored("predict"), before)
+    assert main(["predict", "--config=predict/config.yaml", "--output=again"]) == 0
+    np.testing.assert_allclose(
+        *(stored(folder, "baseline")["embedded_mri"] for folder in ("again", "predict")), atol=0.05
+    )
+
+
+@pytest.mark.parametrize("page", ["python.md", "architecture.md"])
+def test_the_manuals_programs_run(page):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    programs = [block for block in blocks if "import " in block]
+    assert len(programs) == 2
+    for program in programs:
+        exec(program, {})
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in [ROOT / "README.md", ROOT / "checkpoints/README.md", *ROOT.glob("docs/*.md")]:
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            linked = page.parent / file if file else page
+            assert linked.exists(), (page, file)
+            titles = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else []
+            slugs = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert not anchor or anchor in slugs, (page, file, anchor)
