@@ -4,7 +4,7 @@ model:
   network:
     widths: [32, 32, 64]
     patch_size: 2
-    temperature: 1.3  # A network this small is too smooth, and its error bars too narrow.
+    temperature: 1.05  # A network this small is a little too smooth on brains.
 data:
   image_size: 256
   crop_size: 80
