@@ -36,14 +36,15 @@ def test_pnp_dm_finds_the_posterior():
 @pytest.mark.parametrize("name", ["red", "pnp_fista"])
 def test_red_and_pnp_reach_the_fixed_point_of_a_linear_denoiser(name):
     problem, matrix, _ = gaussian_problem("mri", estimator="full")
-    found = solve(problem, name, 1, steps=400, weight=0.5, sigma=0.1, step_size=0.8).position
     eye, smooth = torch.eye(SIDE**2), dense(lambda x: PRIOR(x, 0.1), (1, SIDE, SIDE))
     norm = problem.likelihood.operator.norm()
+    weight = 0.5 * 0.1**2 * norm / problem.likelihood.variance
+    found = solve(problem, name, 1, steps=400, weight=weight, sigma=0.1, step_size=0.8).position
     normal, pull = matrix.T @ matrix / norm, matrix.T @ real_data(problem) / norm
     if name == "red":
         exact = torch.linalg.solve(normal + 0.5 * (eye - smooth), pull)
     else:
-        relaxed = (eye + smooth) / 2
+        relaxed = 0.6 * eye + 0.4 * smooth
         exact = torch.linalg.solve(eye - relaxed @ (eye - 0.8 * normal), 0.8 * relaxed @ pull)
     assert (found.flatten() - exact).norm() < 1e-3 * exact.norm()
 

@@ -99,27 +99,35 @@ class TV(_Accelerated):
 
 
 @dataclass(frozen=True)
-class RED(_Accelerated):
-    """Regularisation by denoising: descend on the data and on weight (x - D(x, sigma))."""
+class _Denoised(_Accelerated):
+    """Regularised by the denoiser at `sigma`. At `weight` 1 it counts as the prior's score does."""
 
-    weight: float = 0.1
-    sigma: float = 0.03
+    steps: int = 300
+    weight: float = 1.0
+    sigma: float = 0.02
+
+    def _share(self, rate: float) -> float:
+        """Return how much of the way to the denoised image a step goes, at most all of it."""
+        return min(1, rate * self.weight / self.sigma**2)
+
+
+@dataclass(frozen=True)
+class RED(_Denoised):
+    """Regularisation by denoising: descend on the data and on x - D(x, sigma)."""
 
     def _regularise(self, problem: Problem, before: Tensor, after: Tensor, rate: float) -> Tensor:
         from deepinv.optim.prior import RED
 
         residual: Tensor = RED(problem.denoiser).grad(before, self.sigma)
-        return after - self.step_size * self.weight * residual
+        # Both gradients are taken at one point, so they share the room for a stable step.
+        return after - min(0.5, self._share(rate)) * residual
 
 
 @dataclass(frozen=True)
-class PnPFISTA(_Accelerated):
-    """FISTA with the denoiser at `sigma` as its proximal step, relaxed if `weight` is under 1."""
-
-    weight: float = 0.2
-    sigma: float = 0.03
+class PnPFISTA(_Denoised):
+    """FISTA with the relaxed denoiser as its proximal step."""
 
     def _regularise(self, problem: Problem, before: Tensor, after: Tensor, rate: float) -> Tensor:
         from deepinv.optim.prior import PnP
 
-        return after.lerp(PnP(problem.denoiser).prox(after, self.sigma), self.weight)
+        return after.lerp(PnP(problem.denoiser).prox(after, self.sigma), self._share(rate))

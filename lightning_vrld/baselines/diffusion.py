@@ -57,7 +57,7 @@ class DPS(Method):
     """
 
     steps: int = 1000
-    weight: float = 0.5
+    weight: float = 2.0
     sigma_max: float = 10.0
     sigma_min: float = 0.005
 
