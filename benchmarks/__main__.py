@@ -9,7 +9,7 @@ import torch
 from lightning_vrld.commands import console
 
 PARTS = (
-    *("operators", "network", "exactness", "samplers", "sweep", "spread"),
+    *("quality", "operators", "network", "exactness", "samplers", "sweep", "spread"),
     *("measured", "large", "scaling", "table_mri", "table_ct"),
 )
 

@@ -1,5 +1,6 @@
 """Timing, slices and sampling, for all benchmarks."""
 
+import json
 import time
 from collections import deque
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.cli import main
 from lightning_vrld.data.scans import Task
 from lightning_vrld.data.splits import person
 from lightning_vrld.physics.scan import Scan
@@ -44,6 +46,18 @@ def first_slices(folder: Path | None, scan: Any, size: int, **options: Any) -> l
     tasks = ScanDataModule(scan, folder and str(folder), size, **options).tasks
     firsts = {person(task.entry): task for task in reversed(tasks)}
     return [firsts[name] for name in sorted(firsts)]
+
+
+def data_option(data: Path, scan: str, split: str, people: int) -> str:
+    """Return the `--data.path` of the first slice of so many people."""
+    tasks = first_slices(data / PRIORS[scan] / split, scan, 64)[:people]
+    return f"--data.path={json.dumps([str(task.entry.volume.path) for task in tasks])}"
+
+
+def command(*arguments: str) -> None:
+    """Run a command that must succeed."""
+    if status := main(arguments):
+        raise SystemExit(status)
 
 
 @cache

@@ -21,7 +21,7 @@ CURVES: dict[str, tuple[str, dict[str, Any], str, tuple[int, ...]]] = {
 
 
 def run(data: Path | None, output: Path) -> str:
-    """Reconstruct four people's slices at 128x128, with four chains. Set-up counts as time."""
+    """Reconstruct four people's slices at 128x128, with two chains. Set-up counts as time."""
     rows, figure = [], Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (scan, title) in zip(figure.subplots(1, 2), SCANS.items(), strict=True):
         slices, model = held_out(data, scan, 128, 4), module(PRIORS[scan])
@@ -30,7 +30,7 @@ def run(data: Path | None, output: Path) -> str:
             for value in values:
                 began = time.perf_counter()
                 images = [
-                    sample(model, s, 4, method, {option: value}, **likelihood)[0] for s in slices
+                    sample(model, s, 2, method, {option: value}, **likelihood)[0] for s in slices
                 ]
                 seconds = (time.perf_counter() - began) / len(slices)
                 score = fmean(

@@ -45,6 +45,7 @@ class MultiCoil(Operator):
         self.points = torch.fft.ifftshift(mask).flatten().nonzero()[:, 0].to(self.device)
         # Scaling the few measured points is cheaper than having the FFT scale them all.
         self._scale = 1 / math.sqrt(mask.numel())
+        self._blank = torch.empty(0)
 
     def gather(self, kspace: Tensor) -> Tensor:
         """Turn centred k-space (coils, H, W) into this operator's data (coils, points)."""
@@ -56,17 +57,28 @@ class MultiCoil(Operator):
         return torch.complex(x[:, :1], x[:, 1:] if self.shape[0] == 2 else torch.zeros_like(x))
 
     def _leave(self, x: Tensor) -> Tensor:
-        return torch.cat([x.real, x.imag][: self.shape[0]], 1)
+        return torch.cat([x.real, -x.imag], 1) if self.shape[0] == 2 else x.real.contiguous()
 
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
         kspace: Tensor = torch.fft.fft2(x * take(self.maps, part, self.device))
         return kspace.flatten(2).gather(2, self.points.expand(len(x), len(part), -1)) * self._scale
 
     def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
-        # conj(S) ifft(k) is conj(S fft(conj(k))), which conjugates the fewest values.
-        kspace = total.new_zeros(len(total), len(part), *self.shape[1:])
+        # conj(S) ifft(k) is conj(S fft(conj(k))). The outer conjugate is taken once, in `_leave`.
+        kspace = self._grids(residual)
         kspace.flatten(2).scatter_(
             2, self.points.expand_as(residual), residual.conj() * self._scale
         )
         images, maps = torch.fft.fft2(kspace), take(self.maps, part, self.device)
-        total += images.mul_(maps).sum(1, keepdim=True).conj()
+        if self.device.type == "cpu":  # Fewest passes over memory. A GPU wants fewest launches.
+            for image, sensitivity in zip(images.split(1, 1), maps, strict=True):
+                total.addcmul_(image, sensitivity)
+        else:
+            total += images.mul_(maps).sum(1, keepdim=True)
+
+    def _grids(self, residual: Tensor) -> Tensor:
+        """Return k-space (chains, coils, H, W) that is zero where unmeasured, and stays so."""
+        chains, coils = residual.shape[:2]
+        if len(self._blank) < chains * coils or self._blank.dtype != residual.dtype:
+            self._blank = residual.new_zeros(chains * coils, *self.shape[1:])
+        return self._blank[: chains * coils].unflatten(0, (chains, coils))

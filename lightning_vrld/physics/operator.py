@@ -66,7 +66,7 @@ class Operator(ABC):
 
     def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
         # A CPU is fastest with its work in the cache, a GPU with much work at once.
-        pixels = 2**17 if self.device.type == "cpu" else 2**23
+        pixels = 2**17 * torch.get_num_threads() if self.device.type == "cpu" else 2**23
         size = max(1, pixels // (chains * math.prod(self.shape[-2:])))
         return (subset[start : start + size] for start in range(0, len(subset), size))
 
