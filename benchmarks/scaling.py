@@ -31,7 +31,7 @@ def run(data: Path | None, output: Path) -> str:
         ranks = _predict(folder, slices=20, ranks=2)
         chains, steps = (
             _predict(folder, chains=20, calls=10),
-            _predict(folder, chains=2, calls=1000, slices=1),
+            _predict(folder, chains=2, calls=500, slices=1),
         )
         pairs = {
             "20 slices on 1 rank, and on 2: seconds after start-up": (many["busy"], ranks["busy"]),
@@ -39,7 +39,7 @@ def run(data: Path | None, output: Path) -> str:
             "20 slices, and 2: seconds after start-up": (many["busy"], small["busy"]),
             "20 slices, and 2: peak MB": (many["memory"], small["memory"]),
             "20 chains, and 2: peak MB": (chains["memory"], small["memory"]),
-            "1000 levels, and 100: peak MB": (steps["memory"], small["memory"]),
+            "500 levels, and 50: peak MB": (steps["memory"], small["memory"]),
             "160 coils on disk, and 16: allocated MB": (
                 _on_disk(160, folder),
                 _on_disk(16, folder),
@@ -51,7 +51,7 @@ def run(data: Path | None, output: Path) -> str:
 
 
 def _predict(
-    folder: Path, slices: int = 2, chains: int = 2, calls: int = 100, ranks: int = 1
+    folder: Path, slices: int = 2, chains: int = 2, calls: int = 50, ranks: int = 1
 ) -> dict[str, float]:
     options = {
         "config": "mri.yaml",

@@ -11,7 +11,8 @@ from lightning_vrld.commands.variants import NAMES, variants
 from lightning_vrld.files import write_text
 
 PRESETS = {"mri": "paper_mri_8x.yaml", "ct": "paper_ct_180.yaml"}
-SIZE, TRIALS, PEOPLE, CHAINS = 128, 5, 4, 2
+TRIALS = {"mri": 4, "ct": 5}
+SIZE, PEOPLE, CHAINS = 128, 4, 2
 UNTUNED = ("direct", "fast")
 
 
@@ -23,6 +24,8 @@ def run(data: Path | None, output: Path, scan: str) -> str:
     changes = preset.pop("method_settings") | {"dps": {"options": {"steps": 500}}}
     # The paper's noise is weaker than the default. Every other figure is at 40 dB, so this is too.
     preset["data"] |= {"image_size": SIZE, "snr": 40}
+    if scan == "mri":  # All get coil compression, and a third of the 11 coils that remain.
+        preset["model"]["likelihood"] |= {"coil_energy": 0.999, "batch_size": 4}
 
     def config(name: str, **settings: object) -> str:
         write_text(folder / f"{name}.yaml", dump_config(preset | settings))
@@ -31,7 +34,7 @@ def run(data: Path | None, output: Path, scan: str) -> str:
     validation, test = data_option(data, scan, "val", 1), data_option(data, scan, "test", PEOPLE)
     for name, model in variants(None, preset["model"], changes).items():
         if name not in UNTUNED:
-            effort = ("--model.chains=1", f"--trials={TRIALS}", f"--output={folder / name}")
+            effort = ("--model.chains=1", f"--trials={TRIALS[scan]}", f"--output={folder / name}")
             command("tune", config(name, model=model), validation, *effort)
     methods = ",".join(name if name in UNTUNED else str(folder / name) for name in NAMES)
     options = (f"--model.chains={CHAINS}", f"--methods={methods}", f"--output={folder}/compare")
