@@ -25,6 +25,7 @@ from lightning_vrld.physics.ct import Projector
 
 Images = dict[str, Tensor]
 Row = list[Any]
+TV = {"steps": 300.0}
 
 
 def run(data: Path | None, output: Path) -> str:
@@ -110,7 +111,7 @@ def _tooth(path: Path) -> tuple[list[Row], Images]:
         return float((predicted - expected).norm() / expected.norm())
 
     # TV's weight is chosen on the very views that it is scored on, which favours it.
-    tvs = (sample(module("ct"), scan, 1, "tv", {"weight": w})[0][0] for w in (3, 10, 30, 100))
+    tvs = (sample(module("ct"), scan, 1, "tv", TV | {"weight": w})[0][0] for w in (1, 3, 10, 30))
     images = {"FBP": scan.output(scan.guess), "TV": min(tvs, key=error)}
     images["Ours"] = sample(module("ct"), scan)[0].mean(0)
     return [["Error on the unused views", *(f"{error(x):.2%}" for x in images.values())]], images
@@ -122,7 +123,7 @@ def _limited_angle(path: Path) -> tuple[list[Row], Images]:
     scan = ScanDataModule("sinogram", str(path), 256, sinogram=settings).tasks[0].scan()
     picture = Image.open(next(path.parent.glob("htc2022*.png"))).convert("L").reduce(2)
     truth = np.array(picture) > np.max(picture) / 2
-    images = {"FBP": scan.output(scan.guess), "TV": sample(module("ct"), scan, 1, "tv")[0][0]}
+    images = {"FBP": scan.output(scan.guess), "TV": sample(module("ct"), scan, 1, "tv", TV)[0][0]}
     images["Ours"] = sample(module("ct"), scan)[0].mean(0)
 
     def agreement(image: Tensor) -> float:

@@ -26,6 +26,9 @@ def run(data: Path | None, output: Path, scan: str) -> str:
     preset["data"] |= {"image_size": SIZE, "snr": 40}
     if scan == "mri":  # All get coil compression, and a third of the 11 coils that remain.
         preset["model"]["likelihood"] |= {"coil_energy": 0.999, "batch_size": 4}
+    else:  # These are at their best within 150 steps, so a shorter run finds the stop more finely.
+        short = {"tv": 200, "red": 300, "pnp_fista": 300}
+        changes |= {name: {"options": {"steps": steps}} for name, steps in short.items()}
 
     def config(name: str, **settings: object) -> str:
         write_text(folder / f"{name}.yaml", dump_config(preset | settings))

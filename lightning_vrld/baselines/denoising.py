@@ -41,7 +41,7 @@ class _Accelerated(Method):
     samples = False
     calls_per_step = 1
 
-    steps: int = 200
+    steps: int = 800
     step_size: float = 0.8
     momentum: float = 0.9
 
@@ -102,7 +102,6 @@ class TV(_Accelerated):
 class _Denoised(_Accelerated):
     """Regularised by the denoiser at `sigma`. At `weight` 1 it counts as the prior's score does."""
 
-    steps: int = 300
     weight: float = 1.0
     sigma: float = 0.02
 
