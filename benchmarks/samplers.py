@@ -14,8 +14,8 @@ from lightning_vrld.outputs.tables import markdown
 
 SCANS = {"mri": "MRI, 8x radial, 96 coils", "ct": "CT, 180 views"}
 CURVES: dict[str, tuple[str, dict[str, Any], str, tuple[int, ...]]] = {
-    "Fast, SL-VRLD": ("fast", {}, "steps", (2, 4, 6)),
-    "Fast, SGLD": ("fast", {"estimator": "sgld"}, "steps", (2, 4, 6)),
+    "Fast, SL-VRLD": ("fast", {}, "steps", (3, 6)),
+    "Fast, SGLD": ("fast", {"estimator": "sgld"}, "steps", (3, 6)),
     "Preconditioned ULA": ("pula", {}, "iterations", (3, 10)),
 }
 

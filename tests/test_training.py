@@ -8,7 +8,7 @@ from lightning.pytorch import Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader
 
-from lightning_vrld import ScoreModule, TrainingDataModule, load_prior
+from lightning_vrld import PosteriorSamplingModule, ScoreModule, TrainingDataModule, load_prior
 from lightning_vrld.cli import main
 from lightning_vrld.files import bundled
 from lightning_vrld.priors.network import NetworkSpec
@@ -127,3 +127,12 @@ def test_workers_read_what_the_main_process_reads(head, context):
         multiprocessing_context=context,
     )
     assert torch.equal(torch.cat(list(loader)), torch.stack([crops[number] for number in range(4)]))
+
+
+def test_a_finished_fit_stores_a_new_temperature_and_the_fast_method_takes_it():
+    for temperature in (1, 1.3):
+        options = ("--trainer.max_steps=2", f"--model.network.temperature={temperature}")
+        assert main([*TINY, *options, "--output=fit"]) == 0
+    told = PosteriorSamplingModule("fit").method.levels()[0].sigma
+    assert told == pytest.approx(1.3**-0.5)
+    assert PosteriorSamplingModule("fit", options={"temperature": 1}).method.levels()[0].sigma == 1

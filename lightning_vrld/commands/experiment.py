@@ -29,6 +29,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     switch = {"nargs": "?", "choices": ("true", "false"), "const": "true", "default": "false"}
     for name, text in (("--quick", "Use fewer chains."), ("--overwrite", "Replace a result.")):
         parser.add_argument(name, help=text, **switch)  # type: ignore[arg-type]
+    parser.add_argument("--chains", type=int, help="Unset: the paper's number, or a few if quick.")
     parser.add_argument("--output", help="Where to write. Unset: runs/STUDY.")
     parser.add_argument("--data.path", dest="path", help="Images for the image study's prior.")
     parser.add_argument("--seed_everything", type=int, default=0, help="Seeds all noise.")
@@ -39,8 +40,10 @@ def run(arguments: Sequence[str]) -> None:
     """Run a study, and write its numbers and figures."""
     given = _parse(arguments)
     require(not given.path or given.study == "image", "Only the image study takes --data.path.")
+    require(given.chains is None or given.chains >= 10, "--chains must be at least 10.")
     output = Path(given.output or f"runs/{given.study}").expanduser()
     settings = {"quick": given.quick == "true", "seed": given.seed_everything}
+    settings |= {"chains": given.chains}
     settings |= {"path": given.path} if given.path else {}
     products = ("figures", "results.csv", "results.json")
     overwrite = given.overwrite == "true"

@@ -84,5 +84,7 @@ def run(arguments: Sequence[str]) -> None:
         )
         if command.trainer.is_global_zero and checkpoint.exists():
             exported = command.output / "prior.safetensors"
-            save_prior(load_prior(checkpoint), exported)
+            network = load_prior(checkpoint)
+            network.spec = command.model.network.spec  # The temperature may have changed.
+            save_prior(network, exported)
             log.info("Wrote the prior. Use it with: predict --model.prior %s", exported)

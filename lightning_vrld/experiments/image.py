@@ -27,9 +27,10 @@ def fit_prior(path: str | None, count: int, seed: int) -> tuple[Tensor, Tensor]:
     return images.mean(0), images.T.cov() + RIDGE * torch.eye(SIDE**2)
 
 
-def study(quick: bool, seed: int, path: str | None = None) -> Findings:
+def study(quick: bool, seed: int, chains: int | None = None, path: str | None = None) -> Findings:
     """Run each arm for 5000 steps with 1000 chains, and compare their mean and variance."""
-    chains, images = (16, 300) if quick else (1000, 2000)
+    usual, images = (16, 300) if quick else (1000, 2000)
+    chains = chains or usual
     mean, covariance = fit_prior(path, images, seed)
     # All noise is white, so the chains can run on the prior's own axes, where its score is cheap.
     variances, axes = (part.float() for part in torch.linalg.eigh(covariance))

@@ -52,9 +52,10 @@ def _curve(arm: Arm, chains: int, seed: int) -> list[tuple[int, float]]:
     return [(s.block_evaluations, fisher.by_mixture(s.position, posterior)) for s in states]
 
 
-def study(quick: bool, seed: int) -> Findings:
+def study(quick: bool, seed: int, chains: int | None = None) -> Findings:
     """Run each arm for 1600 steps, with 1000 chains on each of 20 problems."""
-    chains, problems = (500, 2) if quick else (1000, 20)
+    usual, problems = (500, 2) if quick else (1000, 20)
+    chains = chains or usual
     seeds = [derive_seed(seed, number) for number in range(problems)]
     rows, curves = [], {}
     for arm in tqdm(both_forms(0.01, 0.004), "methods"):

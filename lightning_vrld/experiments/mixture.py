@@ -56,9 +56,10 @@ def run_arm(arm: Arm, chains: int, steps: int, seed: int, count: int = 16) -> li
     return list(looks(arm, oracle, scattered(chains, 2, seed), levels, seed, count))
 
 
-def study(quick: bool, seed: int) -> Findings:
+def study(quick: bool, seed: int, chains: int | None = None) -> Findings:
     """Run each arm for 2000 steps, with 10,000 chains from each of 20 starts."""
-    chains, repeats = (2000, 1) if quick else (10_000, 20)
+    usual, repeats = (2000, 1) if quick else (10_000, 20)
+    chains = chains or usual
     exact = TARGET.sample(chains, generator(seed, 3))
     rows, curves, shown = [], {}, {}
     for arm in tqdm(ARMS, "methods"):

@@ -33,19 +33,20 @@ def save_prior(network: ScoreNetwork, path: Path) -> None:
 
 
 def find_prior(prior: str | Path) -> Path:
-    """Resolve a bundled name, a file, or the output folder of a `fit` run."""
+    """Resolve a bundled name, a file, or the newest prior in the output folder of a `fit` run."""
     shipped = {path.stem: path for path in sorted(bundled("checkpoints").glob("*.safetensors"))}
     path = Path(prior).expanduser()
     if path.is_file():
         return path
     if str(prior) in shipped:
         return shipped[str(prior)]
-    checkpoint = path / "checkpoints" / "last.ckpt"
+    written = [path / "prior.safetensors", path / "checkpoints" / "last.ckpt"]
+    written = [file for file in written if file.is_file()]
     require(
-        checkpoint.is_file(),
+        written,
         f"model.prior: {prior} is neither a file nor a bundled prior ({', '.join(shipped)}).",
     )
-    return checkpoint
+    return max(written, key=lambda file: file.stat().st_mtime_ns)
 
 
 def digest(network: ScoreNetwork) -> str:
