@@ -8,6 +8,7 @@ from lightning_vrld import DivergenceError, InputError, sample_posterior
 from lightning_vrld.evaluation.tarp import tarp_gap
 from lightning_vrld.physics.likelihood import GaussianLikelihood
 from lightning_vrld.physics.problem import Problem
+from lightning_vrld.reconstruction.methods import build_method
 from lightning_vrld.sampling.schedules import PaperSchedule
 from lightning_vrld.seeding import generator
 from tests.problems import (
@@ -113,3 +114,12 @@ def test_tarp_passes_the_sampler_and_fails_a_cold_or_blind_one():
     assert tarp_gap(samples, truths, references) < limit
     assert tarp_gap(mean + 0.7 * (samples - mean), truths, references) > 2 * limit
     assert tarp_gap(blind, truths, references) > 2 * limit
+
+
+@pytest.mark.parametrize("name", ["fast", "paper"])
+def test_a_length_is_known_without_building_the_schedule(name, monkeypatch):
+    # It is asked for at every level, so building it each time would make a run quadratic.
+    method = build_method(name, {})
+    built = len(method.levels())
+    monkeypatch.setattr(type(method), "levels", None)
+    assert method.length == built

@@ -17,10 +17,6 @@ class _Annealed(Method):
     @abstractmethod
     def levels(self) -> list[Level]: ...
 
-    @property
-    def length(self) -> int:
-        return len(self.levels())
-
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
         return langevin(
             chains,
@@ -37,6 +33,11 @@ class _Annealed(Method):
 class Fast(FastSchedule, _Annealed):
     """The fast schedule."""
 
+    @property
+    def length(self) -> int:
+        """One state a denoiser call."""
+        return self.calls
+
     def start(self, problem: Problem, generators: Generators) -> Tensor:
         """Bury the guess in noise of the first level."""
         x = problem.guesses(len(generators))
@@ -46,6 +47,11 @@ class Fast(FastSchedule, _Annealed):
 @dataclass(frozen=True)
 class Paper(PaperSchedule, _Annealed):
     """The paper's recipe."""
+
+    @property
+    def length(self) -> int:
+        """One state a step."""
+        return self.steps
 
     def start(self, problem: Problem, generators: Generators) -> Tensor:
         """Draw each pixel uniformly from [-1, 1]."""
