@@ -3,12 +3,14 @@
 Both commands keep their work, so this part continues where it was stopped.
 """
 
+import csv
 from pathlib import Path
 
 from benchmarks.common import command, data_option
 from lightning_vrld.commands.configs import dump_config, find_config, read_config
 from lightning_vrld.commands.variants import NAMES, variants
 from lightning_vrld.files import write_text
+from lightning_vrld.nesting import flatten, nest
 
 PRESETS = {"mri": "paper_mri_8x.yaml", "ct": "paper_ct_180.yaml"}
 TRIALS = {"mri": 4, "ct": 5}
@@ -39,7 +41,20 @@ def run(data: Path | None, output: Path, scan: str) -> str:
         if name not in UNTUNED:
             effort = ("--model.chains=1", f"--trials={TRIALS[scan]}", f"--output={folder / name}")
             command("tune", config(name, model=model), validation, *effort)
+    _take_shortest_tie(folder / "ml_vrld")
     methods = ",".join(name if name in UNTUNED else str(folder / name) for name in NAMES)
     options = (f"--model.chains={CHAINS}", f"--methods={methods}", f"--output={folder}/compare")
     command("compare", config("compare"), test, *options)
     return (folder / "compare/table.md").read_text()
+
+
+def _take_shortest_tie(tuned: Path) -> None:
+    """Of trials within 0.05 dB of the best, take the shortest. ML-VRLD's best is twice as long."""
+    rows = csv.DictReader((tuned / "trials.csv").read_text().splitlines())
+    trials = [{key: float(value) for key, value in row.items()} for row in rows if row["psnr"]]
+    best = max(trial["psnr"] for trial in trials)
+    ties = (trial for trial in trials if trial["psnr"] > best - 0.05)
+    chosen = min(ties, key=lambda trial: trial["model.options.steps"])
+    settings = flatten(read_config(tuned / "tuned.yaml"))
+    settings |= {key: value for key, value in chosen.items() if key.startswith("model.")}
+    write_text(tuned / "tuned.yaml", dump_config(nest(settings)))
