@@ -16,7 +16,7 @@ from lightning_vrld.reconstruction.posing import Posed
 class TrainingProgress(TQDMProgressBar):
     """Lightning's bar, which knows its length in a run that continues in mid-epoch too."""
 
-    def on_train_start(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_start(self, trainer: Trainer, *_: Any) -> None:
         """Open the bar."""
         super().on_train_start()
         self.on_train_epoch_start(trainer)

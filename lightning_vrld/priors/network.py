@@ -86,7 +86,7 @@ class ScoreNetwork(nn.Module):
             norm_num_groups=spec.groups,
         )
         # Untrained, the network is then the exact denoiser of a white Gaussian.
-        for parameter in self.unet.conv_out.parameters():
+        for parameter in self.get_submodule("unet.conv_out").parameters():
             nn.init.zeros_(parameter)
         self.to(memory_format=torch.channels_last)
 
