@@ -44,7 +44,7 @@ def test_the_inverse_study_converges():
     assert max(row["fisher_information"] for row in rows[3:]) < 3
 
 
-def test_the_image_study_shows_what_variance_reduction_removes():
+def test_the_image_study_finds_the_mean_and_sl_vrld_is_no_wider_than_sgld():
     sgld, _, storm, *_ = image.study(quick=True, seed=0).rows
     assert storm["variance_ratio"] < sgld["variance_ratio"]
     assert storm["mean_error"] < 0.5

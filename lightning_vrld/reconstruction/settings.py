@@ -60,7 +60,7 @@ class Runtime:
 
     Args:
         bfloat16: Run the network in bfloat16. Unset: where that is faster. Chains stay float32.
-        compile: Compile the network, which takes a minute or more and pays on long runs.
+        compile: Compile the network, which takes a minute or more. It may pay on a GPU.
         chains_at_once: The most chains that run side by side on a device.
         measurements: Keep data and coil maps on the `device`, or on the `host` or on `disk` and
             move only the blocks that are drawn.
