@@ -69,14 +69,15 @@ def module(prior: str, bfloat16: bool | None = None) -> PosteriorSamplingModule:
 def sample(
     model: PosteriorSamplingModule,
     scan: Scan,
-    chains: int = 4,
+    chains: int = 2,
     method: str = "fast",
     options: dict[str, float] | None = None,
     **likelihood: Any,
 ) -> tuple[Tensor, float]:
-    """Return a method's images (chains, H, W), and their mean residual over the noise level."""
+    """Return a method's images (chains, H, W), in pairs, and their residual over the noise."""
     built = build_method(method, options or {}, model.network.spec.temperature)
     whole: dict[str, Any] = {"estimator": "full"} if built.full_batch else {}
-    posed = model.pose(scan, LikelihoodSettings(**likelihood | whole))
-    x = deque(run_groups(built, posed, range(chains), chains), maxlen=1)[0].chains.position
+    posed = model.pose(scan, LikelihoodSettings(**likelihood | whole), built)
+    groups = run_groups(built, posed, range(chains), chains, pairs=True)
+    x = deque(groups, maxlen=1)[0].chains.position
     return posed.images(x), float(posed.residuals(x).mean())

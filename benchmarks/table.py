@@ -3,18 +3,16 @@
 Both commands keep their work, so this part continues where it was stopped.
 """
 
-import csv
 from pathlib import Path
 
 from benchmarks.common import command, data_option
 from lightning_vrld.commands.configs import dump_config, find_config, read_config
 from lightning_vrld.commands.variants import NAMES, variants
 from lightning_vrld.files import write_text
-from lightning_vrld.nesting import flatten, nest
 
 PRESETS = {"mri": "paper_mri_8x.yaml", "ct": "paper_ct_180.yaml"}
 TRIALS = {"mri": 4, "ct": 5}
-SIZE, PEOPLE, CHAINS = 128, 4, 2
+SIZE, PEOPLE = 128, 6
 UNTUNED = ("direct", "fast")
 
 
@@ -24,6 +22,9 @@ def run(data: Path | None, output: Path, scan: str) -> str:
         return "This part needs --data.\n"
     folder, preset = output / f"table_{scan}", read_config(find_config(PRESETS[scan]))
     changes = preset.pop("method_settings") | {"dps": {"options": {"steps": 500}}}
+    for name in ("sgld", "ml_vrld", "sl_vrld"):  # The recipe's annealing ends at step 1041.
+        own = changes.get(name, {})
+        changes[name] = own | {"options": own.get("options", {}) | {"steps": 2000}}
     # The paper's noise is weaker than the default. Every other figure is at 40 dB, so this is too.
     preset["data"] |= {"image_size": SIZE, "snr": 40}
     if scan == "mri":  # All get coil compression, and a third of the 11 coils that remain.
@@ -41,20 +42,10 @@ def run(data: Path | None, output: Path, scan: str) -> str:
         if name not in UNTUNED:
             effort = ("--model.chains=1", f"--trials={TRIALS[scan]}", f"--output={folder / name}")
             command("tune", config(name, model=model), validation, *effort)
-    _take_shortest_tie(folder / "ml_vrld")
     methods = ",".join(name if name in UNTUNED else str(folder / name) for name in NAMES)
-    options = (f"--model.chains={CHAINS}", f"--methods={methods}", f"--output={folder}/compare")
-    command("compare", config("compare"), test, *options)
+    options = ("--model.chains=2", "--model.pairs=true", f"--output={folder}/compare")
+    calls = {"fast": {"options": {"calls": 100}}}
+    command(
+        "compare", config("compare", method_settings=calls), test, f"--methods={methods}", *options
+    )
     return (folder / "compare/table.md").read_text()
-
-
-def _take_shortest_tie(tuned: Path) -> None:
-    """Of trials within 0.05 dB of the best, take the shortest. ML-VRLD's best is twice as long."""
-    rows = csv.DictReader((tuned / "trials.csv").read_text().splitlines())
-    trials = [{key: float(value) for key, value in row.items()} for row in rows if row["psnr"]]
-    best = max(trial["psnr"] for trial in trials)
-    ties = (trial for trial in trials if trial["psnr"] > best - 0.05)
-    chosen = min(ties, key=lambda trial: trial["model.options.steps"])
-    settings = flatten(read_config(tuned / "tuned.yaml"))
-    settings |= {key: value for key, value in chosen.items() if key.startswith("model.")}
-    write_text(tuned / "tuned.yaml", dump_config(nest(settings)))

@@ -3,6 +3,7 @@
 model:
   prior: ct
   chains: 5
+  pairs: false
   method: paper
   options:
     step_size: 1.7e-5

@@ -2,6 +2,7 @@
 model:
   prior: brain
   chains: 5
+  pairs: false
   method: paper
   options:
     step_size: 3.452e-5

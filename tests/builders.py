@@ -1,5 +1,6 @@
 """Files and problems with known contents, built to the published layouts."""
 
+import csv
 import math
 import os
 import subprocess
@@ -52,6 +53,11 @@ def stored(folder, key="reconstruction"):
         with h5py.File(path) as file:
             maps[path.stem] = file[key][()]
     return maps
+
+
+def rows(folder="out"):
+    """Return the rows of a run's `metrics.csv`."""
+    return list(csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines()))
 
 
 def coil_kspace(image, coils=4, shape=None, noise=0.002, seed=0):

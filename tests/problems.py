@@ -18,6 +18,7 @@ from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.reconstruction.methods import build_method
 from lightning_vrld.reconstruction.settings import LikelihoodSettings
 from lightning_vrld.sampling.langevin import Chains
+from lightning_vrld.sampling.noise import chain_generators
 from lightning_vrld.sampling.subsets import Draws, partition
 from lightning_vrld.seeding import generator
 from tests.builders import dense, smooth_gaussian
@@ -50,8 +51,12 @@ def gaussian_problem(scan, noise=0.02, **settings):
     return problem, matrix, PRIOR.posterior(matrix, values.flatten(), noise**2)
 
 
-def solve(problem, name, chains, **options):
+def solve(problem, name, chains, pairs=False, **options):
     method = build_method(name, options)
+    if pairs:
+        generators = chain_generators(3, range(chains), True, problem.guess.device)
+        start = Chains(method.start(problem, generators))
+        return deque(method.run(problem, start, generators), maxlen=1)[0]
     start = Chains(method.start(problem, [generator(3, chain) for chain in range(chains)]))
     return deque(method.run(problem, start, [generator(4)]), maxlen=1)[0]
 

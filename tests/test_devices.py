@@ -39,10 +39,12 @@ def test_methods_run_on_the_meta_device_with_data_on_the_host(scan, name):
         if scan == "mri"
         else Projector(host.geometry, device=META)
     )
-    largest, scatter = host.stiffness(problem.subsets)  # Measured once, before the loop.
-    if name in ("fast", "pnp_dm") and scan == "ct":
-        largest = largest.to(META)
-    operator._norm, operator._stiffness = host.norm(), {problem.subsets: (largest, scatter)}
+    method = build_method(name, {})
+    next(run_groups(method, posed, range(1), 1))  # What is measured once, before the loop.
+    operator._known = {
+        key: value.to(META) if torch.is_tensor(value) else value
+        for key, value in host._known.items()
+    }
     problem = replace(
         problem,
         likelihood=GaussianLikelihood(operator, problem.likelihood.y, 1e-4),
@@ -51,7 +53,7 @@ def test_methods_run_on_the_meta_device_with_data_on_the_host(scan, name):
         else lambda x, _: x / 2,
         guess=problem.guess.to(META),
     )
-    groups = run_groups(build_method(name, {}), replace(posed, problem=problem), range(2), 2)
+    groups = run_groups(method, replace(posed, problem=problem), range(2), 2)
     *_, last = itertools.islice(groups, 2)
     assert (last.chains.position.device, last.chains.position.shape) == (META, (2, 1, 16, 16))
 

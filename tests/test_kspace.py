@@ -125,3 +125,22 @@ def test_empty_space_has_a_root_sum_of_squares_floor_unless_declined(head, predi
     floored, bare = (stored(folder)["a"][0, :8].mean() for folder in ("out", "bare"))
     assert floored == pytest.approx(0.02 * 24**0.5, rel=0.15)
     assert bare < floored / 2
+
+
+@pytest.mark.parametrize("kind", ["equispaced", "random", "radial", "poisson"])
+@pytest.mark.parametrize("acceleration", [4, 12])
+def test_a_default_centre_suits_a_small_matrix(head, kind, acceleration):
+    np.save("a.npy", coil_kspace(head(64)[:, 7:58], 8))
+    scan = scan_of("a.npy", MaskSettings(kind, acceleration))
+    assert scan.system.mask[29:35, 22:28].all()
+    if acceleration == 4:
+        assert scan.facts["acceleration"] == pytest.approx(4, rel=0.3)
+    if kind in ("equispaced", "random"):
+        assert scan.assumed == ("the mask's centre was widened to 8 lines, for coil maps",)
+
+
+def test_a_default_centre_that_is_wide_enough_is_left_alone(head):
+    np.save("a.npy", coil_kspace(head(96)))
+    scan, mask = scan_of("a.npy", MaskSettings("equispaced", 4)), MaskSettings("equispaced", 4)
+    assert torch.equal(scan.system.mask, mask.draw((96, 96)))
+    assert scan.assumed == ()

@@ -1,4 +1,3 @@
-import csv
 import json
 from pathlib import Path
 
@@ -15,13 +14,9 @@ from lightning_vrld.data.masking import MaskSettings
 from lightning_vrld.data.simulation import add_noise
 from lightning_vrld.evaluation.metrics import scores
 from lightning_vrld.seeding import generator
-from tests.builders import stored
+from tests.builders import rows, stored
 
 SMALL = "--data.image_size=32"
-
-
-def rows(folder="out"):
-    return list(csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines()))
 
 
 @pytest.mark.parametrize(("config", "gain"), [("mri.yaml", 6), ("ct.yaml", 3)])
@@ -42,7 +37,7 @@ def test_the_presets_beat_the_baseline_on_their_embedded_slice(config, gain, cap
     summary = json.loads(Path("out/summary.json").read_text())
     assert "embedded" in capsys.readouterr().err
     assert summary["psnr"] > summary["baseline_psnr"] + gain
-    assert (summary["network_evaluations"], summary["flagged"]) == (100, 0)
+    assert (summary["network_evaluations"], summary["flagged"]) == (32, 0)
 
 
 def test_the_outputs_are_whole_and_scores_recomputed_from_disk_agree(people, predict):
@@ -56,8 +51,9 @@ def test_the_outputs_are_whole_and_scores_recomputed_from_disk_agree(people, pre
     assert summary["slices"] == len(rows()) == len(list(Path("out/figures").iterdir())) == 5
     with h5py.File("out/reconstructions/a.h5") as file:
         assert (file["std"].shape, file["std"].dtype) == ((1, 32, 32), np.float32)
-        assert file.attrs["format_version"] == 1
-        np.testing.assert_allclose(file["samples"][0].std(0, ddof=1), file["std"][0], atol=1e-6)
+        assert file.attrs["format_version"] == 2
+        one, twin = file["samples"][0]
+        np.testing.assert_allclose(np.abs(one - twin) / 2, file["spread"][0], atol=1e-6)
     pairs = [(np.load(people / f"{name}.npy"), image[0]) for name, image in stored("out").items()]
     each = [peak_signal_noise_ratio(a, b, data_range=np.ptp(a)) for a, b in pairs]
     assert [float(row["psnr"]) for row in rows()] == pytest.approx(each, abs=1e-4)
@@ -84,6 +80,15 @@ def test_brightness_survives_and_does_not_change_a_score(config, head, predict):
     assert not empty.any()
     assert [row["flags"] for row in rows()][3] == "empty"
     assert summary["psnr"] == pytest.approx(float(rows()[1]["psnr"]), abs=0.01)
+
+
+@pytest.mark.parametrize("height", [100, -100, 1e4])
+def test_a_hot_pixel_does_not_make_an_image_noise_but_noise_is_still_flagged(head, height):
+    images = np.stack([head(64), np.random.default_rng(0).random((64, 64))])
+    images[:, 30, 20] = height
+    np.save("a.npy", images)
+    good, noise = (task.scan() for task in ScanDataModule("mri", "a.npy", None, coils=2).tasks)
+    assert (good.flags, noise.flags) == ((), ("noise_only",))
 
 
 def test_the_stated_noise_is_what_one_measures():

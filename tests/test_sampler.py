@@ -28,8 +28,15 @@ from tests.problems import (
 def test_the_fast_defaults_sample_a_gaussian_posterior(scan, estimator):
     problem, _, posterior = gaussian_problem(scan, estimator=estimator)
     last = solve(problem, "fast", 200)
-    assert last.network_evaluations == 100
+    assert last.network_evaluations == 32
     assert_matches(last.position, posterior)
+
+
+@pytest.mark.parametrize("scan", ["mri", "ct"])
+@pytest.mark.parametrize("calls", [10, 16, 100, 300])
+def test_any_number_of_calls_gives_a_gaussian_posterior_its_variance(scan, calls):
+    problem, _, posterior = gaussian_problem(scan)
+    assert_matches(solve(problem, "fast", 200, calls=calls).position, posterior)
 
 
 @pytest.mark.parametrize("estimator", ["sgld", "ml_vrld", "sl_vrld"])

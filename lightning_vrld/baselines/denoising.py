@@ -5,7 +5,7 @@ The regularisers are deepinv's. The loop is shared, so that each can take a mini
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -57,10 +57,10 @@ class _Accelerated(Method):
 
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
         likelihood = problem.likelihood
-        largest, scatter = likelihood.operator.stiffness(problem.subsets)
+        largest = likelihood.operator.stiffness(problem.subsets)
         stiffest = max(
             float(largest.max() if isinstance(largest, Tensor) else largest),
-            scatter / (1 - self.momentum),
+            likelihood.operator.scatter(problem.subsets) / (1 - self.momentum),
         )
         rate = self.step_size * likelihood.variance / stiffest
         for step in range(chains.level, self.steps):
@@ -73,6 +73,9 @@ class _Accelerated(Method):
             cost = {"calls": self.calls_per_step, "blocks": len(subset)}
             chains = advance(chains, x, self.steps, velocity=x - chains.position, **cost)
             yield chains
+
+    def gentler(self, problem: Problem) -> Method:
+        return replace(self, step_size=self.step_size / 2)
 
     @abstractmethod
     def _regularise(self, problem: Problem, before: Tensor, after: Tensor, rate: float) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
@@ -15,7 +15,7 @@ from lightning_vrld.sampling.contracts import Subset
 from lightning_vrld.sampling.estimators import SGLD
 from lightning_vrld.sampling.langevin import Chains, langevin
 from lightning_vrld.sampling.noise import normal_like
-from lightning_vrld.sampling.schedules import FastSchedule, geometric
+from lightning_vrld.sampling.schedules import FastScheduleV1, geometric
 
 
 def reverse_step(
@@ -95,6 +95,10 @@ class DPS(Method):
             chains = advance(chains, x, self.steps, calls=1, blocks=2 * len(subset))
             yield chains
 
+    def gentler(self, problem: Problem) -> Method:
+        """Halve the push."""
+        return replace(self, weight=self.weight / 2)
+
 
 @dataclass(frozen=True)
 class PnPDM(Method):
@@ -139,7 +143,7 @@ class PnPDM(Method):
     ) -> Chains:
         # The target is the likelihood times N(x, rho^2): one fast level whose denoiser answers x.
         x = chains.position
-        level = FastSchedule(1, self.data_steps, rho, rho, duration=2, friction=5, stability=1)
+        level = FastScheduleV1(1, self.data_steps, rho, rho, duration=2, friction=5, stability=1)
         start = Chains(x + rho * normal_like(x, generators), step=chains.level * self.data_steps)
         return next(
             langevin(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -58,6 +58,10 @@ class PreconditionedULA(Method):
             x = self._step(problem, chains.position, sigma, generators)
             chains = advance(chains, x, self.length, calls=1, blocks=blocks)
             yield chains
+
+    def gentler(self, problem: Problem) -> Method:
+        """Halve the step."""
+        return replace(self, step_size=self.step_size / 2)
 
     def _step(self, problem: Problem, x: Tensor, sigma: float, generators: Generators) -> Tensor:
         likelihood, step = problem.likelihood, self.step_size

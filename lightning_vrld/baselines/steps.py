@@ -5,7 +5,8 @@ from torch import Tensor
 from lightning_vrld.physics.problem import Problem
 from lightning_vrld.sampling.contracts import Subset
 from lightning_vrld.sampling.estimators import Estimate
-from lightning_vrld.sampling.langevin import CHECK_EVERY, Chains, check_stable
+from lightning_vrld.sampling.langevin import Chains
+from lightning_vrld.sampling.watch import CHECK_EVERY, check_bounded, check_calm
 
 
 def batch(problem: Problem, step: int) -> Subset:
@@ -27,5 +28,7 @@ def advance(
     level = chains.level + 1
     after = Chains(position, velocity, tally, level, level, chains.network_evaluations + calls)
     if level % CHECK_EVERY == 0 or level == length:
-        check_stable(after)
+        check_bounded(position, level)
+        if velocity is not None and chains.velocity is not None and level >= CHECK_EVERY:
+            check_calm(position, velocity, chains.velocity, 0.0, level)
     return after

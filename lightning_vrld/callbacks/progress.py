@@ -27,6 +27,7 @@ class ChainProgress(ChainObserver):
     """Shows the first rank's slices, in fractions, with the time left."""
 
     bar: tqdm | None = None
+    task: int | None = None
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open the bar."""
@@ -40,7 +41,8 @@ class ChainProgress(ChainObserver):
     def on_slice_start(self, job: Job) -> Mapping[int, Snapshot]:
         """Name the slice."""
         if self.bar is not None:
-            self.done = round(self.bar.n)
+            if job.task.number != self.task:  # A slice that has diverged starts twice.
+                self.task, self.done = job.task.number, round(self.bar.n)
             self.bar.set_description_str(
                 f"slice {self.done + 1} of {self.bar.total}", refresh=False
             )

@@ -33,6 +33,7 @@ class ResultWriter(BasePredictionWriter, ChainObserver):
         self.failures: dict[str, str] = {}
         self.fatal = ""
         self._in_a_row = 0
+        self._last_assumed = ""
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Tell every rank which slices are done."""
@@ -59,6 +60,9 @@ class ResultWriter(BasePredictionWriter, ChainObserver):
         task = batch.task
         for flag in prediction.row["flags"].split():
             log.warning("\nWarning: %s: %s.", task.label, WARNINGS[flag])
+        if (assumed := prediction.row["assumed"]) and assumed != self._last_assumed:
+            log.warning("\nNote: %s: %s.", task.label, assumed)
+        self._last_assumed = assumed
         try:
             save_slice_figure(self.store.figure_path(task), prediction, task.label, self.baseline)
             self.store.save(task, prediction)

@@ -1,5 +1,6 @@
 """What the Lightning commands share: presets, `--output`, and errors as one line."""
 
+import copy
 import json
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -27,6 +28,25 @@ def _drop_stale_options(config: Namespace, method: str | None) -> None:
     """Keep one method's options from passing to another, whose `step_size` means something else."""
     if method and method != config.get("model.method", method):
         config["model.options"] = None
+
+
+def _parse(
+    parser: LightningArgumentParser,
+    layers: Sequence[tuple[Path, dict[str, Any]]],
+    arguments: list[str],
+) -> Namespace:
+    """Apply each file's settings to the defaults, and then the command line's."""
+    config, source = parser.get_defaults(), ""
+    try:
+        for path, settings in layers:
+            source = f"{path}: "
+            _drop_stale_options(config, flatten(settings).get("model.method"))
+            config = parser.parse_object(copy.deepcopy(settings), config)
+        source = ""
+        _drop_stale_options(config, dict(named_values(arguments)).get("model.method"))
+        return parser.parse_args(arguments, config)
+    except ArgumentError as error:
+        raise InputError(f"{source}{error}") from error
 
 
 class Command(LightningCLI):
@@ -73,20 +93,16 @@ class Command(LightningCLI):
             )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        """Read the config files in order, then the other arguments."""
+        """Read what an earlier run passes on, the config files in order, then the rest."""
         paths, rest = split_configs(self.arguments)
-        config, source = parser.get_defaults(), ""
-        try:
-            for path in paths:
-                source = f"{path}: "
-                settings = settings_for(self.name, path)
-                _drop_stale_options(config, flatten(settings).get("model.method"))
-                config = parser.parse_object(settings, config)
-            source = ""
-            _drop_stale_options(config, dict(named_values(rest)).get("model.method"))
-            self.config = parser.parse_args(rest, config)
-        except ArgumentError as error:
-            raise InputError(f"{source}{error}") from error
+        layers = [(path, settings_for(self.name, path)) for path in paths]
+        self.config = _parse(parser, layers, rest)
+        if inherited := self.inherited_settings():
+            self.config = _parse(parser, [(self.output / "config.yaml", inherited), *layers], rest)
+
+    def inherited_settings(self) -> dict[str, Any]:
+        """Return what the output folder's run sets in place of today's defaults."""
+        return {}
 
     def instantiate_classes(self) -> None:
         """Build the classes, keeping the message of a refused setting as it was raised."""
@@ -143,6 +159,7 @@ class Command(LightningCLI):
         return claim(
             self.output,
             self.settings(),
+            command=self.name,
             products=self.products,
             free=("output", "trainer.*", *self.free),
             overwrite=self.config.overwrite,

@@ -11,7 +11,7 @@ from lightning_vrld.commands.catalogue import COMMANDS
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.files import bundled
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def presets() -> list[str]:
@@ -32,8 +32,11 @@ def find_config(name: str) -> Path:
     return bundled("configs") / preset
 
 
-def read_config(path: Path) -> dict[str, Any]:
-    """Read YAML in UTF-8 or, as Windows may save it, with a byte-order mark or in UTF-16."""
+def read_config(path: Path, command: str = "predict") -> dict[str, Any]:
+    """Read YAML in UTF-8 or, as Windows may save it, with a byte-order mark or in UTF-16.
+
+    A config of format 1 is brought up to date for the command, and keeps its meaning.
+    """
     raw = path.read_bytes()
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
@@ -54,6 +57,9 @@ def read_config(path: Path) -> dict[str, Any]:
         version in range(1, FORMAT_VERSION + 1),
         f"{path} has format_version {version}, from a later release. Upgrade lightning_vrld.",
     )
+    model = settings.get("model") or {}
+    if version == 1 and command not in ("fit", "experiment") and isinstance(model, dict):
+        settings["model"] = {"version": 1} | model
     return dict(settings)
 
 
@@ -61,7 +67,8 @@ def settings_for(command: str, path: Path) -> dict[str, Any]:
     """Read a config, without the options of other commands, so that presets serve them all."""
     owned = {option.name for listing in COMMANDS.values() for option in listing.options}
     foreign = owned - {option.name for option in COMMANDS[command].options}
-    return {str(key): value for key, value in read_config(path).items() if key not in foreign}
+    settings = read_config(path, command)
+    return {str(key): value for key, value in settings.items() if key not in foreign}
 
 
 def dump_config(settings: dict[str, Any]) -> str:

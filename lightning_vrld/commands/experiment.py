@@ -48,7 +48,12 @@ def run(arguments: Sequence[str]) -> None:
     products = ("figures", "results.csv", "results.json")
     overwrite = given.overwrite == "true"
     with claim(
-        output, {"study": given.study, **settings}, products=products, free=(), overwrite=overwrite
+        output,
+        {"study": given.study, **settings},
+        command="experiment",
+        products=products,
+        free=(),
+        overwrite=overwrite,
     ):
         # Imported only now, so that mistakes are answered before torch loads.
         from lightning_vrld.commands import console

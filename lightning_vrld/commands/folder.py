@@ -22,6 +22,7 @@ def claim(
     folder: Path,
     settings: dict[str, Any],
     *,
+    command: str,
     products: Sequence[str],
     free: Sequence[str],
     overwrite: bool,
@@ -32,6 +33,7 @@ def claim(
     Args:
         folder: The output folder.
         settings: This run's resolved settings.
+        command: The command's name.
         products: The files and folders that the command writes.
         free: Patterns of the options that may change between a run and its continuation.
         overwrite: Delete the products of an earlier run, instead of continuing it.
@@ -58,7 +60,7 @@ def claim(
             for name in products:
                 _remove(folder / name)
         elif saved.exists() and holds_work(folder):
-            _refuse_changes(read_config(saved), settings, free, folder)
+            _refuse_changes(read_config(saved, command), settings, free, folder)
         check()
         write_text(saved, dump_config(settings))
         yield

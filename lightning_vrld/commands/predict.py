@@ -33,7 +33,7 @@ class Predict(ScanCommand):
 
     def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
         """Add the writers and observers."""
-        self.store = ResultStore(self.output, self.datamodule.tasks)
+        self.store = ResultStore(self.output, self.datamodule.tasks, self.model.version)
         stop = StopRequest(self.output / STATE / "stop")
         self.writer = ResultWriter(self.store, stop)
         own = [self.writer, SnapshotChains(self.store, stop), stop]

@@ -1,6 +1,7 @@
 """What the commands that reconstruct scans share."""
 
 import json
+import logging
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -8,13 +9,17 @@ from typing import Any
 from lightning.pytorch.cli import LightningArgumentParser
 
 from lightning_vrld.commands.base import Command
+from lightning_vrld.commands.configs import settings_for
 from lightning_vrld.commands.folder import CURE, holds_work
 from lightning_vrld.data.scans import ScanDataModule
 from lightning_vrld.errors import require
+from lightning_vrld.nesting import flatten
 from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_json
-from lightning_vrld.posterior import PosteriorSamplingModule
+from lightning_vrld.posterior import VERSION, PosteriorSamplingModule
 from lightning_vrld.priors.store import digest
+
+log = logging.getLogger(__name__)
 
 
 class ScanCommand(Command):
@@ -32,15 +37,35 @@ class ScanCommand(Command):
         super().add_arguments_to_parser(parser)
         parser.link_arguments("seed_everything", "data.seed", int)
 
+    def inherited_settings(self) -> dict[str, Any]:
+        """Pass on the settings of a run that was begun under other defaults, but not its layout."""
+        saved = self.output / "config.yaml"
+        if self.config.overwrite or not (saved.is_file() and holds_work(self.output)):
+            return {}
+        stored = settings_for(self.name, saved)
+        if flatten(stored).get("model.version", VERSION) == VERSION:
+            return {}
+        return {key: value for key, value in stored.items() if key not in ("trainer", "output")}
+
     def settings(self) -> dict[str, Any]:
-        """Spell out the method's options, so that a saved config outlives changes of default."""
-        settings = super().settings()
-        settings["model"]["options"] = dict(vars(self.model.method))
+        """Spell out what was unset, so that a saved config outlives changes of default."""
+        settings, model = super().settings(), self.model
+        settings["model"] |= {
+            "chains": model.chains_asked,
+            "options": dict(vars(model.method)),
+            "pairs": model.pairs,
+            "version": model.version,
+        }
         return settings
 
     def claim_output(self) -> AbstractContextManager[None]:
         """Hold the output folder, if the model suits the data and no input lies in the way."""
         self.model.check(self.datamodule)
+        if self.model.version < VERSION:
+            log.info(
+                "These settings are of format 1, so they keep its sampler, and `std` is the "
+                "chains' spread. For today's, start from a preset, with a new --output."
+            )
         self.model.scratch = self.output / STATE
         products = [(self.output / name).resolve() for name in self.products]
         for path in self.datamodule.inputs:

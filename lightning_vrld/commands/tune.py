@@ -36,9 +36,8 @@ class Tune(ScanCommand):
         )
         model.to(self.trainer.strategy.root_device)
         with self.claim_output(), torch.no_grad():
-            objective = Objective(
-                model.method_name, model.method, model.likelihood, model.chains, scans, model.pose
-            )
+            chosen = (model.method_name, model.method, model.likelihood, model.chains)
+            objective = Objective(*chosen, scans, model.pose, model.pairs)
             rows = search(
                 objective, self.output / "study.db", self.config.trials, self.config.seed_everything
             )

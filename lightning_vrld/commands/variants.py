@@ -68,6 +68,7 @@ def _tuned(path: Path) -> tuple[str, Settings]:
         f"--methods: {path} is neither a method nor a config. {suggest(str(path), NAMES)}",
     )
     model = read_config(path).get("model") or {}
-    own = {"method": "fast", "options": {}, "likelihood": {}}
+    own: Settings = {"method": "fast", "options": {}, "likelihood": {}}
     label = path.resolve().parent.name if path.name == "tuned.yaml" else path.stem
-    return label, {key: model.get(key) or default for key, default in own.items()}
+    own = {key: model.get(key) or default for key, default in own.items()}
+    return label, own | ({"version": 1, "pairs": False} if model.get("version") == 1 else {})

@@ -65,6 +65,14 @@ def slice_seed(seed: int, values: Tensor) -> int:
 
 
 def is_white(image: Tensor) -> bool:
-    """Say whether neighbouring pixels are all but unrelated, as in no picture of anatomy."""
+    """Say whether neighbouring pixels are all but unrelated, as in no picture of anatomy.
+
+    A few hot pixels can hold most of the variance, so it must be so with the extremes clipped too.
+    """
+    low, high = np.quantile(image.numpy(), (0.02, 0.98))
+    return _unrelated(image) and _unrelated(image.clamp(float(low), float(high)))
+
+
+def _unrelated(image: Tensor) -> bool:
     centred = image - image.mean()
     return bool((centred[1:] * centred[:-1]).mean() < 0.3 * centred.square().mean())

@@ -13,15 +13,17 @@ from scipy import ndimage
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.evaluation.uncertainty import Image, anatomy
 from lightning_vrld.files import write_text
+from lightning_vrld.nesting import nest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+VERSION = "model.version"
 _MULTIPLIERS = np.geomspace(0.01, 1000, 4001)
 
 
-def local_spread(std: Image) -> Image:
-    """Pool a standard deviation map (H, W) over a few pixels: from few chains it is too noisy."""
-    pooled: Image = np.sqrt(ndimage.gaussian_filter(std.astype(float) ** 2, 1.5))
-    return pooled
+def _width(std: Image, settings: Mapping[str, Any]) -> Image:
+    """Return what a multiplier applies to (H, W). Format 1's `std` has yet to be pooled."""
+    std = std.astype(float)
+    return np.sqrt(ndimage.gaussian_filter(std**2, 1.5)) if settings.get(VERSION) == 1 else std
 
 
 def pseudonym(person: str) -> str:
@@ -31,7 +33,7 @@ def pseudonym(person: str) -> str:
 
 @dataclass(frozen=True)
 class Calibration:
-    """Intervals of mean +- multiplier * local spread.
+    """Intervals of mean +- multiplier * std.
 
     Args:
         level: The coverage aimed at.
@@ -47,8 +49,13 @@ class Calibration:
 
     def bounds(self, mean: Image, std: Image) -> tuple[Image, Image]:
         """Return the lower and upper maps (H, W)."""
-        half = (self.multiplier * local_spread(std)).astype(mean.dtype)
+        half = (self.multiplier * _width(std, self.settings)).astype(mean.dtype)
         return mean - half, mean + half
+
+    def options(self, method: str) -> dict[str, float]:
+        """Return the options that were calibrated, if they are this method's."""
+        own = self.settings.get("model.method") == method
+        return dict(nest(self.settings)["model"].get("options", {})) if own else {}
 
     def check(self, settings: Mapping[str, Any]) -> None:
         """Refuse settings other than those calibrated."""
@@ -75,6 +82,8 @@ class Calibration:
             stored = json.loads(path.read_bytes())
             version = stored.pop("format_version")
             require(version <= FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
+            if version == 1:
+                stored["settings"] |= {VERSION: 1, "model.pairs": False}
             return cls(**stored)
         except InputError:
             raise
@@ -99,7 +108,8 @@ def fit_calibration(
     """
     by_person: dict[str, list[Image]] = {}
     for person, mean, std, target in slices:
-        ratios = np.sort((np.abs(mean - target) / (local_spread(std) + 1e-300))[anatomy(target)])
+        width = _width(std, settings) + 1e-300
+        ratios = np.sort((np.abs(mean - target) / width)[anatomy(target)])
         covered = np.searchsorted(ratios, _MULTIPLIERS, side="right") / len(ratios)
         by_person.setdefault(pseudonym(person), []).append(covered)
     require(len(by_person) > 1, "data.path must hold scans, with targets, of at least two people.")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from lightning_vrld.evaluation.error_bar import variances
 from lightning_vrld.evaluation.uncertainty import Image, anatomy
 
 RESIDUAL_LIMIT = 2.0
@@ -24,7 +25,7 @@ WARNINGS = {
 }
 
 
-def check_agreement(samples: Image) -> dict[str, float]:
+def check_agreement(samples: Image, pairs: bool = False) -> dict[str, float]:
     """Measure how far samples (chains, H, W) lie apart, inside the anatomy of their mean.
 
     `disagreement` is their spread over the mean's own contrast. `outlier` is the farthest chain's
@@ -37,7 +38,7 @@ def check_agreement(samples: Image) -> dict[str, float]:
     distances = np.linalg.norm(values - np.median(values, 0), axis=1)
     tiny = np.finfo(float).tiny
     return {
-        "disagreement": float(np.sqrt(values.var(0, ddof=1).mean()) / (contrast + tiny)),
+        "disagreement": float(np.sqrt(variances(values, pairs)[0].mean()) / (contrast + tiny)),
         "outlier": float(distances.max() / (np.median(distances) + tiny)),
     }
 

@@ -1,5 +1,6 @@
 """Sum up a slice's samples as maps and a row of numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from lightning_vrld.evaluation.conformal import Calibration
 from lightning_vrld.evaluation.diagnostics import check_agreement, flags_for
+from lightning_vrld.evaluation.error_bar import spread_and_error
 from lightning_vrld.evaluation.metrics import psnr, scores
 from lightning_vrld.evaluation.uncertainty import Image, anatomy, check_spread
 from lightning_vrld.physics.scan import Scan
@@ -18,9 +20,9 @@ class SliceResult:
     """What `predict_step` returns.
 
     Args:
-        maps: float32 arrays (H, W), upright and in the input's units: `reconstruction`, `std` and
-            `baseline`; and where there are any, `target`, `lower`, `upper` and `samples`
-            (chains, H, W).
+        maps: float32 arrays (H, W), upright and in the input's units: `reconstruction`, `std`,
+            `spread` and `baseline`; and where there are any, `target`, `lower`, `upper` and
+            `samples` (chains, H, W).
         row: The slice's line in `metrics.csv`.
     """
 
@@ -34,12 +36,24 @@ def summarise(
     facts: dict[str, Any],
     calibration: Calibration | None = None,
     keep_samples: bool = False,
+    *,
+    pairs: bool = False,
+    version: int = 2,
+    assumed: Sequence[str] = (),
 ) -> SliceResult:
-    """Take the mean and spread of samples (chains, H, W) on the host, and score them."""
+    """Take the mean and error bar of samples (chains, H, W) on the host, and score them.
+
+    In a result of `version` 1, `std` is the spread.
+    """
     chains, target = len(samples), scan.target
     mean, baseline = samples.double().mean(0).float(), scan.output(scan.guess).float()
-    std = samples.double().std(0, correction=min(1, chains - 1)).float()
-    maps = {"reconstruction": mean.numpy(), "std": std.numpy(), "baseline": baseline.numpy()}
+    spread, error = (m.astype(np.float32) for m in spread_and_error(samples.numpy(), pairs))
+    maps = {
+        "reconstruction": mean.numpy(),
+        "std": spread if version == 1 else error,
+        "spread": spread,
+        "baseline": baseline.numpy(),
+    }
     if calibration:
         maps["lower"], maps["upper"] = calibration.bounds(maps["reconstruction"], maps["std"])
     if keep_samples:
@@ -50,17 +64,18 @@ def summarise(
     row, flags = {**facts, **scan.facts}, list(scan.flags)
     if "empty" not in flags:
         if chains > 1:
-            row |= check_agreement(samples.numpy())
+            row |= check_agreement(samples.numpy(), pairs)
         flags += flags_for(row)
         if target is not None and target.max() > target.min():
             row |= {**scores(mean, target), "baseline_psnr": psnr(baseline, target)}
-            row |= _check_error_bars(maps, chains)
-    return SliceResult(maps, {**row, "flags": " ".join(flags)})
+            row |= _check_error_bars(maps, chains, version)
+    words = {"flags": " ".join(flags), "assumed": "; ".join([*scan.assumed, *assumed])}
+    return SliceResult(maps, row | words)
 
 
-def _check_error_bars(maps: dict[str, Image], chains: int) -> dict[str, float]:
-    target = maps["target"]
-    checks = check_spread(maps["reconstruction"], maps["std"], target, chains) if chains > 1 else {}
+def _check_error_bars(maps: dict[str, Image], chains: int, version: int) -> dict[str, float]:
+    target, few = maps["target"], chains if version == 1 else None
+    checks = check_spread(maps["reconstruction"], maps["std"], target, few) if chains > 1 else {}
     if "lower" in maps:
         covered = (maps["lower"] <= target) & (target <= maps["upper"])
         checks["calibrated_coverage"] = float(np.mean(covered[anatomy(target)]))

@@ -32,7 +32,7 @@ def panels(maps: Mapping[str, Image], baseline: str = "Baseline") -> list[Panel]
     mean, target = maps["reconstruction"], maps.get("target")
     low, high = map(float, np.quantile(mean if target is None else target, [0.001, 0.998]))
     images = {"Target": target, baseline: maps["baseline"], "Mean": mean}
-    spreads = {"Error": None if target is None else np.abs(mean - target), "Std. dev.": maps["std"]}
+    spreads = {"Error": None if target is None else np.abs(mean - target), "Error bar": maps["std"]}
     # One scale for both, so that the eye can check the error bar against the error.
     top = max(float(np.quantile(image, 0.998)) for image in spreads.values() if image is not None)
     return [

@@ -17,17 +17,27 @@ from lightning_vrld.data.scans import Task
 from lightning_vrld.data.volume import naming_faults
 from lightning_vrld.errors import require
 from lightning_vrld.evaluation.summary import SliceResult
+from lightning_vrld.evaluation.uncertainty import Image
 from lightning_vrld.files import atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STATE = ".state"
 """The hidden folder of work in progress."""
 
 
-class ResultStore:
-    """The results of some tasks, under an output folder. Every file in it is whole or absent."""
+def _result(maps: dict[str, Image], row: str) -> SliceResult:
+    """Fill in what format 1 lacks. Its `std` is the spread."""
+    return SliceResult({"spread": maps["std"]} | maps, {"assumed": ""} | json.loads(row))
 
-    def __init__(self, folder: Path, tasks: Sequence[Task]) -> None:
+
+class ResultStore:
+    """The results of some tasks, under an output folder. Every file in it is whole or absent.
+
+    A run that was begun in format 1 is finished in it, so that `std` means one thing in a folder.
+    """
+
+    def __init__(self, folder: Path, tasks: Sequence[Task], version: int = FORMAT_VERSION) -> None:
+        self.version = version
         self.folder = folder
         self.tasks = tasks
         self.volumes: dict[str, list[Task]] = {}
@@ -75,7 +85,7 @@ class ResultStore:
             for place, task in enumerate(self.volumes[name]):
                 upright = task.entry.volume.header.orientation.apply
                 maps = {key: upright(file[key][place]) for key in keys}
-                yield task, SliceResult(maps, json.loads(file["metrics"][place]))
+                yield task, _result(maps, file["metrics"][place])
 
     def load_all(self) -> Iterator[tuple[Task, SliceResult]]:
         """Yield every finished slice, in order."""
@@ -101,7 +111,7 @@ class ResultStore:
                 incomplete.parent.rmdir()
 
     def _write(self, file: h5py.File, tasks: Sequence[Task]) -> None:
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = self.version
         file["slice"] = [task.index for task in tasks]
         rows = file.create_dataset("metrics", (len(tasks),), h5py.string_dtype())
         for place, task in enumerate(tasks):
@@ -118,7 +128,7 @@ class ResultStore:
         path = self._slice_path(task)
         with naming_faults(path), safe_open(path, framework="numpy") as stored:
             maps = {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118
-            return SliceResult(maps, json.loads(stored.metadata()["row"]))
+            return _result(maps, stored.metadata()["row"])
 
     def save_snapshots(self, task: Task, snapshots: Mapping[int, dict[str, Tensor]]) -> None:
         """Store running chains, a file each."""

@@ -56,6 +56,13 @@ class Projector(Operator):
             self._matrices = {}
             self._matrices = {subset: self._build(subset) for subset in subsets}
 
+    def batch_size(self) -> int:
+        """Neighbouring views say nearly the same, so a few spread over the arc stand for all.
+
+        A scan with more views pins down finer detail, and a step needs more of them to follow it.
+        """
+        return min(self.blocks, max(16, min(self.blocks // 12, 32)))
+
     def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
         left = set(subset)
         for stored in self._matrices:

@@ -41,11 +41,42 @@ class GaussianLikelihood(Likelihood):
         return self.gradient(x.sub(previous, alpha=beta), subset, 1 - beta)
 
     def tempered(
-        self, curvature: float, momentum: float, subsets: tuple[Subset, ...]
+        self, subsets: tuple[Subset, ...], curvature: float, scatter: float | None = None
     ) -> "GaussianLikelihood":
         """Lower the weight as far as stability needs and no further, at each frequency for CT."""
-        largest, scatter = self.operator.stiffness(subsets)
-        most = 1 / max(self.variance, scatter / (curvature * (1 - momentum)))
-        limit = curvature / largest
+        least = self.operator.scatter(subsets) / scatter if scatter else 0.0
+        most, limit = 1 / max(self.variance, least), curvature / self.operator.stiffness(subsets)
         weight = limit.clamp(max=most) if isinstance(limit, Tensor) else min(limit, most)
         return replace(self, tempering=weight)
+
+
+@dataclass(frozen=True)
+class Homogeneous(Likelihood):
+    """A Gaussian likelihood with no data, and as stiff as tempering allows: its gradient is linear.
+
+    Args:
+        operator: A.
+        weight: The weight of the residual.
+    """
+
+    operator: Operator
+    weight: Weight = 1.0
+
+    @property
+    def blocks(self) -> int:
+        """The number of coils or views."""
+        return self.operator.blocks
+
+    def gradient(self, x: Tensor, subset: Subset) -> Tensor:
+        """Estimate the gradient at images (chains, channels, H, W)."""
+        return self.operator.normal(x, subset, self.weight * (self.blocks / len(subset)))
+
+    def difference(self, x: Tensor, previous: Tensor, beta: float, subset: Subset) -> Tensor:
+        """Take both gradients in one pass."""
+        return self.gradient(x.sub(previous, alpha=beta), subset)
+
+    def tempered(
+        self, subsets: tuple[Subset, ...], curvature: float, scatter: float | None = None
+    ) -> "Homogeneous":
+        """Give the stiffest subset this curvature."""
+        return replace(self, weight=curvature / self.operator.stiffness(subsets))

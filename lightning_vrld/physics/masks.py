@@ -19,7 +19,8 @@ class Mask:
             columns; SigPy's `poisson` discs; or `none`.
         acceleration: All points over measured points. The value reached is recorded.
         centre: The fraction of the columns (for `poisson`, of both axes) that is measured in full.
-            Unset: 0.32 / acceleration as in fastMRI, and 24 lines for `poisson`.
+            Unset: 0.32 / acceleration as in fastMRI, and 24 lines for `poisson`, or what fits.
+            For measured k-space it is widened if coil maps need that.
         seed: Seeds the pattern, which is the same for every slice of one size.
     """
 
@@ -88,8 +89,9 @@ class Mask:
     def _poisson(self, shape: tuple[int, ...]) -> Tensor:
         import sigpy.mri
 
-        centre = [24 if self.centre is None else round(self.centre * side) for side in shape]
         budget = shape[0] * shape[1] / self.acceleration
+        usual = 24 if budget > 1.2 * 24**2 and min(shape) > 24 else int((budget / 4) ** 0.5)
+        centre = [usual if self.centre is None else round(self.centre * side) for side in shape]
         advice = (
             f"No Poisson pattern on {shape} has a centre of {centre} and only {budget:.0f} points. "
             "Lower data.mask.centre or data.mask.acceleration."

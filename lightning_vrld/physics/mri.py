@@ -53,6 +53,10 @@ class MultiCoil(Operator):
         rows = [torch.fft.fft2(to_images(coil), norm="ortho").flatten()[points] for coil in kspace]
         return torch.stack(rows)
 
+    def batch_size(self) -> int:
+        """Coils differ so much that a subset must take short steps, which pays only with many."""
+        return min(self.blocks, 16)
+
     def _enter(self, x: Tensor) -> Tensor:
         return torch.complex(x[:, :1], x[:, 1:] if self.shape[0] == 2 else torch.zeros_like(x))
 

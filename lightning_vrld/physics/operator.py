@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,20 +13,10 @@ from lightning_vrld.physics.solvers import LinearMap, largest_eigenvalue
 from lightning_vrld.physics.storage import Storage
 from lightning_vrld.sampling.contracts import Subset
 
+T = TypeVar("T")
+
 Weight = float | Tensor
 """A weight on the residual: a number, or a gain at each frequency along a block's last axis."""
-
-
-class Stiffness(NamedTuple):
-    """Two curvatures of the subsets' normal operators, each scaled by blocks/|subset|.
-
-    Args:
-        largest: The most that any subset has, at each frequency for CT.
-        scatter: The variance between subsets, over the largest. Momentum builds it up.
-    """
-
-    largest: Weight
-    scatter: float
 
 
 class Operator(ABC):
@@ -46,8 +36,7 @@ class Operator(ABC):
         self.blocks = blocks
         self.device = device
         self.everything: Subset = tuple(range(blocks))
-        self._norm = 0.0
-        self._stiffness: dict[tuple[Subset, ...], Stiffness] = {}
+        self._known: dict[Hashable, Any] = {}
 
     @abstractmethod
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
@@ -125,38 +114,67 @@ class Operator(ABC):
             total += residual.abs().square().sum((1, 2))
         return total / (len(subset) * y.shape[1] * (1 + y.is_complex()))
 
+    def once(self, key: Hashable, measure: Callable[[], T]) -> T:
+        """Measure something about this operator the first time that it is asked for."""
+        if key not in self._known:
+            self._known[key] = measure()
+        known: T = self._known[key]
+        return known
+
+    def random_image(self) -> Tensor:
+        """Return white noise (1, channels, H, W) that is the same on every call and device."""
+        noise = torch.randn(1, *self.shape, generator=torch.Generator().manual_seed(0))
+        return noise.to(self.device)
+
     def norm(self) -> float:
         """Measure |A|^2."""
-        self._norm = self._norm or self._top(lambda x: self.normal(x, self.everything))
-        return self._norm
+        return self.once("norm", lambda: self._top(partial(self.normal, subset=self.everything)))
 
-    def stiffness(self, subsets: tuple[Subset, ...]) -> Stiffness:
-        """Measure how stiff the subsets' gradients are, and how much they differ."""
-        if subsets in self._stiffness:
-            return self._stiffness[subsets]
+    def stiffness(self, subsets: tuple[Subset, ...]) -> Weight:
+        """Measure the most curvature that a subset's gradient has, at each frequency for CT."""
+        return self.once(
+            ("stiffness", subsets),
+            lambda: self._stiffness_profile(len(subsets[-1])) * self._peak(subsets),
+        )
 
-        def scaled(x: Tensor, subset: Subset, weight: Weight = 1.0) -> Tensor:
-            return self.normal(x, subset, weight * (self.blocks / len(subset)))
+    def scatter(self, subsets: tuple[Subset, ...]) -> float:
+        """Measure the variance between the subsets' curvatures, over the largest of them."""
+        one, other = _far_apart(subsets)
 
-        # Evenly spaced subsets are alike, so two that lie far apart stand for them all.
-        one, other = subsets[-1], subsets[len(subsets) // 2 - 1]
-        profile = self._stiffness_profile(len(one))
-        top = max(self._top(partial(scaled, subset=s, weight=1 / profile)) for s in {one, other})
-        gap = self._top(lambda x: scaled(x, one) - scaled(x, other)) if one != other else 0.0
-        scatter = (gap * (1 - 1 / len(subsets))) ** 2 / top
-        self._stiffness[subsets] = Stiffness(profile * top, scatter)
-        return self._stiffness[subsets]
+        def measure() -> float:
+            gap = self._top(lambda x: self._scaled(x, one) - self._scaled(x, other))
+            return (gap * (1 - 1 / len(subsets))) ** 2 / self._peak(subsets)
+
+        return self.once(("scatter", subsets), measure) if one != other else 0.0
+
+    def _peak(self, subsets: tuple[Subset, ...]) -> float:
+        def measure() -> float:
+            flatten = partial(self._scaled, weight=1 / self._stiffness_profile(len(subsets[-1])))
+            return max(self._top(partial(flatten, subset=s)) for s in set(_far_apart(subsets)))
+
+        return self.once(("peak", subsets), measure)
+
+    def _scaled(self, x: Tensor, subset: Subset, weight: Weight = 1.0) -> Tensor:
+        return self.normal(x, subset, weight * (self.blocks / len(subset)))
 
     def _top(self, operator: LinearMap) -> float:
-        start = torch.randn(1, *self.shape, generator=torch.Generator().manual_seed(0))
-        return largest_eigenvalue(operator, start.to(self.device))
+        return largest_eigenvalue(operator, self.random_image())
 
     def _stiffness_profile(self, batch_size: int) -> Weight:
         """Say, up to a factor, how a batch's stiffness varies with frequency."""
         return 1.0
 
+    def batch_size(self) -> int:
+        """Return the blocks a step that give the fast sampler its best image for the work."""
+        return self.blocks
+
     def prepare(self, subsets: tuple[Subset, ...]) -> None:  # noqa: B027
         """Get ready for many passes over these subsets."""
+
+
+def _far_apart(subsets: tuple[Subset, ...]) -> tuple[Subset, Subset]:
+    """Evenly spaced subsets are alike, so two that lie far apart stand for them all."""
+    return subsets[-1], subsets[len(subsets) // 2 - 1]
 
 
 def take(blocks: Tensor, part: Subset, device: torch.device) -> Tensor:

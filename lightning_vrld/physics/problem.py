@@ -55,6 +55,8 @@ class Method(ABC):
     """Whether chains differ. A point estimate runs one chain, and has no spread."""
     full_batch: ClassVar[bool] = False
     """Whether the method always uses every block, whatever the batch size."""
+    fits_batch: ClassVar[bool] = False
+    """Whether an unset batch size is the operator's choice, and not a fixed share of the blocks."""
 
     @property
     @abstractmethod
@@ -64,6 +66,10 @@ class Method(ABC):
     def start(self, problem: Problem, generators: Generators) -> Tensor:
         """Return the first positions (chains, channels, H, W)."""
         return problem.guesses(len(generators))
+
+    def gentler(self, problem: Problem) -> "Method | None":
+        """Return the method with a smaller step, for when it has diverged, if it has a step."""
+        return None
 
     @abstractmethod
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:

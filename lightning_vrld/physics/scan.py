@@ -72,6 +72,7 @@ class Scan:
         target: The true image (H, W), as an output, where it is known.
         facts: Numbers to report, such as the acceleration reached.
         flags: What is odd about the slice.
+        assumed: What was detected or corrected, in words.
     """
 
     system: Coils | Rays
@@ -85,6 +86,7 @@ class Scan:
     target: Tensor | None = None
     facts: dict[str, float] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
+    assumed: tuple[str, ...] = ()
 
     def output(self, x: Tensor) -> Tensor:
         """Turn images (..., H, W) into outputs: cropped, and in the input's units."""

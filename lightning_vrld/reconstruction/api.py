@@ -15,6 +15,7 @@ from lightning_vrld.reconstruction.samplers import Fast
 from lightning_vrld.sampling.contracts import Denoiser
 from lightning_vrld.sampling.estimators import SGLD
 from lightning_vrld.sampling.langevin import Chains
+from lightning_vrld.sampling.noise import chain_generators
 from lightning_vrld.sampling.subsets import Draws
 from lightning_vrld.seeding import generator
 
@@ -32,6 +33,7 @@ def sample_posterior(
     sigma_max: float | None = None,
     sigma_min: float | None = None,
     temperature: float = 1.0,
+    pairs: bool = False,
 ) -> Tensor:
     """Draw samples (chains, C, H, W) of x, given y = A x + noise, with the fast schedule.
 
@@ -50,6 +52,8 @@ def sample_posterior(
         sigma_min: The last noise level, which stays in the samples. Unset: the noise level as seen
             in the image, kept between 1/2000 and 1/200 of a least-squares image's peak.
         temperature: Above 1, widens a learned prior that is too smooth.
+        pairs: Give samples 2k and 2k + 1 opposite noise. Their mean is then closer to the
+            posterior's, but they are not independent.
     """
     require_positive("", noise_std=noise_std, chains=chains)
     # Some physics take their adjoint by autograd, which inference mode would switch off.
@@ -71,7 +75,7 @@ def sample_posterior(
         method = Fast(calls, steps, sigma_max, sigma_min, friction=3, temperature=temperature)
         likelihood = GaussianLikelihood(operator, data[0], noise_std**2)
         problem = Problem(likelihood, denoiser, guess[0], SGLD(1), Draws("spaced", seed))
-        generators = [generator(seed, chain, device=operator.device) for chain in range(chains)]
+        generators = chain_generators(seed, range(chains), pairs, operator.device)
         start = Chains(method.start(problem, generators))
         return deque(method.run(problem, start, generators), maxlen=1)[0].position
 

@@ -1,7 +1,7 @@
 """The methods that `model.method` can name."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from lightning_vrld.baselines.denoising import RED, TV, Direct, PnPFISTA
@@ -9,7 +9,7 @@ from lightning_vrld.baselines.diffusion import DPS, PnPDM
 from lightning_vrld.baselines.pula import PreconditionedULA
 from lightning_vrld.errors import InputError, require, suggest
 from lightning_vrld.physics.problem import Method
-from lightning_vrld.reconstruction.samplers import Fast, Paper
+from lightning_vrld.reconstruction.samplers import Fast, FastV1, Paper
 
 METHODS: dict[str, Any] = {
     "fast": Fast,
@@ -24,19 +24,28 @@ METHODS: dict[str, Any] = {
 }
 
 
-def build_method(name: str, options: Mapping[str, float], temperature: float = 1.0) -> Method:
-    """Return a method, with its defaults and the prior's temperature for options not given."""
+def build_method(
+    name: str, options: Mapping[str, float], temperature: float | None = None, version: int = 2
+) -> Method:
+    """Return a method, with defaults for the options that are not given.
+
+    `temperature` is that of a learned prior. An exact prior has none.
+    """
     require(name in METHODS, f"model.method: there is no '{name}'. {suggest(name, METHODS)}")
-    kinds: dict[str, Any] = {field.name: field.type for field in fields(METHODS[name])}
-    if "temperature" in kinds:
-        options = {"temperature": temperature, **options}
+    method = FastV1 if (name, version) == ("fast", 1) else METHODS[name]
+    kinds: dict[str, Any] = {field.name: field.type for field in fields(method)}
     for key, value in options.items():
         require(key in kinds, f"model.options: {name} has no '{key}'. {suggest(key, kinds)}")
         require(
             kinds[key] is float or value % 1 == 0, f"model.options.{key} must be a whole number."
         )
+    given = {key: kinds[key](value) for key, value in options.items()}
     try:
-        method: Method = METHODS[name](**{key: kinds[key](value) for key, value in options.items()})
+        built: Method = method.paced(**given) if method is Fast else method(**given)
     except InputError as error:
         raise InputError(f"model.options.{error}") from None
-    return method
+    if isinstance(built, Fast) and temperature and "temperature" not in given:
+        return replace(
+            built, temperature=temperature if version == 1 else built.warmed(temperature)
+        )
+    return built

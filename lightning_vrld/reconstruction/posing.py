@@ -58,8 +58,12 @@ def pose(
     settings: LikelihoodSettings,
     device: torch.device,
     storage: Storage | None = None,
+    fit_batch: bool = False,
 ) -> Posed:
-    """Scale a scan by its own zero-filled or FBP image, never by its target."""
+    """Scale a scan by its own zero-filled or FBP image, never by its target.
+
+    An unset batch size is the operator's choice with `fit_batch`, and else a share of the blocks.
+    """
     storage = storage or Storage(device)
     system, y, guess = scan.system, scan.y, scan.guess
     operator: Operator
@@ -78,7 +82,8 @@ def pose(
     else:
         operator, subsets = system.projector(device), 6
 
-    estimator = settings.build(operator.blocks, -(-operator.blocks // subsets))
+    usual = operator.batch_size() if fit_batch else -(-operator.blocks // subsets)
+    estimator = settings.build(operator.blocks, usual)
     whole = settings.order == "spaced" or estimator.batch_size == operator.blocks
     operator.prepare(partition(operator.blocks, estimator.batch_size if whole else 1))
 

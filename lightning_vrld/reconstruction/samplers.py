@@ -1,37 +1,37 @@
 """Annealed Langevin sampling as a reconstruction method, with either schedule."""
 
-from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
+from lightning_vrld.physics.likelihood import Homogeneous
 from lightning_vrld.physics.problem import Generators, Method, Problem
+from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.langevin import Chains, langevin
-from lightning_vrld.sampling.noise import normal_like
-from lightning_vrld.sampling.schedules import FastSchedule, Level, PaperSchedule
+from lightning_vrld.sampling.noise import normal_like, uniform_like
+from lightning_vrld.sampling.schedules import FastSchedule, FastScheduleV1, Level, PaperSchedule
 
 
-class _Annealed(Method):
-    @abstractmethod
-    def levels(self) -> list[Level]: ...
-
-    def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
-        return langevin(
-            chains,
-            self.levels(),
-            likelihood=problem.likelihood,
-            estimator=problem.estimator,
-            draws=problem.draws,
-            generators=generators,
-            denoiser=problem.denoiser,
-        )
+def _anneal(
+    levels: list[Level], problem: Problem, chains: Chains, generators: Generators
+) -> Iterator[Chains]:
+    return langevin(
+        chains,
+        levels,
+        likelihood=problem.likelihood,
+        estimator=problem.estimator,
+        draws=problem.draws,
+        generators=generators,
+        denoiser=problem.denoiser,
+    )
 
 
 @dataclass(frozen=True)
-class Fast(FastSchedule, _Annealed):
-    """The fast schedule."""
+class Fast(FastSchedule, Method):
+    """The fast schedule, with the largest step that is measured to be stable."""
+
+    fits_batch = True
 
     @property
     def length(self) -> int:
@@ -43,9 +43,39 @@ class Fast(FastSchedule, _Annealed):
         x = problem.guesses(len(generators))
         return x + self.sigma_max * normal_like(x, generators)
 
+    def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
+        """Take the levels."""
+        levels = replace(self, stability=self.safe_stability(problem)).levels()
+        return _anneal(levels, problem, chains, generators)
+
+    def gentler(self, problem: Problem) -> "Fast":
+        """Halve the step."""
+        return replace(self, stability=self.safe_stability(problem) / 2)
+
+    def safe_stability(self, problem: Problem) -> float:
+        """Return `stability`, or less if the problem's recursion is not stable with that."""
+        operator, estimator, level = problem.likelihood.operator, problem.estimator, self._held()[0]
+        return operator.once(
+            (estimator, level, self.stability),
+            lambda: safe_stability(
+                Homogeneous(operator), estimator, level, operator.random_image(), self.stability
+            ),
+        )
+
 
 @dataclass(frozen=True)
-class Paper(PaperSchedule, _Annealed):
+class FastV1(FastScheduleV1, Fast):
+    """The fast schedule of format 1. Its step is measured only once it has diverged."""
+
+    fits_batch = False
+
+    def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
+        """Take the levels."""
+        return _anneal(self.levels(problem.estimator.lag), problem, chains, generators)
+
+
+@dataclass(frozen=True)
+class Paper(PaperSchedule, Method):
     """The paper's recipe."""
 
     @property
@@ -55,7 +85,12 @@ class Paper(PaperSchedule, _Annealed):
 
     def start(self, problem: Problem, generators: Generators) -> Tensor:
         """Draw each pixel uniformly from [-1, 1]."""
-        like = problem.guess
-        return torch.stack(
-            [torch.empty_like(like).uniform_(-1, 1, generator=g) for g in generators]
-        )
+        return uniform_like(problem.guesses(len(generators)), generators)
+
+    def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
+        """Take the steps."""
+        return _anneal(self.levels(), problem, chains, generators)
+
+    def gentler(self, problem: Problem) -> "Paper":
+        """Halve the step."""
+        return replace(self, step_size=self.step_size / 2)

@@ -15,7 +15,8 @@ class LikelihoodSettings:
 
     Args:
         estimator: The estimator of the gradient. With `full`, any method uses every block.
-        batch_size: Coils or views a step. Unset: half of the coils, or a sixth of the views.
+        batch_size: Coils or views a step. Unset: the fast method chooses from the scan, and the
+            others take half of the coils, or a sixth of the views.
         beta: The weight of the last estimate.
         p: The probability of starting afresh from a large batch.
         large_batch_size: Blocks in a large batch. Unset: all of them.

@@ -17,7 +17,6 @@ from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.physics.problem import Method
 from lightning_vrld.physics.scan import Scan
 from lightning_vrld.reconstruction.groups import run_groups
-from lightning_vrld.reconstruction.methods import build_method
 from lightning_vrld.reconstruction.posing import Posed
 from lightning_vrld.reconstruction.settings import LikelihoodSettings
 from lightning_vrld.seeding import derive_seed
@@ -54,6 +53,7 @@ class Objective:
     chains: int
     scans: Sequence[Scan]
     pose: Callable[[Scan, LikelihoodSettings], Posed]
+    pairs: bool = False
 
     def space(self) -> tuple[dict[str, float], dict[str, Any]]:
         """Return the config's own values, and the range of each, by option name."""
@@ -70,7 +70,7 @@ class Objective:
     def __call__(self, values: Mapping[str, float]) -> tuple[float, int]:
         """Return the best PSNR, and the level at which it was reached."""
         options = {k.removeprefix("model.options."): v for k, v in values.items() if k != BETA}
-        method = build_method(self.name, vars(self.method) | options)
+        method = replace(self.method, **options)  # type: ignore[type-var]
         likelihood = replace(self.likelihood, beta=values.get(BETA, self.likelihood.beta))
         stride = max(1, method.length // LOOKS) if self.name in STOPS_ANYWHERE else method.length
         curves = [self._curve(method, self.pose(scan, likelihood), stride) for scan in self.scans]
@@ -86,7 +86,7 @@ class Objective:
     def _curve(self, method: Method, posed: Posed, stride: int) -> Iterator[tuple[float, int]]:
         assert posed.scan.target is not None
         length = method.length
-        for group in run_groups(method, posed, range(self.chains), self.chains):
+        for group in run_groups(method, posed, range(self.chains), self.chains, pairs=self.pairs):
             if (level := group.chains.level) % stride == 0 or level == length:
                 mean = posed.images(group.chains.position).mean(0).cpu()
                 yield psnr(mean, posed.scan.target), level

@@ -33,7 +33,7 @@ class Likelihood(ABC):
         return self.gradient(x, subset) - beta * self.gradient(previous, subset)
 
     def tempered(
-        self, curvature: float, momentum: float, subsets: tuple[Subset, ...]
+        self, subsets: tuple[Subset, ...], curvature: float, scatter: float | None = None
     ) -> "Likelihood":
-        """Widen the likelihood just enough for steps that can follow `curvature` to be stable."""
+        """Widen the likelihood until its subsets are within this curvature and this scatter."""
         raise NotImplementedError(f"{type(self).__name__} does not know its curvature.")

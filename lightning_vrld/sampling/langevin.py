@@ -6,15 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_vrld.errors import DivergenceError
 from lightning_vrld.sampling.contracts import Denoiser, Likelihood
 from lightning_vrld.sampling.estimators import Estimate, Estimator
 from lightning_vrld.sampling.noise import normal_like
 from lightning_vrld.sampling.schedules import Level
 from lightning_vrld.sampling.subsets import Draws, partition
-
-CHECK_EVERY = 10
-"""Levels between checks for divergence. A check is the only time the host waits for the device."""
+from lightning_vrld.sampling.watch import CHECK_EVERY, check_bounded, check_calm
 
 
 @dataclass(frozen=True)
@@ -28,6 +25,7 @@ class Chains:
         level: Levels done.
         step: Steps done.
         network_evaluations: Denoiser calls so far, a chain.
+        denoised: The denoiser's last answer, if the schedule looks ahead from it.
     """
 
     position: Tensor
@@ -36,6 +34,7 @@ class Chains:
     level: int = 0
     step: int = 0
     network_evaluations: int = 0
+    denoised: Tensor | None = None
 
     @property
     def block_evaluations(self) -> int:
@@ -61,38 +60,36 @@ def langevin(
         likelihood: The data term, or with no denoiser the whole potential.
         estimator: How its gradient is estimated.
         draws: How blocks are chosen. All chains share the choices.
-        generators: The sources of noise: one, or one a chain.
+        generators: The sources of noise: one, or one a chain. None, if the levels have no noise.
         denoiser: The prior.
     """
     for level in levels[chains.level :]:
-        x, velocity, estimate = chains.position, chains.velocity, chains.estimate
-        denoised = denoiser(x, level.sigma) if denoiser else None
+        x, estimate = chains.position, chains.estimate
+        velocity = None if chains.velocity is None else chains.velocity * level.carry
+        anchor = denoised = denoiser(x, level.sigma) if denoiser else None
+        if denoised is not None and chains.denoised is not None:
+            anchor = denoised.lerp(chains.denoised, -level.foresight)
         data = likelihood
         if level.curvature is not None:
             subsets = partition(likelihood.blocks, estimator.batch_size)
-            data = likelihood.tempered(level.followable(estimator.lag), level.momentum, subsets)
+            data = likelihood.tempered(subsets, level.curvature, level.scatter)
         for step in range(chains.step, chains.step + level.steps):
             estimate = estimator(data, x, estimate, draws, step)
-            noise = normal_like(x, generators)
+            noise = normal_like(x, generators) if level.noise else torch.zeros_like(x)
             move = (noise * level.noise).sub_(estimate.gradient, alpha=level.step_size)
-            if denoised is not None:
-                move.add_(denoised - x, alpha=level.pull)
+            if anchor is not None:
+                move.add_(anchor - x, alpha=level.pull)
             if velocity is not None:
                 move += velocity
             x = x + move
             inherits = level.momentum or level.echo
             velocity = move.mul_(level.momentum).add_(noise, alpha=level.echo) if inherits else None
+        done, steps = chains.level + 1, chains.step + level.steps
+        if level.steps > 1 or done % CHECK_EVERY == 0 or done == len(levels):
+            check_bounded(x, steps)
+            if velocity is not None and chains.velocity is not None:
+                check_calm(x, velocity, chains.velocity, level.sigma, steps)
         calls = chains.network_evaluations + (denoiser is not None)
-        chains = Chains(x, velocity, estimate, chains.level + 1, chains.step + level.steps, calls)
-        if chains.level % CHECK_EVERY == 0 or chains.level == len(levels):
-            check_stable(chains)
+        kept = denoised if level.foresight else None
+        chains = Chains(x, velocity, estimate, done, steps, calls, kept)
         yield chains
-
-
-def check_stable(chains: Chains, bound: float = 1e12) -> None:
-    """Raise if any value has passed the bound or is not a number."""
-    if chains.position.device.type != "meta" and not chains.position.abs().max() < bound:
-        raise DivergenceError(
-            f"The chains diverged by step {chains.step}: the step size is too large for this scan. "
-            "Lower it in model.options, or use the fast method's defaults, which set their own."
-        )

@@ -1,9 +1,33 @@
-"""Gaussian noise for chains, from generators that are passed in."""
+"""Noise for chains, from generators that are passed in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
+
+from lightning_vrld.seeding import generator
+
+
+class Mirrored(torch.Generator):
+    """A generator whose noise is negated. With a plain one of its seed, it drives a pair."""
+
+
+def chain_generators(
+    seed: int, numbers: Iterable[int], pairs: bool, device: torch.device
+) -> list[torch.Generator]:
+    """Return the generator of each numbered chain.
+
+    In antithetic pairs, chain 2k + 1 gets the negative of chain 2k's noise. Each is still a sample,
+    but most of their sampling error cancels in their mean. Twins share no state, so they can run
+    apart.
+    """
+
+    def own(number: int) -> torch.Generator:
+        stream, twin = divmod(number, 2) if pairs else (number, 0)
+        plain = generator(seed, stream, device=device)
+        return Mirrored(plain.device).manual_seed(plain.initial_seed()) if twin else plain
+
+    return [own(number) for number in numbers]
 
 
 def normal_like(x: Tensor, generators: Sequence[torch.Generator]) -> Tensor:
@@ -11,7 +35,22 @@ def normal_like(x: Tensor, generators: Sequence[torch.Generator]) -> Tensor:
 
     With a generator a chain, a chain's path does not depend on which others run beside it.
     """
+    return _filled(x, generators, lambda share, random: share.normal_(generator=random))
+
+
+def uniform_like(x: Tensor, generators: Sequence[torch.Generator]) -> Tensor:
+    """Draw as `normal_like` does, but uniformly from [-1, 1]."""
+    return _filled(x, generators, lambda share, random: share.uniform_(-1, 1, generator=random))
+
+
+def _filled(
+    x: Tensor,
+    generators: Sequence[torch.Generator],
+    fill: Callable[[Tensor, torch.Generator], Tensor],
+) -> Tensor:
     noise = torch.empty(x.shape, dtype=x.dtype, device=x.device)
-    for share, generator in zip(noise.chunk(len(generators)), generators, strict=True):
-        share.normal_(generator=generator)
+    for share, random in zip(noise.chunk(len(generators)), generators, strict=True):
+        fill(share, random)
+        if type(random) is Mirrored:  # torch makes `isinstance` true of every generator.
+            share.neg_()
     return noise

@@ -7,7 +7,8 @@ With d the denoised image, g the estimated gradient of the likelihood and z fres
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from lightning_vrld.errors import require, require_positive
 
@@ -16,7 +17,18 @@ from lightning_vrld.errors import require, require_positive
 class Level:
     """One call of the denoiser at `sigma`, and the `steps` that hold its answer fixed.
 
-    `curvature`, if set, is the stiffest likelihood that these steps can follow.
+    Args:
+        sigma: The noise level that the denoiser is told.
+        pull: The weight of the way to the denoised image.
+        step_size: The weight of the likelihood's gradient.
+        noise: The weight of a step's own noise.
+        steps: The number of steps.
+        momentum: The share of a move that the next step repeats.
+        echo: The weight of the last step's noise.
+        curvature: If set, the stiffest likelihood that these steps can follow.
+        scatter: If set, the most that the subsets' curvatures may differ.
+        foresight: The denoised image is moved on by this share of its change since the last level.
+        carry: The share of the last level's velocity that is kept.
     """
 
     sigma: float
@@ -27,15 +39,9 @@ class Level:
     momentum: float = 0.0
     echo: float = 0.0
     curvature: float | None = None
-
-    def followable(self, lag: float) -> float:
-        """Return the curvature that is safe with gradients that are `lag` steps old.
-
-        A late force feeds an oscillation, and must stay well below the friction that drains it.
-        """
-        assert self.curvature is not None
-        drained = (1 - self.momentum) / (3 * lag * self.step_size) if lag else math.inf
-        return min(self.curvature, drained)
+    scatter: float | None = None
+    foresight: float = 0.0
+    carry: float = 1.0
 
 
 def euler_level(step_size: float, sigma: float = 1.0, prior_weight: float = 1.0) -> Level:
@@ -87,8 +93,8 @@ class FastSchedule:
 
     Args:
         calls: The number of noise levels, and so of denoiser calls.
-        steps: Mini-batch steps at each level. The stiffness that they can follow grows with the
-            square of this number.
+        steps: Steps at each level. The stiffness that they can follow grows with the square of
+            this number.
         sigma_max: The first noise level.
         sigma_min: The last noise level.
         duration: The Langevin time spent at each level, in units of sigma^2.
@@ -99,21 +105,49 @@ class FastSchedule:
             widens a learned prior that is too smooth. The likelihood keeps its weight.
     """
 
-    calls: int = 100
-    steps: int = 6
-    sigma_max: float = 1.0
+    calls: int = 32
+    steps: int = 8
+    sigma_max: float = 0.5
     sigma_min: float = 0.005
-    duration: float = 0.3
-    friction: float = 0.5
-    stability: float = 1.6
+    duration: float = 1.2
+    friction: float = 1.5
+    stability: float = 4.0
     temperature: float = 1.0
 
     def __post_init__(self) -> None:
         require_positive("", **vars(self))
         require(self.sigma_min <= self.sigma_max, "sigma_min must not exceed sigma_max.")
 
+    @classmethod
+    def paced(cls, **options: Any) -> Self:
+        """Build a schedule whose `steps`, `duration` and `friction`, if not given, suit `calls`.
+
+        With fewer calls the noise level falls further at each, and chains that are not given longer
+        to follow it end too hot. With more, shorter levels leave steps for a stiffer likelihood.
+        """
+        fewer = cls.calls / cls(**options).calls
+        pace = {
+            "steps": round(cls.steps * min(max(fewer, 1), 4)),
+            "duration": round(cls.duration * fewer**0.6, 3),
+            "friction": round(cls.friction * fewer**0.25, 3),
+        }
+        return cls(**pace | options)
+
+    def warmed(self, temperature: float) -> float:
+        """Return the temperature for a learned prior whose own was chosen at the default `calls`.
+
+        The more closely chains follow a network, the more they take on its excess smoothness.
+        """
+        return round(temperature * (1 + 0.1 * max(0, 1 - FastSchedule.calls / self.calls)), 3)
+
     def levels(self) -> list[Level]:
         """Return a level for each denoiser call."""
+        fall = (self.sigma_min / self.sigma_max) ** (1 / max(1, self.calls - 1))
+        # A denoised image that is held for long lags behind the chains, and leaves them too cold.
+        # This is the two-step Adams-Bashforth rule in sigma^2, which cancels that lag.
+        return [replace(level, foresight=fall**2 / 2, carry=fall) for level in self._held()]
+
+    def _held(self) -> list[Level]:
         damping = min(1, self.friction / self.steps)
         fraction = self.duration * damping / self.steps
         # A little more pull contracts the chains as fast as the noise level falls.
@@ -129,4 +163,29 @@ class FastSchedule:
             levels.append(
                 Level(told, pull, step_size, half, self.steps, 1 - damping, half, curvature)
             )
+        return levels
+
+
+@dataclass(frozen=True)
+class FastScheduleV1(FastSchedule):
+    """The fast schedule of format 1, which stored runs go on with.
+
+    Its levels are short and look no way ahead, and rules of thumb bound its step.
+    """
+
+    calls: int = 100
+    steps: int = 6
+    sigma_max: float = 1.0
+    duration: float = 0.3
+    friction: float = 0.5
+    stability: float = 1.6
+
+    def levels(self, lag: float = 0.0) -> list[Level]:
+        """Return a level for each denoiser call, for gradients that are `lag` steps old."""
+        levels = []
+        for level in self._held():
+            curvature, damping = self.stability / level.step_size, 1 - level.momentum
+            if lag:  # A late force feeds an oscillation, and must stay well below the friction.
+                curvature = min(curvature, damping / (3 * lag * level.step_size))
+            levels.append(replace(level, curvature=curvature, scatter=curvature * damping))
         return levels

@@ -8,6 +8,8 @@ from lightning_vrld.data.kspace.pattern import central
 from lightning_vrld.physics.mri import to_images
 
 MIN_CALIBRATION = 6
+FAIR_CALIBRATION = 8
+"""What a default centre is widened to, if it falls short of the minimum."""
 MAX_CALIBRATION = 24
 GRID = 96
 """Maps are smooth, so they are found on a grid of at most this side, and interpolated."""
@@ -27,8 +29,9 @@ def espirit(kspace: Tensor, width: int) -> Tensor:
     found = sigpy.mri.app.EspiritCalib(
         coarse.contiguous().numpy(),
         calib_width=width,
-        # A kernel that is wide for its region spans too little of the signal.
-        kernel_width=min(6, max(2, width // 3)),
+        # A kernel that is wide for its region spans too little of the signal. One of 2 is too
+        # small to follow the coils, and is the last resort.
+        kernel_width=min(6, max(3, width // 3)) if width > MIN_CALIBRATION else 2,
         crop=0.0,  # Cropped maps can be silently empty. The prior knows about background.
         max_iter=30,
         show_pbar=False,

@@ -1,6 +1,6 @@
 """Turn measured k-space into a scan, estimating all that is needed from the measured points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -106,9 +106,8 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
         }
         flags = ("noise_only",) * noise.is_noise_only(kspace, points)
         y = MultiCoil(system.maps, points).gather(kspace)
-        return Scan(
-            system, y, noise_std, guess, seed, grid.unit, 0, grid.crop, grid.target, facts, flags
-        )
+        scan = Scan(system, y, noise_std, guess, seed, grid.unit, 0, grid.crop, grid.target)
+        return replace(scan, facts=facts, flags=flags, assumed=grid.assumed)
 
     def _grid(self, raw: KspaceSlice, path: Path) -> Grid:
         crop, shape = self.kspace.crop and tuple(self.kspace.crop), raw.values.shape[1:]

@@ -5,7 +5,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_vrld.data.kspace.pattern import central, is_undersampled, measured_points
+from lightning_vrld.data.kspace.coil_maps import FAIR_CALIBRATION, MIN_CALIBRATION
+from lightning_vrld.data.kspace.pattern import (
+    calibration_width,
+    central,
+    is_undersampled,
+    measured_points,
+)
 from lightning_vrld.data.kspace.record import KspaceSlice
 from lightning_vrld.data.masking import MaskSettings
 from lightning_vrld.physics.mri import to_images, to_kspace
@@ -24,6 +30,7 @@ class Grid:
         target: The true image, in the input's units, where it is known.
         undersampled: Whether there are gaps between the measured points.
         noise_gain: The factor by which regridding has scaled the noise.
+        assumed: What was decided on the way, in words.
     """
 
     kspace: Tensor
@@ -33,6 +40,7 @@ class Grid:
     target: Tensor | None
     undersampled: bool
     noise_gain: float = 1.0
+    assumed: tuple[str, ...] = ()
 
 
 def root_sum_of_squares(kspace: Tensor) -> Tensor:
@@ -81,7 +89,23 @@ def undersample(grid: Grid, mask: MaskSettings) -> Grid:
     target = grid.target
     if target is None:
         target = centre_crop(root_sum_of_squares(grid.kspace), grid.crop) * grid.unit
-    points = grid.points & mask.pattern(grid.points.shape)
-    return replace(
-        grid, kspace=grid.kspace * points, points=points, target=target, undersampled=True
-    )
+    pattern, assumed = mask.pattern(grid.points.shape), grid.assumed
+    too_narrow = calibration_width(pattern, MIN_CALIBRATION) < MIN_CALIBRATION
+    if too_narrow and mask.centre is None and mask.file is None:
+        pattern = _widened(mask, pattern.shape, FAIR_CALIBRATION)
+        assumed += (f"the mask's centre was widened to {FAIR_CALIBRATION} lines, for coil maps",)
+    points = grid.points & pattern
+    masked = replace(grid, kspace=grid.kspace * points, points=points, undersampled=True)
+    return replace(masked, target=target, assumed=assumed)
+
+
+def _widened(mask: MaskSettings, shape: tuple[int, ...], lines: int) -> Tensor:
+    """Draw a pattern (H, W) with so many lines at its centre: at its acceleration, if they fit."""
+    rows, columns = (central(side, min(lines, side)) for side in shape)
+    if mask.kind in ("equispaced", "random"):
+        rows = slice(None)
+        if 1.25 * lines <= shape[1] / mask.acceleration:
+            mask = replace(mask, centre=lines / shape[1])
+    pattern = mask.pattern(shape).clone()
+    pattern[rows, columns] = True
+    return pattern

@@ -1,0 +1,65 @@
+"""Antithetic pairs, and the error bar that is made from them."""
+
+import deepinv
+import numpy as np
+import pytest
+import torch
+
+from lightning_vrld import sample_posterior
+from lightning_vrld.evaluation.error_bar import spread_and_error
+from lightning_vrld.evaluation.uncertainty import check_spread
+from tests.builders import ellipse_image, stored
+from tests.problems import PRIOR, TRUTH, assert_matches, gaps, gaussian_problem, solve
+
+
+def test_one_pair_gives_a_gaussian_posteriors_mean_and_each_twin_is_a_sample():
+    problem, _, posterior = gaussian_problem("mri")
+    samples = solve(problem, "fast", 400, pairs=True).position
+    assert gaps(samples[:2], posterior)[1] < 0.1  # Two independent chains would give 0.7.
+    assert_matches(samples[::2], posterior)
+    assert_matches(samples[1::2], posterior)
+
+
+@pytest.mark.parametrize(("options", "expected"), [({}, 0), ({"pairs": True}, -1)])
+def test_sample_posterior_is_independent_unless_pairs_are_asked_for(options, expected):
+    physics = deepinv.physics.Denoising()
+    samples = sample_posterior(physics, TRUTH, PRIOR, 0.1, 100, calls=12, **options)
+    centred = samples - samples.mean(0)
+    correlation = (centred[::2] * centred[1::2]).mean() / centred.square().mean()
+    assert float(correlation) == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 5, 8])
+@pytest.mark.parametrize("pairs", [False, True])
+def test_std_is_the_error_of_the_mean_and_spread_that_of_a_chain(count, pairs):
+    truth, scale = ellipse_image(192), 0.01 * (0.2 + np.linspace(0, 1, 192))
+    noise = np.random.default_rng(0).standard_normal((count + 1, 192, 192))
+    if pairs:
+        noise[1:count:2] = -noise[: count - 1 : 2]
+    samples = truth + scale * (noise[-1] + noise[:-1])  # The truth is one more draw.
+    spread, std = spread_and_error(samples, pairs)
+    assert np.mean((spread / scale) ** 2) == pytest.approx(1, abs=0.03)
+    found = check_spread(samples.mean(0), std, truth)
+    assert found["spread_error"] == pytest.approx(1, abs=0.03)
+    assert (found["coverage_50"], found["coverage_90"]) == pytest.approx((0.5, 0.9), abs=0.02)
+    ideal = check_spread(samples.mean(0), scale * np.ones_like(truth), truth)
+    assert found["rank_correlation"] > 0.7 * ideal["rank_correlation"]
+
+
+def test_two_pairs_show_a_second_mode_that_each_pair_hides():
+    modes = np.array([1.0, 1.0, -1.0, -1.0])[:, None, None] * np.ones((8, 8))
+    assert spread_and_error(modes[:2], True)[1].max() == 0
+    assert spread_and_error(modes, True)[1].min() > 1
+
+
+def test_an_odd_count_adds_a_chain_to_the_same_pair(predict):
+    options = (
+        "--data.image_size=32",
+        "--model.save_samples=true",
+        "--model.runtime.bfloat16=false",
+    )
+    for count in (2, 3):
+        predict("mri.yaml", *options, f"--model.chains={count}", output=str(count))
+    two, three = (torch.from_numpy(stored(f, "samples")["embedded_mri"][0]) for f in "23")
+    assert len(three) == 3
+    torch.testing.assert_close(three[:2], two, atol=0.05, rtol=0)

@@ -1,0 +1,204 @@
+"""The step is stable wherever it is measured, and chains that diverge never become a result."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import HealthCheck, example, given, settings
+from hypothesis import strategies as st
+
+from lightning_vrld import DivergenceError, PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.cli import main
+from lightning_vrld.data.masking import MaskSettings
+from lightning_vrld.data.scans import Job
+from lightning_vrld.data.sinograms.settings import SinogramSettings
+from lightning_vrld.errors import Stopped
+from lightning_vrld.evaluation.metrics import psnr
+from lightning_vrld.physics.coils import birdcage_maps
+from lightning_vrld.physics.likelihood import Homogeneous
+from lightning_vrld.physics.mri import MultiCoil
+from lightning_vrld.reconstruction import samplers
+from lightning_vrld.reconstruction.groups import Group
+from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
+from lightning_vrld.sampling.growth import safe_stability
+from lightning_vrld.sampling.schedules import FastSchedule
+from lightning_vrld.sampling.subsets import Draws, partition
+from tests.builders import dense, ellipse_image, ellipse_sinogram, finish, rows, start, stored
+
+EQUISPACED = ("--data.mask.kind=equispaced", "--data.mask.acceleration=4")
+estimators = st.sampled_from(["sgld", "ml_vrld", "sl_vrld", "full"])
+sweep = settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+def growth(matrices, beta, level, stability, steps=3000):
+    """Return the log of SL-VRLD's growth a step, from the recursion written out with matrices."""
+    scale = stability / max(torch.linalg.eigvalsh(matrix)[-1] for matrix in matrices.values())
+    x = torch.randn(len(next(iter(matrices.values()))), dtype=torch.float64)
+    state, total, blocks = torch.stack([x, 0 * x, 0 * x]), 0.0, sum(map(len, matrices))
+    for step in range(steps):
+        x, u, g = state
+        matrix = scale * matrices[Draws("spaced", 1).subset(blocks, len(min(matrices)), step)]
+        g = matrix @ x + beta * (g - matrix @ (x - u))
+        u = level.momentum * u - level.pull * x - g
+        state = torch.stack([x + u, u, g])
+        total += float(state.norm().log())
+        state /= state.norm()
+    return total / steps
+
+
+@pytest.mark.parametrize(("coils", "batch", "beta"), [(4, 2, 0.3), (8, 4, 0.0), (8, 1, 0.6)])
+def test_the_measured_step_is_stable_and_near_the_largest_that_is(coils, batch, beta):
+    mask = MaskSettings("equispaced", 4).draw((4, 32))
+    operator, level = MultiCoil(birdcage_maps(coils, (4, 32)), mask), FastSchedule().levels()[0]
+    estimator = LikelihoodSettings(beta=beta).build(coils, batch)
+    found = safe_stability(Homogeneous(operator), estimator, level, operator.random_image(), 4)
+    matrices = {
+        subset: dense(lambda x, s=subset: operator.normal(x, s), operator.shape).double()
+        for subset in partition(coils, batch)
+    }
+    assert growth(matrices, beta, level, found) < 0 < growth(matrices, beta, level, 4 * found)
+
+
+def reconstruct(data, **likelihood):
+    """Return the result at the defaults, which must not have needed the retry."""
+    settings = LikelihoodSettings(**likelihood)
+    prior = "brain" if data.scan == "mri" else "ct"
+    module = PosteriorSamplingModule(prior, likelihood=settings, runtime=Runtime(False))
+    with torch.no_grad():
+        result = module.predict_step(Job(data.tasks[0]))
+    assert "smaller step" not in result.row["assumed"]
+    return result
+
+
+@sweep
+@given(
+    coils=st.sampled_from([2, 1, 3, 4, 5, 6, 8, 12, 16, 32, 96]),
+    kind=st.sampled_from(["equispaced", "random", "radial"]),
+    acceleration=st.integers(2, 12),
+    snr=st.integers(20, 60),
+    shape=st.tuples(st.integers(33, 48), st.integers(33, 48)),
+    estimator=estimators,
+    batch=st.none() | st.integers(1, 8),
+)
+@example(8, "equispaced", 4, 40, (48, 48), "sl_vrld", 4)
+@example(4, "random", 4, 40, (48, 48), "sl_vrld", 2)
+@example(8, "poisson", 6, 60, (47, 40), "sgld", 4)
+def test_no_mri_scan_ends_below_zero_filled(
+    head, coils, kind, acceleration, snr, shape, estimator, batch
+):
+    np.save("a.npy", head(48)[: shape[0], : shape[1]])
+    mask = MaskSettings(kind, acceleration)
+    data = ScanDataModule("mri", "a.npy", None, coils=coils, snr=snr, mask=mask)
+    row = reconstruct(data, estimator=estimator, batch_size=batch).row
+    assert row["psnr"] > row["baseline_psnr"]
+
+
+@sweep
+@given(
+    views=st.integers(8, 720),
+    arc=st.sampled_from([180, 360, 60, 120]),
+    fan=st.booleans(),
+    snr=st.integers(20, 60),
+    size=st.integers(25, 36),
+    estimator=estimators,
+)
+def test_no_ct_scan_ends_below_fbp(views, arc, fan, snr, size, estimator):
+    angles, source = np.radians(np.arange(views) * arc / views), 2.0 * size if fan else np.inf
+    clean = ellipse_sinogram(size, angles, np.arange(size) - (size - 1) / 2, source)
+    noise = np.random.default_rng(0).normal(0, np.mean(clean**2) ** 0.5, clean.shape)
+    np.save("a.npy", clean + 10 ** (-snr / 20) * noise)
+    beam = {"source_origin": source, "source_detector": source} if fan else {}
+    geometry = SinogramSettings(arc=arc, centre=(size - 1) / 2, **beam)
+    data = ScanDataModule("sinogram", "a.npy", None, sinogram=geometry)
+    maps, truth = reconstruct(data, estimator=estimator).maps, torch.tensor(ellipse_image(size))
+    ours, fbp = (psnr(torch.tensor(maps[key]), truth) for key in ("reconstruction", "baseline"))
+    assert ours > fbp
+
+
+def test_the_most_common_mri_setting_gives_a_good_image():
+    common = ("--config=mri.yaml", "--data.coils=8", *EQUISPACED, "--data.image_size=64")
+    assert main(["predict", *common, "--output=out"]) == 0
+    (row,) = rows()
+    assert float(row["psnr"]) > float(row["baseline_psnr"]) + 15
+    assert row["assumed"] == row["flags"] == ""
+
+
+@pytest.fixture
+def misjudge(monkeypatch):
+    """Make the measured step too large by a factor, for the slices with so many columns."""
+
+    def patch(factor, columns=32):
+        def measured(likelihood, estimator, level, image, most):
+            if most != FastSchedule.stability:  # A second attempt.
+                return most
+            found = safe_stability(likelihood, estimator, level, image, most)
+            return found * (factor if image.shape[-1] == columns else 1)
+
+        monkeypatch.setattr(samplers, "safe_stability", measured)
+
+    return patch
+
+
+SMALL = ("predict", "--config=mri.yaml", "--data.coils=4", *EQUISPACED, "--data.snr=60")
+SMALL += ("--data.image_size=32", "--model.runtime.bfloat16=false")
+
+
+@pytest.mark.parametrize("factor", [1.25, 1.9])  # Slow growth, and fast.
+def test_chains_that_diverge_run_again_and_the_output_says_so(misjudge, factor, capsys):
+    assert main([*SMALL, "--output=sound"]) == 0
+    misjudge(factor)
+    assert main([*SMALL, "--output=out"]) == 0
+    (row,), (sound,) = rows(), rows("sound")
+    assert float(row["psnr"]) > float(sound["psnr"]) - 2
+    for text in (row["assumed"], capsys.readouterr().err, Path("out/report.html").read_text()):
+        assert "run again with a smaller step" in text
+
+
+def test_a_slice_that_diverges_twice_fails_alone_and_is_not_written(misjudge, head, refusal):
+    Path("in").mkdir()
+    for name, image in {"a": head()[:, :30], "b": head(), "c": head()[:, 2:]}.items():
+        np.save(f"in/{name}.npy", image)
+    misjudge(40)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        line = refusal(*SMALL, "--data.path=in", "--output=out")
+    assert "1 of 3 slices failed. b, slice 0" in line
+    assert "diverged" in line
+    assert list(stored("out")) == ["a", "c"]
+
+
+def test_a_second_attempt_that_is_stopped_continues_as_one(misjudge, monkeypatch):
+    misjudge(1.9)
+    assert main([*SMALL, "--output=unbroken"]) == 0
+    command, snapshots = [*SMALL, "--model.runtime.snapshot_seconds=1e-9"], Group.snapshots
+
+    def stopping(group):
+        if group.retry and group.chains.level == 20:
+            raise Stopped(15)
+        return snapshots(group)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Group, "snapshots", stopping)
+        assert main([*command, "--output=out"]) != 0
+    assert main([*command, "--output=out"]) == 0
+    np.testing.assert_equal(stored("out"), stored("unbroken"))
+    assert rows()[0]["assumed"] == rows("unbroken")[0]["assumed"] != ""
+
+
+def test_ranks_that_share_a_slice_run_it_again_together():
+    # Format 1's step is not measured, and diverges here.
+    command = [*SMALL, "--model.version=1", "--model.chains=2", "--model.options.calls=40"]
+    finish(start(*command, "--trainer.accelerator=cpu", "--trainer.devices=2", "--output=out"))
+    assert main([*command, "--output=alone"]) == 0
+    assert "smaller step" in rows()[0]["assumed"]
+    np.testing.assert_allclose(*(stored(f)["embedded_mri"] for f in ("out", "alone")), atol=0.2)
+
+
+@pytest.mark.parametrize("name", ["tv", "red", "pnp_fista", "pula"])
+def test_a_rival_whose_step_is_far_too_large_gives_no_image(name):
+    module = PosteriorSamplingModule(method=name, options={"step_size": 12}, chains=1)
+    job = Job(ScanDataModule("mri", None, 24, coils=4).tasks[0])
+    with torch.no_grad(), pytest.raises(DivergenceError):
+        module.predict_step(job)
