@@ -9,8 +9,8 @@ import torch
 from lightning_vrld.commands import console
 
 PARTS = (
-    *("quality", "operators", "network", "exactness", "samplers", "sweep", "spread"),
-    *("measured", "large", "scaling", "table_mri", "table_ct"),
+    *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),
+    *("release", "measured", "large", "scaling", "table_mri", "table_ct"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -3,17 +3,17 @@
 import json
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from statistics import median
+from statistics import fmean, median
 from typing import Any
 
 from torch import Tensor
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.data.scans import Task
+from lightning_vrld.data.scans import Job, Task
 from lightning_vrld.data.splits import person
 from lightning_vrld.physics.scan import Scan
 from lightning_vrld.reconstruction.groups import run_groups
@@ -52,6 +52,13 @@ def data_option(data: Path, scan: str, split: str, people: int) -> str:
     """Return the `--data.path` of the first slice of so many people."""
     tasks = first_slices(data / PRIORS[scan] / split, scan, 64)[:people]
     return f"--data.path={json.dumps([str(task.entry.volume.path) for task in tasks])}"
+
+
+def summary_of(model: PosteriorSamplingModule, tasks: Sequence[Task]) -> dict[str, float]:
+    """Reconstruct slices as `predict` does, and return the means of their numbers."""
+    results = [model.predict_step(Job(task)) for task in tasks]
+    rows = [result.row for result in results if result]
+    return {k: fmean(row[k] for row in rows) for k, v in rows[0].items() if isinstance(v, float)}
 
 
 def command(*arguments: str) -> None:

@@ -17,7 +17,7 @@ from tests.builders import ellipse_image, write_2detect
 
 
 def run(data: Path | None, output: Path) -> str:
-    """Run two levels of the default four chains: memory does not grow with the levels."""
+    """Run two levels of the default pair: memory does not grow with the levels."""
     with tempfile.TemporaryDirectory() as name:
         write_2detect(Path(name), Path(name), 4600, views=720)
         options = [f"--data.path={name}", "--model.options.calls=2"]

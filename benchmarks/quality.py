@@ -11,7 +11,7 @@ MEASURES = {
     "baseline_psnr": ("Zero-filled or FBP, dB", ".2f"),
     "psnr": ("PSNR, dB", ".2f"),
     "ssim": ("SSIM", ".3f"),
-    "spread_error": ("Spread / error", ".2f"),
+    "spread_error": ("`std` / error", ".2f"),
     "coverage_50": ("50% cover", ".1%"),
     "coverage_90": ("90% cover", ".1%"),
     "calibrated_coverage": ("Calibrated 90% cover", ".1%"),

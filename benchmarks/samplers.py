@@ -1,45 +1,54 @@
-"""PSNR against time at 100 network calls: the fast schedule and preconditioned ULA."""
+"""PSNR against time: the fast schedule and preconditioned ULA, with one pair and 32 calls each."""
 
-import time
+import itertools
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks.common import PRIORS, held_out, module, sample
-from lightning_vrld.evaluation.metrics import psnr
+from benchmarks.common import PRIORS, first_slices, summary_of
+from lightning_vrld import PosteriorSamplingModule
 from lightning_vrld.outputs.figures import save_figure
 from lightning_vrld.outputs.tables import markdown
 
 SCANS = {"mri": "MRI, 8x radial, 96 coils", "ct": "CT, 180 views"}
-CURVES: dict[str, tuple[str, dict[str, Any], str, tuple[int, ...]]] = {
-    "Fast, SL-VRLD": ("fast", {}, "steps", (3, 6)),
-    "Fast, SGLD": ("fast", {"estimator": "sgld"}, "steps", (3, 6)),
-    "Preconditioned ULA": ("pula", {}, "iterations", (3, 10)),
+CURVES = {
+    "Fast": ("fast", "steps", (3, 5, 8)),
+    "Preconditioned ULA": ("pula", "iterations", (3, 10, 20)),
 }
+CALLS, SIZE = 32, 128
+PULA_GRID = {"step_size": (0.5, 0.75, 1.0), "sigma_max": (0.25, 0.5), "sigma_min": (0.005, 0.01)}
 
 
 def run(data: Path | None, output: Path) -> str:
-    """Reconstruct four people's slices at 128x128, with two chains. Set-up counts as time."""
+    """Tune the rival on a validation slice, then time six test people. Set-up counts as time."""
     rows, figure = [], Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (scan, title) in zip(figure.subplots(1, 2), SCANS.items(), strict=True):
-        slices, model = held_out(data, scan, 128, 4), module(PRIORS[scan])
-        for label, (method, likelihood, option, values) in CURVES.items():
-            points = []
-            for value in values:
-                began = time.perf_counter()
-                images = [
-                    sample(model, s, 2, method, {option: value}, **likelihood)[0] for s in slices
-                ]
-                seconds = (time.perf_counter() - began) / len(slices)
-                score = fmean(
-                    psnr(x.mean(0), s.target) for x, s in zip(images, slices, strict=True)
-                )
-                points.append((seconds, score))
-                rows.append([title, label, f"{value} {option}", f"{score:.2f}", seconds])
-            axes.plot(*zip(*points, strict=True), "o--" if "SGLD" in label else "o-", label=label)
+        validation, test = (
+            first_slices(data and data / PRIORS[scan] / split, scan, SIZE)
+            for split in ("val", "test")
+        )
+
+        def score(method: str, options: Any, tasks: Any, scan: str = scan) -> dict[str, float]:
+            options = options | {"calls": CALLS}
+            return summary_of(PosteriorSamplingModule(PRIORS[scan], 2, method, options), tasks)
+
+        grid = [
+            dict(zip(PULA_GRID, v, strict=True)) for v in itertools.product(*PULA_GRID.values())
+        ]
+        tuned = {"pula": max(grid, key=lambda own: score("pula", own, validation[:1])["psnr"])}
+        print(f"{title}: preconditioned ULA takes {tuned['pula']}")
+        for label, (method, option, values) in CURVES.items():
+            runs = [score(method, tuned.get(method, {}) | {option: v}, test[:6]) for v in values]
+            rows += [
+                [title, label, f"{value} {option}"]
+                + [f"{own[key]:.2f}" for key in ("psnr", "spread_error", "seconds")]
+                for value, own in zip(values, runs, strict=True)
+            ]
+            axes.plot([r["seconds"] for r in runs], [r["psnr"] for r in runs], "o-", label=label)
         axes.set(title=title, xlabel="Seconds a slice", ylabel="PSNR, dB", xlim=(0, None))
         axes.legend()
     save_figure(figure, output / "psnr_against_time.png")
-    return markdown(["Scan", "Sampler", "Work a call", "PSNR, dB", "Seconds"], rows)
+    return markdown(
+        ["Scan", "Sampler", "Work a call", "PSNR, dB", "`std` / error", "Seconds"], rows
+    )

@@ -89,7 +89,7 @@ def _in_words(summary: dict[str, Any]) -> str:
     if summary["psnr"] is not None:
         words += f", PSNR {summary['psnr']:.2f} dB (baseline {summary['baseline_psnr']:.2f})"
     if summary["spread_error"] is not None:
-        words += f", spread/error {summary['spread_error']:.2f}"
+        words += f", std/error {summary['spread_error']:.2f}"
     if summary["residual"] is not None:
         words += f", residual {summary['residual']:.2f} times the noise"
     return f"{words}."

@@ -19,7 +19,7 @@ from lightning_vrld.outputs.tables import Row, markdown, mean_of, write_csv
 
 SCORES = {"psnr": ("PSNR, dB", ".2f"), "ssim": ("SSIM", ".3f"), "mse": ("MSE", ".3g")}
 MEANS = {
-    "spread_error": ("Spread / error", ".2f"),
+    "spread_error": ("Std / error", ".2f"),
     "network_evaluations": ("Network calls", ".0f"),
     "block_evaluations": ("Block evaluations", ".0f"),
     "seconds": ("Seconds a slice", ".1f"),

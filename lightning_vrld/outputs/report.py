@@ -23,7 +23,7 @@ MEASURES = {
     "psnr": ("PSNR, dB", 2),
     "baseline_psnr": ("Baseline PSNR, dB", 2),
     "ssim": ("SSIM", 4),
-    "spread_error": ("Spread / error", 2),
+    "spread_error": ("Std / error", 2),
     "coverage_90": ("90% coverage", 3),
     "calibrated_coverage": ("Calibrated coverage", 3),
     "rank_correlation": ("Rank correlation", 2),

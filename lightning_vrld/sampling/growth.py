@@ -20,9 +20,9 @@ from lightning_vrld.sampling.subsets import Draws, partition
 
 MARGIN = 0.85
 """The share of the exact gradient's limit that is used, as curvature is measured from below."""
-RUNG = 0.75
+RUNG = 0.6
 """The ratio of each step that is tried to the one before."""
-RUNGS = 30
+RUNGS = 20
 
 
 def safe_stability(
@@ -79,7 +79,9 @@ def _fades(
         generators=[],
         denoiser=lambda x, _: 0 * x,
     )
-    last = math.inf
+    # The start's energy, were all of it in the stiffest direction, is a bound for the first level.
+    assert level.curvature is not None
+    last = (level.pull + level.curvature * level.step_size) * float(start.square().sum()) / factor
     try:
         for chains in states:
             energy = level.pull * chains.position.double().square().sum()

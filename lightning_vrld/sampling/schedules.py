@@ -128,8 +128,8 @@ class FastSchedule:
         fewer = cls.calls / cls(**options).calls
         pace = {
             "steps": round(cls.steps * min(max(fewer, 1), 4)),
-            "duration": round(cls.duration * fewer**0.6, 3),
-            "friction": round(cls.friction * fewer**0.25, 3),
+            "duration": round(cls.duration * fewer**0.75, 3),
+            "friction": round(cls.friction * fewer**0.3, 3),
         }
         return cls(**pace | options)
 
