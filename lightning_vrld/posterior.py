@@ -217,7 +217,7 @@ class PosteriorSamplingModule(LightningModule):
         try:
             saved = {n: s for o in self._observers() for n, s in o.on_slice_start(job).items()}
             share.retry = retry or any(map(is_retry, saved.values()))
-            scan = job.task.scan(self._storage().host)
+            scan = job.task.scan(self._storage().host).seen_by(self.version)
             self._sample(job, scan, saved, share)
         except Exception as error:
             if not any([observer.on_slice_error(job, error) for observer in self._observers()]):  # noqa: C419

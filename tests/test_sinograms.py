@@ -9,9 +9,11 @@ import tifffile
 import torch
 
 from lightning_vrld import ScanDataModule
-from lightning_vrld.data.sinograms.estimates import find_centre
+from lightning_vrld.data.sinograms.estimates import find_centre, noise_level
 from lightning_vrld.data.sinograms.settings import SinogramSettings
 from lightning_vrld.evaluation.metrics import psnr
+from lightning_vrld.physics.ct import Projector
+from lightning_vrld.physics.geometry import Geometry
 from tests.builders import ellipse_image, ellipse_sinogram, stored, write_2detect
 
 ANGLES = np.arange(30) * np.pi / 30
@@ -98,3 +100,20 @@ def test_missing_or_mismatched_geometry_names_its_option(refusal):
         *command, f"--data.sinogram.angles={json.dumps([*range(30)])}"
     )
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("source", [np.inf, 128.0])
+@pytest.mark.parametrize("share", [0.01, 0.2])
+def test_fine_detail_does_not_pass_for_noise(source, share):
+    angles = np.radians(np.arange(60) * 6.0)
+    geometry = Geometry((64, 64), tuple(angles), 64, source=source)
+    grains = torch.tensor(ellipse_image(64)) * (torch.rand(64, 64) < 0.1)
+    clean = Projector(geometry).forward(grains[None, None])[0].numpy()
+    level = share * np.mean(clean**2) ** 0.5
+    np.save("a.npy", clean + np.random.default_rng(0).normal(0, level, clean.shape))
+    beam = {"source_origin": source, "source_detector": source} if source < np.inf else {}
+    settings = SinogramSettings(arc=360, centre=31.5, **beam)
+    scan = ScanDataModule("sinogram", "a.npy", sinogram=settings).tasks[0].scan()
+    assert 0.8 * level < scan.facts["noise_std"] < 2.5 * level
+    rough = np.hypot(noise_level(np.load("a.npy"), np.ones((60, 64))), 0.005 * level / share)
+    assert scan.seen_by(1).facts["noise_std"] == pytest.approx(rough, rel=0.01)

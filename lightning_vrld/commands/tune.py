@@ -29,7 +29,11 @@ class Tune(ScanCommand):
         model, tasks = self.model, self.datamodule.tasks
         require_positive("--", trials=self.config.trials)
         require(self.trainer.world_size == 1, "`tune` runs on one device. Set --trainer.devices 1.")
-        scans = [scan for task in tasks if "empty" not in (scan := task.scan()).flags]
+        scans = [
+            scan
+            for task in tasks
+            if "empty" not in (scan := task.scan().seen_by(model.version)).flags
+        ]
         require(
             scans and all(scan.target is not None for scan in scans),
             "data.path must hold scans with targets: images, or full k-space with data.mask set.",

@@ -73,6 +73,7 @@ class Scan:
         facts: Numbers to report, such as the acceleration reached.
         flags: What is odd about the slice.
         assumed: What was detected or corrected, in words.
+        format_1: The slice as runs of format 1 see it, if that differs.
     """
 
     system: Coils | Rays
@@ -87,6 +88,11 @@ class Scan:
     facts: dict[str, float] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
+    format_1: "Scan | None" = None
+
+    def seen_by(self, version: int) -> "Scan":
+        """Return the slice with the estimates that this version of the sampler goes with."""
+        return self.format_1 if version == 1 and self.format_1 else self
 
     def output(self, x: Tensor) -> Tensor:
         """Turn images (..., H, W) into outputs: cropped, and in the input's units."""

@@ -18,7 +18,7 @@ from lightning_vrld.data.images.picture import Tiff
 from lightning_vrld.data.sinograms.arrays import MatlabSinogram, NumpySinogram, TiffSinogram
 from lightning_vrld.data.sinograms.binning import binned
 from lightning_vrld.data.sinograms.detect import DetectRaw
-from lightning_vrld.data.sinograms.estimates import find_centre, noise_level
+from lightning_vrld.data.sinograms.estimates import find_centre, noise_bound, noise_level
 from lightning_vrld.data.sinograms.exchange import DataExchange
 from lightning_vrld.data.sinograms.record import SinogramSlice
 from lightning_vrld.data.sinograms.settings import SinogramSettings
@@ -97,15 +97,15 @@ class MeasuredSinogram(Acquisition[SinogramSlice]):
         values, gains = raw.values / scale, np.ones_like(raw.values)
         if raw.counts is not None and raw.counts.any():
             gains = np.sqrt(raw.counts / raw.counts.mean()).astype(np.float32)
-        noise_std = (self.sinogram.noise_std or 0) / scale / merged**0.5
-        if not noise_std:
-            mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
-            noise_std = math.hypot(noise_level(values, gains), mismatch)
+        mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
+        noise_unit, given = scale * merged**0.5, self.sinogram.noise_std
+        noise_std = (
+            given / noise_unit if given else math.hypot(noise_level(values, gains), mismatch)
+        )
         y = torch.from_numpy(values)
         guess = fbp(y, geometry)
         flags = ("empty",) if np.ptp(values) == 0 else ("noise_only",) * is_white(y.T)
-        facts = {"noise_std": noise_std * scale * merged**0.5, "centre": centre}
-        return Scan(
+        scan = Scan(
             Rays(geometry, None if raw.counts is None else torch.from_numpy(gains)),
             y * torch.from_numpy(gains),
             noise_std,
@@ -113,9 +113,16 @@ class MeasuredSinogram(Acquisition[SinogramSlice]):
             slice_seed(self.seed, y),
             unit=scale / pixel,
             target=self._target(volume, geometry.shape[0]),
-            facts=facts,
+            facts={"noise_std": noise_std * noise_unit, "centre": centre},
             flags=flags,
         )
+        bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
+        if given or not bound < noise_std / 2:
+            return scan
+        # Fine detail on a coarse detector has passed for noise.
+        facts = scan.facts | {"noise_std": bound * noise_unit}
+        assumed = ("the noise level is from how well the views agree",)
+        return replace(scan, noise_std=bound, facts=facts, assumed=assumed, format_1=scan)
 
     def geometry(self, raw: SinogramSlice) -> tuple[Geometry, float]:
         """Return a complete slice's rays, and the width of a pixel in the file's unit of length."""
