@@ -11,10 +11,10 @@ MEASURES = {"psnr": ".2f", "spread_error": ".2f", "coverage_90": ".1%"}
 
 
 def run(data: Path | None, output: Path) -> str:
-    """Score six test people at 128x128. Only `calls` is set."""
+    """Score three test people at 128x128. Only `calls` is set."""
     rows = [[str(calls)] for calls in CALLS]
     for scan, prior in PRIORS.items():
-        tasks = first_slices(data and data / prior / "test", scan, 128)[:6]
+        tasks = first_slices(data and data / prior / "test", scan, 128)[:3]
         for row, calls in zip(rows, CALLS, strict=True):
             means = summary_of(PosteriorSamplingModule(prior, options={"calls": calls}), tasks)
             row += [format(means[key], how) for key, how in MEASURES.items()]

@@ -30,8 +30,6 @@ def run(data: Path | None, output: Path) -> str:
         command("calibrate", config, validation, f"--output={folder / scan}")
         calibrated = f"--model.calibration={folder / scan}"
         runs = {"test": [test, calibrated], "embedded": [calibrated]}
-        if scan == "mri":  # The CT prior's own temperature is 1.
-            runs["test at temperature 1"] = [test, "--model.options.temperature=1"]
         for label, options in runs.items():
             results = folder / f"{scan} {label}"
             command("predict", config, *options, f"--output={results}")

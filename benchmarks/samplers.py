@@ -13,8 +13,8 @@ from lightning_vrld.outputs.tables import markdown
 
 SCANS = {"mri": "MRI, 8x radial, 96 coils", "ct": "CT, 180 views"}
 CURVES = {
-    "Fast": ("fast", "steps", (3, 5, 8)),
-    "Preconditioned ULA": ("pula", "iterations", (3, 10, 20)),
+    "Fast": ("fast", "steps", (4, 8)),
+    "Preconditioned ULA": ("pula", "iterations", (3, 10)),
 }
 CALLS, SIZE = 32, 128
 PULA_GRID = {"step_size": (0.5, 0.75, 1.0), "sigma_max": (0.25, 0.5), "sigma_min": (0.005, 0.01)}

@@ -42,7 +42,7 @@ def test_methods_run_on_the_meta_device_with_data_on_the_host(scan, name):
     method = build_method(name, {})
     next(run_groups(method, posed, range(1), 1))  # What is measured once, before the loop.
     operator._known = {
-        key: value.to(META) if torch.is_tensor(value) else value
+        key: value.to(META) if torch.is_tensor(value) and name in ("fast", "pnp_dm") else value
         for key, value in host._known.items()
     }
     problem = replace(

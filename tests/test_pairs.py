@@ -35,10 +35,13 @@ def test_std_is_the_error_of_the_mean_and_spread_that_of_a_chain(count, pairs):
     truth, scale = ellipse_image(192), 0.01 * (0.2 + np.linspace(0, 1, 192))
     noise = np.random.default_rng(0).standard_normal((count + 1, 192, 192))
     if pairs:
-        noise[1:count:2] = -noise[: count - 1 : 2]
+        shared = 0.03**0.5 * noise[1:count:2]  # A network does not mirror the twins exactly.
+        own = 0.97**0.5 * noise[: count - 1 : 2]
+        noise[: count - 1 : 2], noise[1:count:2] = shared + own, shared - own
     samples = truth + scale * (noise[-1] + noise[:-1])  # The truth is one more draw.
     spread, std = spread_and_error(samples, pairs)
-    assert np.mean((spread / scale) ** 2) == pytest.approx(1, abs=0.03)
+    seen = 0.97 if pairs and count == 2 else 1  # A lone pair cannot see what its twins share.
+    assert np.mean((spread / scale) ** 2) == pytest.approx(seen, abs=0.03)
     found = check_spread(samples.mean(0), std, truth)
     assert found["spread_error"] == pytest.approx(1, abs=0.03)
     assert (found["coverage_50"], found["coverage_90"]) == pytest.approx((0.5, 0.9), abs=0.02)

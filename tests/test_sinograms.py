@@ -114,6 +114,7 @@ def test_fine_detail_does_not_pass_for_noise(source, share):
     beam = {"source_origin": source, "source_detector": source} if source < np.inf else {}
     settings = SinogramSettings(arc=360, centre=31.5, **beam)
     scan = ScanDataModule("sinogram", "a.npy", sinogram=settings).tasks[0].scan()
-    assert 0.8 * level < scan.facts["noise_std"] < 2.5 * level
     rough = np.hypot(noise_level(np.load("a.npy"), np.ones((60, 64))), 0.005 * level / share)
+    assert scan.facts["noise_std"] == pytest.approx(max(level, 0.3 * rough), rel=0.5)
+    assert bool(scan.assumed) == (share == 0.01)
     assert scan.seen_by(1).facts["noise_std"] == pytest.approx(rough, rel=0.01)

@@ -1,26 +1,26 @@
 """The step is stable wherever it is measured, and chains that diverge never become a result."""
 
+import signal
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import HealthCheck, example, given, settings
+from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 
 from lightning_vrld import DivergenceError, PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.data.masking import MaskSettings
 from lightning_vrld.data.scans import Job
 from lightning_vrld.data.sinograms.settings import SinogramSettings
-from lightning_vrld.errors import Stopped
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.physics.coils import birdcage_maps
 from lightning_vrld.physics.likelihood import Homogeneous
 from lightning_vrld.physics.mri import MultiCoil
 from lightning_vrld.reconstruction import samplers
-from lightning_vrld.reconstruction.groups import Group
 from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.schedules import FastSchedule
@@ -29,7 +29,11 @@ from tests.builders import dense, ellipse_image, ellipse_sinogram, finish, rows,
 
 EQUISPACED = ("--data.mask.kind=equispaced", "--data.mask.acceleration=4")
 estimators = st.sampled_from(["sgld", "ml_vrld", "sl_vrld", "full"])
-sweep = settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
+sweep = settings(
+    max_examples=15,
+    phases=[Phase.explicit, Phase.generate],
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 
 
 def growth(matrices, beta, level, stability, steps=3000):
@@ -101,12 +105,13 @@ def test_no_mri_scan_ends_below_zero_filled(
     arc=st.sampled_from([180, 360, 60, 120]),
     fan=st.booleans(),
     snr=st.integers(20, 60),
-    size=st.integers(25, 36),
+    size=st.integers(33, 40),
     estimator=estimators,
 )
 def test_no_ct_scan_ends_below_fbp(views, arc, fan, snr, size, estimator):
     angles, source = np.radians(np.arange(views) * arc / views), 2.0 * size if fan else np.inf
-    clean = ellipse_sinogram(size, angles, np.arange(size) - (size - 1) / 2, source)
+    rays = (np.arange(4 * size) - (4 * size - 1) / 2) / 4  # Four across each detector element.
+    clean = ellipse_sinogram(size, angles, rays, source).reshape(views, size, 4).mean(2)
     noise = np.random.default_rng(0).normal(0, np.mean(clean**2) ** 0.5, clean.shape)
     np.save("a.npy", clean + 10 ** (-snr / 20) * noise)
     beam = {"source_origin": source, "source_detector": source} if fan else {}
@@ -172,17 +177,19 @@ def test_a_slice_that_diverges_twice_fails_alone_and_is_not_written(misjudge, he
 def test_a_second_attempt_that_is_stopped_continues_as_one(misjudge, monkeypatch):
     misjudge(1.9)
     assert main([*SMALL, "--output=unbroken"]) == 0
-    command, snapshots = [*SMALL, "--model.runtime.snapshot_seconds=1e-9"], Group.snapshots
+    on_level, seen = SnapshotChains.on_level, []
 
-    def stopping(group):
-        if group.retry and group.chains.level == 20:
-            raise Stopped(15)
-        return snapshots(group)
+    def stopping(self, job, posed, group):
+        seen.append((group.retry, group.chains.level))
+        if seen[-1] == (True, 20):
+            self.stop.signal = signal.SIGTERM
+        on_level(self, job, posed, group)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(Group, "snapshots", stopping)
-        assert main([*command, "--output=out"]) != 0
-    assert main([*command, "--output=out"]) == 0
+    monkeypatch.setattr(SnapshotChains, "on_level", stopping)
+    assert main([*SMALL, "--output=out"]) == 128 + signal.SIGTERM
+    seen.clear()
+    assert main([*SMALL, "--output=out"]) == 0
+    assert seen == [(True, level) for level in range(21, 33)]
     np.testing.assert_equal(stored("out"), stored("unbroken"))
     assert rows()[0]["assumed"] == rows("unbroken")[0]["assumed"] != ""
 

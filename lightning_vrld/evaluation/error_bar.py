@@ -7,6 +7,8 @@ from lightning_vrld.evaluation.uncertainty import Image
 
 POOLING = 2.5
 """The standard deviation, in pixels, of the window that a variance is pooled over."""
+PAIR_VARIANCE = 0.03
+"""The variance of a pair's mean over a chain's, as two pairs measure it with the bundled priors."""
 
 
 def variances(samples: Image, pairs: bool) -> tuple[Image, Image]:
@@ -33,4 +35,6 @@ def spread_and_error(samples: Image, pairs: bool) -> tuple[Image, Image]:
     variance is pooled over its neighbours.
     """
     of_chain, of_mean = variances(samples, pairs)
-    return np.sqrt(of_chain), np.sqrt(ndimage.gaussian_filter(of_chain + of_mean, POOLING))
+    # What the twins of a lone pair share is missing from their spread, and is left in their mean.
+    unseen = 2 * PAIR_VARIANCE * of_chain if pairs and len(samples) == 2 else 0.0
+    return np.sqrt(of_chain), np.sqrt(ndimage.gaussian_filter(of_chain + of_mean + unseen, POOLING))

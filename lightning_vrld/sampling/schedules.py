@@ -134,18 +134,20 @@ class FastSchedule:
         return cls(**pace | options)
 
     def warmed(self, temperature: float) -> float:
-        """Return the temperature for a learned prior whose own was chosen at the default `calls`.
+        """Return the temperature at which to sample a learned prior that stores this one.
 
         The more closely chains follow a network, the more they take on its excess smoothness.
         """
-        return round(temperature * (1 + 0.1 * max(0, 1 - FastSchedule.calls / self.calls)), 3)
+        fewer = min(FastSchedule.calls / self.calls, 4)
+        return round(temperature * (1.24 - 0.2 * math.sqrt(fewer)), 3)
 
     def levels(self) -> list[Level]:
         """Return a level for each denoiser call."""
         fall = (self.sigma_min / self.sigma_max) ** (1 / max(1, self.calls - 1))
         # A denoised image that is held for long lags behind the chains, and leaves them too cold.
-        # This is the two-step Adams-Bashforth rule in sigma^2, which cancels that lag.
-        return [replace(level, foresight=fall**2 / 2, carry=fall) for level in self._held()]
+        # Looking ahead, as Adams-Bashforth rules do, cancels that lag. The share is fitted to give
+        # Gaussian posteriors their variance.
+        return [replace(level, foresight=0.36 * fall, carry=fall) for level in self._held()]
 
     def _held(self) -> list[Level]:
         damping = min(1, self.friction / self.steps)

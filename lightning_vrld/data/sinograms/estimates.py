@@ -54,7 +54,7 @@ def noise_bound(values: Array, gains: Array, angles: Array) -> float:
     """Bound the noise of `gains * values` (views, detectors), from how well the views agree.
 
     However rough an object is, its views' low moments follow a few harmonics of the angle (the
-    Helgason-Ludwig conditions). The rest is noise, or a fault of the scan that only raises the bound.
+    Helgason-Ludwig conditions). The rest is noise, or a fault that only raises the bound.
     """
     views, detectors = values.shape
     harmonics = min(8, views // 4)

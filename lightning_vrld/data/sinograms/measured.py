@@ -119,7 +119,8 @@ class MeasuredSinogram(Acquisition[SinogramSlice]):
         bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
         if given or not bound < noise_std / 2:
             return scan
-        # Fine detail on a coarse detector has passed for noise.
+        # Fine detail on a coarse detector has passed for noise. Pixels do miss a share of it.
+        bound = max(bound, 0.3 * noise_std)
         facts = scan.facts | {"noise_std": bound * noise_unit}
         assumed = ("the noise level is from how well the views agree",)
         return replace(scan, noise_std=bound, facts=facts, assumed=assumed, format_1=scan)
