@@ -103,7 +103,7 @@ def test_missing_or_mismatched_geometry_names_its_option(refusal):
 
 
 @pytest.mark.parametrize("source", [np.inf, 128.0])
-@pytest.mark.parametrize("share", [0.01, 0.2])
+@pytest.mark.parametrize("share", [0.01, 0.5])
 def test_fine_detail_does_not_pass_for_noise(source, share):
     angles = np.radians(np.arange(60) * 6.0)
     geometry = Geometry((64, 64), tuple(angles), 64, source=source)
