@@ -18,7 +18,7 @@ parser.add_argument("parts", nargs="*", default=PARTS, help=f"Any of {', '.join(
 parser.add_argument("--data", type=Path, help="The folder that docs/benchmarks.md describes.")
 parser.add_argument("--output", type=Path, default=Path("runs/benchmarks"))
 given = parser.parse_args()
-if unknown := set(given.parts) - set(PARTS):
+if unknown := {part for part in given.parts if not part.startswith("release_")} - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}. Choose from {', '.join(PARTS)}.")
 
 console.configure()

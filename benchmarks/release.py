@@ -21,8 +21,8 @@ MEASURES = {
 }
 
 
-def run(data: Path | None, output: Path) -> str:
-    """Run each code's own `predict` in turn, on the same test people."""
+def run(data: Path | None, output: Path, *only: str) -> str:
+    """Run each code's own `predict` in turn, on the same test people, or `only` a scan and size."""
     if data is None:
         return "This part needs --data.\n"
     rows = []
@@ -30,6 +30,8 @@ def run(data: Path | None, output: Path) -> str:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
         for scan, size in itertools.product(PRIORS, (192, 256)):
+            if only and only != (scan, str(size)):
+                continue
             options = [f"--config={scan}.yaml", f"--data.image_size={size}", "--overwrite=true"]
             options.append(data_option(data.resolve(), scan, "test", PEOPLE))
             summaries = {
