@@ -17,7 +17,7 @@ from lightning_vrld.evaluation.summary import SliceResult, summarise
 from lightning_vrld.hardware import peak_memory_mb
 from lightning_vrld.nesting import flatten
 from lightning_vrld.physics.problem import Method
-from lightning_vrld.physics.scan import Scan
+from lightning_vrld.physics.scan import VERSION, Scan
 from lightning_vrld.physics.storage import Storage
 from lightning_vrld.priors.inference import NetworkDenoiser
 from lightning_vrld.priors.store import digest, load_prior
@@ -27,7 +27,6 @@ from lightning_vrld.reconstruction.methods import build_method
 from lightning_vrld.reconstruction.posing import Posed, pose
 from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
 
-VERSION = 2
 CHAINS = {1: 4, 2: 2}
 """The default number of chains in each version."""
 RETRIED = "the chains diverged, and were run again with a smaller step"
@@ -209,7 +208,8 @@ class PosteriorSamplingModule(LightningModule):
             }
         denoiser = self._denoisers[device]
         settings, fit_batch = likelihood or self.likelihood, (method or self.method).fits_batch
-        return pose(scan, denoiser, denoiser.spec, settings, device, self._storage(), fit_batch)
+        storage, spec = self._storage(), denoiser.spec
+        return pose(scan, denoiser, spec, settings, device, storage, fit_batch, self.version)
 
     def _attempt(self, job: Job, retry: bool = False) -> tuple[Scan | None, _Share]:
         """Read a slice and run this rank's chains of it. Observers hear of any fault."""
@@ -217,7 +217,7 @@ class PosteriorSamplingModule(LightningModule):
         try:
             saved = {n: s for o in self._observers() for n, s in o.on_slice_start(job).items()}
             share.retry = retry or any(map(is_retry, saved.values()))
-            scan = job.task.scan(self._storage().host).seen_by(self.version)
+            scan = job.task.scan(self._storage().host, self.version)
             self._sample(job, scan, saved, share)
         except Exception as error:
             if not any([observer.on_slice_error(job, error) for observer in self._observers()]):  # noqa: C419

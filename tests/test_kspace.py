@@ -4,6 +4,7 @@ from pathlib import Path
 import deepinv
 import numpy as np
 import pytest
+import scipy.ndimage
 import torch
 from fastmri import evaluate
 from fastmri.data import SliceDataset
@@ -11,6 +12,7 @@ from fastmri.data import SliceDataset
 from lightning_vrld import InputError, ScanDataModule
 from lightning_vrld.data.kspace.measured import KspaceSettings
 from lightning_vrld.data.masking import MaskSettings
+from lightning_vrld.priors.imaginary import WithImaginaryPart
 from tests.builders import coil_kspace, stored, write_cfl, write_fastmri
 
 HALF = ("--data.mask.kind=equispaced", "--data.mask.acceleration=2", "--data.mask.centre=0.25")
@@ -144,3 +146,26 @@ def test_a_default_centre_that_is_wide_enough_is_left_alone(head):
     scan, mask = scan_of("a.npy", MaskSettings("equispaced", 4)), MaskSettings("equispaced", 4)
     assert torch.equal(scan.system.mask, mask.draw((96, 96)))
     assert scan.assumed == ()
+
+
+def test_phase_at_the_scalp_leaves_no_ghost(head, predict):
+    image = np.pad(head(56), 4)
+    outline = scipy.ndimage.binary_fill_holes(image > 0.12)
+    scalp = outline & ~scipy.ndimage.binary_erosion(outline, iterations=3)
+    errors = []
+    for phase in (0, 2):
+        np.save("a.npy", coil_kspace(image * np.exp(1j * phase * scalp), 8))
+        mask = ("--data.mask.kind=equispaced", "--data.mask.acceleration=3")
+        options = ("--data.path=a.npy", *mask, "--model.options.calls=32", "--overwrite")
+        predict("kspace.yaml", *options)
+        errors.append((stored("out")["a"][0] - image)[outline & ~scalp].std())
+    assert errors[1] < 2 * errors[0]
+
+
+def test_the_imaginary_part_is_kept_where_it_is_large_and_smoothed_elsewhere():
+    clean = torch.zeros(1, 2, 63, 80)
+    clean[:, 1, :, :20] = torch.randn(63, 20)
+    denoised = WithImaginaryPart(lambda x, _: x)(clean + 0.1 * torch.randn_like(clean), 0.1)
+    error = (denoised - clean)[0, 1]
+    assert float(error[:, 2:18].std()) == pytest.approx(0.1, rel=0.15)  # A Wiener filter's error.
+    assert error[:, 30:70].std() < 0.04

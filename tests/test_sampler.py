@@ -8,9 +8,11 @@ from lightning_vrld import DivergenceError, InputError, sample_posterior
 from lightning_vrld.evaluation.tarp import tarp_gap
 from lightning_vrld.physics.likelihood import GaussianLikelihood
 from lightning_vrld.physics.problem import Problem
+from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.reconstruction.methods import build_method
 from lightning_vrld.sampling.schedules import PaperSchedule
 from lightning_vrld.seeding import generator
+from tests.builders import dense
 from tests.problems import (
     PRIOR,
     SIDE,
@@ -37,6 +39,20 @@ def test_the_fast_defaults_sample_a_gaussian_posterior(scan, estimator):
 def test_any_number_of_calls_gives_a_gaussian_posterior_its_variance(scan, calls):
     problem, _, posterior = gaussian_problem(scan)
     assert_matches(solve(problem, "fast", 200, calls=calls).position, posterior)
+
+
+@pytest.mark.parametrize(("reach", "spread", "noise"), [(1, 0.1, 0.03), (3, 0.2, 0.005)])
+def test_the_defaults_hold_on_gaussian_posteriors_that_they_were_not_fitted_on(
+    reach, spread, noise
+):
+    grid = torch.cartesian_prod(torch.arange(10.0), torch.arange(14.0))
+    covariance = spread**2 / (1 + torch.cdist(grid, grid) / reach)
+    prior = GaussianMixture(torch.ones(1), torch.full((1, 140), 0.2), covariance[None])
+    physics = deepinv.physics.Inpainting((1, 10, 14), 0.4)
+    y = physics.A(prior.sample(1, generator(1)).view(1, 1, 10, 14))
+    y = y + physics.A(noise * torch.randn_like(y))
+    exact = prior.posterior(dense(physics.A, (1, 10, 14)), y.flatten(), noise**2)
+    assert_matches(sample_posterior(physics, y, prior, noise, 300), exact)
 
 
 @pytest.mark.parametrize("estimator", ["sgld", "ml_vrld", "sl_vrld"])

@@ -17,6 +17,9 @@ from lightning_vrld.physics.geometry import Geometry
 from tests.builders import ellipse_image, ellipse_sinogram, stored, write_2detect
 
 ANGLES = np.arange(30) * np.pi / 30
+HALF_DETAIL = pytest.mark.xfail(
+    strict=True, reason="The estimate is 1.75 times too high, and is corrected only from 2."
+)
 
 
 def scan_of(path, **options):
@@ -103,7 +106,7 @@ def test_missing_or_mismatched_geometry_names_its_option(refusal):
 
 
 @pytest.mark.parametrize("source", [np.inf, 128.0])
-@pytest.mark.parametrize("share", [0.01, 0.5])
+@pytest.mark.parametrize("share", [0.01, pytest.param(0.2, marks=HALF_DETAIL), 0.5])
 def test_fine_detail_does_not_pass_for_noise(source, share):
     angles = np.radians(np.arange(60) * 6.0)
     geometry = Geometry((64, 64), tuple(angles), 64, source=source)
@@ -113,8 +116,9 @@ def test_fine_detail_does_not_pass_for_noise(source, share):
     np.save("a.npy", clean + np.random.default_rng(0).normal(0, level, clean.shape))
     beam = {"source_origin": source, "source_detector": source} if source < np.inf else {}
     settings = SinogramSettings(arc=360, centre=31.5, **beam)
-    scan = ScanDataModule("sinogram", "a.npy", sinogram=settings).tasks[0].scan()
+    (task,) = ScanDataModule("sinogram", "a.npy", sinogram=settings).tasks
+    scan = task.scan()
     rough = np.hypot(noise_level(np.load("a.npy"), np.ones((60, 64))), 0.005 * level / share)
     assert scan.facts["noise_std"] == pytest.approx(max(level, 0.3 * rough), rel=0.5)
     assert bool(scan.assumed) == (share == 0.01)
-    assert scan.seen_by(1).facts["noise_std"] == pytest.approx(rough, rel=0.01)
+    assert task.scan(version=1).facts["noise_std"] == pytest.approx(rough, rel=0.01)

@@ -22,7 +22,7 @@ from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.physics.coils import birdcage_maps
 from lightning_vrld.physics.ct import Projector
 from lightning_vrld.physics.geometry import Geometry
-from lightning_vrld.physics.likelihood import Homogeneous
+from lightning_vrld.physics.likelihood import homogeneous
 from lightning_vrld.physics.mri import MultiCoil
 from lightning_vrld.reconstruction import samplers
 from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
@@ -61,12 +61,21 @@ def test_the_measured_step_is_stable_and_near_the_largest_that_is(coils, batch, 
     mask = MaskSettings("equispaced", 4).draw((4, 32))
     operator, level = MultiCoil(birdcage_maps(coils, (4, 32)), mask), FastSchedule().levels()[0]
     estimator = LikelihoodSettings(beta=beta).build(coils, batch)
-    found = safe_stability(Homogeneous(operator), estimator, level, operator.random_image(), 4)
+    found = safe_stability(homogeneous(operator), estimator, level, operator.random_image(), 4)
     matrices = {
         subset: dense(lambda x, s=subset: operator.normal(x, s), operator.shape).double()
         for subset in partition(coils, batch)
     }
     assert growth(matrices, beta, level, found) < 0 < growth(matrices, beta, level, 4 * found)
+
+
+def test_a_step_that_was_not_seen_to_be_stable_is_never_taken(monkeypatch):
+    monkeypatch.setattr("lightning_vrld.sampling.growth.RUNGS", 1)
+    mask = MaskSettings("equispaced", 4).draw((4, 32))
+    operator, level = MultiCoil(birdcage_maps(8, (4, 32)), mask), FastSchedule().levels()[0]
+    estimator = LikelihoodSettings().build(8, 1)
+    with pytest.raises(DivergenceError, match="Raise batch_size"):
+        safe_stability(homogeneous(operator), estimator, level, operator.random_image(), 4)
 
 
 def reconstruct(data, **likelihood):

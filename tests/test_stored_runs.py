@@ -1,7 +1,7 @@
 """Runs of format 1 go on with their own sampler.
 
-Commit 2fb0140 wrote `stored/version_1_runs` at its defaults, from the embedded slice. `stopped` is
-the run `mri`, ended by SIGTERM in its second slice. Pictures and reports are left out.
+Commit 2fb0140 wrote `stored/version_1_runs` at its defaults, from the embedded slice and from
+grains. `stopped` is the run `mri`, ended by SIGTERM in its second slice. Pictures are left out.
 """
 
 import json
@@ -32,6 +32,12 @@ def assert_same(folder, reference, names):
         assert list(found) == list(names)
         for name in names:
             np.testing.assert_allclose(found[name], expected[name], atol=2e-4)
+
+
+@pytest.mark.parametrize("scan", ["kspace", "sinogram"])
+def test_a_stored_config_of_measured_data_keeps_its_maps_phase_and_noise_level(scan):
+    assert main(["predict", f"--config={scan}/config.yaml", "--output=again"]) == 0
+    assert_same("again", scan, [scan])
 
 
 @pytest.mark.parametrize("scan", ["mri", "ct"])

@@ -32,7 +32,7 @@ class Tune(ScanCommand):
         scans = [
             scan
             for task in tasks
-            if "empty" not in (scan := task.scan().seen_by(model.version)).flags
+            if "empty" not in (scan := task.scan(version=model.version)).flags
         ]
         require(
             scans and all(scan.target is not None for scan in scans),

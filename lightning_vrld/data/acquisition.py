@@ -39,8 +39,8 @@ class Acquisition(ABC, Generic[T]):
         """Do all that can fail quickly, and return a checksum of what the scan is made from."""
 
     @abstractmethod
-    def scan(self, volume: Volume[T], index: int, storage: Storage) -> Scan:
-        """Build the slice record, on the host."""
+    def scan(self, volume: Volume[T], index: int, storage: Storage, version: int) -> Scan:
+        """Build the slice record, on the host, with the estimates of this version."""
 
 
 def checksum(*arrays: Array | Tensor | None) -> int:

@@ -20,7 +20,7 @@ from lightning_vrld.data.sinograms.measured import MeasuredSinogram
 from lightning_vrld.data.sinograms.settings import SinogramSettings
 from lightning_vrld.data.volume import MAX_SIDE
 from lightning_vrld.errors import require, require_positive
-from lightning_vrld.physics.scan import Scan
+from lightning_vrld.physics.scan import VERSION, Scan
 from lightning_vrld.physics.storage import HOST, Storage
 
 
@@ -38,9 +38,9 @@ class Task:
         """How messages name the slice."""
         return f"{self.entry.name}, slice {self.index}"
 
-    def scan(self, storage: Storage = HOST) -> Scan:
+    def scan(self, storage: Storage = HOST, version: int = VERSION) -> Scan:
         """Read the slice, and simulate or prepare its scan."""
-        return self.acquisition.scan(self.entry.volume, self.index, storage)
+        return self.acquisition.scan(self.entry.volume, self.index, storage, version)
 
 
 @dataclass(frozen=True)

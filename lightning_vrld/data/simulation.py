@@ -53,7 +53,7 @@ class _Simulation(Acquisition[Array]):
         )
         return checksum(volume.read(index), self._pattern(image.shape))
 
-    def scan(self, volume: Volume[Array], index: int, storage: Storage) -> Scan:
+    def scan(self, volume: Volume[Array], index: int, storage: Storage, version: int) -> Scan:
         target = load_image(volume, index, self.image_size)
         offset, unit = float(target.min()), float(target.max() - target.min())
         # Resizing leaves rounding in a constant image, which must not be blown up to a signal.

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from lightning_vrld.physics.operator import Operator, Weight
@@ -14,7 +15,7 @@ class GaussianLikelihood(Likelihood):
 
     Args:
         operator: A.
-        y: The data (blocks, points), on the device or left on the host.
+        y: The data (blocks, points), on the device or left on the host. Empty for none.
         variance: The noise variance of each real component.
         tempering: If set, a smaller weight that stands in for 1 / variance.
     """
@@ -34,7 +35,8 @@ class GaussianLikelihood(Likelihood):
     def gradient(self, x: Tensor, subset: Subset, share: float = 1.0) -> Tensor:
         """Estimate the gradient at images (chains, channels, H, W), with `share` of the data."""
         weight = 1 / self.variance if self.tempering is None else self.tempering
-        return self.operator.normal(x, subset, weight * (self.blocks / len(subset)), self.y, share)
+        y = self.y if self.y.numel() else None
+        return self.operator.normal(x, subset, weight * (self.blocks / len(subset)), y, share)
 
     def difference(self, x: Tensor, previous: Tensor, beta: float, subset: Subset) -> Tensor:
         """Take both gradients in one pass, as A is linear."""
@@ -50,33 +52,6 @@ class GaussianLikelihood(Likelihood):
         return replace(self, tempering=weight)
 
 
-@dataclass(frozen=True)
-class Homogeneous(Likelihood):
-    """A Gaussian likelihood with no data, and as stiff as tempering allows: its gradient is linear.
-
-    Args:
-        operator: A.
-        weight: The weight of the residual.
-    """
-
-    operator: Operator
-    weight: Weight = 1.0
-
-    @property
-    def blocks(self) -> int:
-        """The number of coils or views."""
-        return self.operator.blocks
-
-    def gradient(self, x: Tensor, subset: Subset) -> Tensor:
-        """Estimate the gradient at images (chains, channels, H, W)."""
-        return self.operator.normal(x, subset, self.weight * (self.blocks / len(subset)))
-
-    def difference(self, x: Tensor, previous: Tensor, beta: float, subset: Subset) -> Tensor:
-        """Take both gradients in one pass."""
-        return self.gradient(x.sub(previous, alpha=beta), subset)
-
-    def tempered(
-        self, subsets: tuple[Subset, ...], curvature: float, scatter: float | None = None
-    ) -> "Homogeneous":
-        """Give the stiffest subset this curvature."""
-        return replace(self, weight=curvature / self.operator.stiffness(subsets))
+def homogeneous(operator: Operator) -> GaussianLikelihood:
+    """Return a likelihood with no data, as stiff as tempering allows: its gradient is linear."""
+    return GaussianLikelihood(operator, torch.empty(0), variance=1e-30)

@@ -9,6 +9,8 @@ from torch import Tensor
 from lightning_vrld.physics.ct import Projector
 from lightning_vrld.physics.geometry import Geometry
 
+VERSION = 2
+"""Of the sampler and of the estimates that it starts from. Stored runs keep their own."""
 MIN_SIDE = 11
 """The smallest image: the width of SSIM's window."""
 
@@ -73,7 +75,6 @@ class Scan:
         facts: Numbers to report, such as the acceleration reached.
         flags: What is odd about the slice.
         assumed: What was detected or corrected, in words.
-        format_1: The slice as runs of format 1 see it, if that differs.
     """
 
     system: Coils | Rays
@@ -88,11 +89,6 @@ class Scan:
     facts: dict[str, float] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
-    format_1: "Scan | None" = None
-
-    def seen_by(self, version: int) -> "Scan":
-        """Return the slice with the estimates that this version of the sampler goes with."""
-        return self.format_1 if version == 1 and self.format_1 else self
 
     def output(self, x: Tensor) -> Tensor:
         """Turn images (..., H, W) into outputs: cropped, and in the input's units."""

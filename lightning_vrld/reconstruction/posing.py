@@ -10,9 +10,9 @@ from lightning_vrld.physics.likelihood import GaussianLikelihood
 from lightning_vrld.physics.mri import MultiCoil
 from lightning_vrld.physics.operator import Operator
 from lightning_vrld.physics.problem import Problem
-from lightning_vrld.physics.scan import Coils, Scan
+from lightning_vrld.physics.scan import VERSION, Coils, Scan
 from lightning_vrld.physics.storage import Storage
-from lightning_vrld.priors.inference import WithImaginaryPart
+from lightning_vrld.priors.imaginary import WithImaginaryPart, WithImaginaryPartV1
 from lightning_vrld.priors.network import NetworkSpec
 from lightning_vrld.priors.scaling import peak
 from lightning_vrld.reconstruction.settings import LikelihoodSettings
@@ -59,6 +59,7 @@ def pose(
     device: torch.device,
     storage: Storage | None = None,
     fit_batch: bool = False,
+    version: int = VERSION,
 ) -> Posed:
     """Scale a scan by its own zero-filled or FBP image, never by its target.
 
@@ -76,7 +77,7 @@ def pose(
             maps, guess = maps * system.phase.conj(), guess * system.phase
         channels = 1 if system.real and spec.channels == 1 else 2
         if channels > spec.channels:
-            denoiser = WithImaginaryPart(denoiser)
+            denoiser = (WithImaginaryPartV1 if version == 1 else WithImaginaryPart)(denoiser)
         operator = MultiCoil(storage.keep(maps), system.mask, channels, device)
         subsets = 2
     else:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from lightning_vrld.physics.likelihood import Homogeneous
+from lightning_vrld.physics.likelihood import homogeneous
 from lightning_vrld.physics.problem import Generators, Method, Problem
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.langevin import Chains, langevin
@@ -58,7 +58,7 @@ class Fast(FastSchedule, Method):
         return operator.once(
             (estimator, level, self.stability),
             lambda: safe_stability(
-                Homogeneous(operator), estimator, level, operator.random_image(), self.stability
+                homogeneous(operator), estimator, level, operator.random_image(), self.stability
             ),
         )
 

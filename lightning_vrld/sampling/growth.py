@@ -55,9 +55,12 @@ def safe_stability(
         quiet = replace(level, noise=0.0, echo=0.0, steps=window, scatter=None, carry=1.0)
         quiet = replace(quiet, curvature=stability / level.step_size)
         if _fades(likelihood, estimator, quiet, start, math.exp(-rate * window / 2)):
-            break
+            return stability
         stability *= RUNG
-    return stability
+    raise DivergenceError(
+        "No step is stable with this estimator. Raise batch_size, or lower beta, in "
+        "model.likelihood."
+    )
 
 
 def _free_decay(level: Level) -> float:

@@ -15,7 +15,7 @@ GRID = 96
 """Maps are smooth, so they are found on a grid of at most this side, and interpolated."""
 
 
-def espirit(kspace: Tensor, width: int) -> Tensor:
+def espirit(kspace: Tensor, width: int, version: int) -> Tensor:
     """Return maps (coils, H, W), whose squares sum to one, from a central square of k-space.
 
     The first coil is the reference for the phase, so it should see the whole image.
@@ -26,12 +26,13 @@ def espirit(kspace: Tensor, width: int) -> Tensor:
 
     height, breadth = kspace.shape[1:]
     coarse = kspace[:, central(height, min(height, GRID)), central(breadth, min(breadth, GRID))]
+    # A kernel that is wide for its region spans too little of the signal. One of 2 is too small
+    # to follow the coils, and is the last resort.
+    least = 3 if width > MIN_CALIBRATION and version > 1 else 2
     found = sigpy.mri.app.EspiritCalib(
         coarse.contiguous().numpy(),
         calib_width=width,
-        # A kernel that is wide for its region spans too little of the signal. One of 2 is too
-        # small to follow the coils, and is the last resort.
-        kernel_width=min(6, max(3, width // 3)) if width > MIN_CALIBRATION else 2,
+        kernel_width=min(6, max(least, width // 3)),
         crop=0.0,  # Cropped maps can be silently empty. The prior knows about background.
         max_iter=30,
         show_pbar=False,

@@ -20,7 +20,7 @@ from lightning_vrld.data.volume import Volume
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.physics.coils import mix, principal_coils
 from lightning_vrld.physics.mri import MultiCoil, to_images
-from lightning_vrld.physics.scan import MIN_SIDE, Coils, Scan, centre_crop
+from lightning_vrld.physics.scan import MIN_SIDE, VERSION, Coils, Scan, centre_crop
 from lightning_vrld.physics.storage import Storage
 
 MAX_VIRTUAL_COILS = 16
@@ -76,7 +76,7 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
         grid = self._grid(raw, volume.path)
         return checksum(raw.values, raw.target, grid.points, self._noise_scan(len(raw.values)))
 
-    def scan(self, volume: Volume[KspaceSlice], index: int, storage: Storage) -> Scan:
+    def scan(self, volume: Volume[KspaceSlice], index: int, storage: Storage, version: int) -> Scan:
         """Estimate the coil maps, the phase and the noise level."""
         grid = self._grid(volume.read(index), volume.path)
         kspace, points = grid.kspace, grid.points
@@ -86,7 +86,7 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
             return Scan(
                 system, kspace, 0, guess, seed, 1, 0, grid.crop, grid.target, {}, ("empty",)
             )
-        mixes, kspace, maps, phase = _calibrate(kspace, points)
+        mixes, kspace, maps, phase = _calibrate(kspace, points, version)
         if (samples := self._noise_scan(len(grid.kspace))) is not None:
             # The maps are whitened with the data, so the image keeps the input's units.
             whiten, level = noise.whitening(mix(mixes.to(torch.complex128), samples))
@@ -135,14 +135,16 @@ class MeasuredKspace(Acquisition[KspaceSlice]):
         return noise.read_noise_scan(Path(path).expanduser(), coils) if path else None
 
 
-def _calibrate(kspace: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _calibrate(
+    kspace: Tensor, points: Tensor, version: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the mixes to principal coils, and those coils' k-space, maps and smooth phase."""
     width = calibration_width(points, coil_maps.MAX_CALIBRATION)
     centre = kspace[:, central(points.shape[0], width), central(points.shape[1], width)]
     # An energy just under 1 drops coils that are dead or repeated, and no others.
     mixes = principal_coils(centre, 1 - 1e-9)[:MAX_VIRTUAL_COILS]
     kspace = mix(mixes, kspace)
-    maps = coil_maps.espirit(kspace, width)
+    maps = coil_maps.espirit(kspace, width, version)
     return mixes, kspace, maps, coil_maps.smooth_phase(kspace, maps, width)
 
 
@@ -152,5 +154,5 @@ def complex_image(volume: Volume[KspaceSlice], index: int, size: int | None) -> 
     require(not grid.undersampled, f"{volume.path} is undersampled. Train on fully sampled scans.")
     if not grid.kspace.any():
         return torch.zeros(grid.crop, dtype=torch.complex64)
-    _, kspace, maps, _ = _calibrate(grid.kspace, grid.points)
+    _, kspace, maps, _ = _calibrate(grid.kspace, grid.points, VERSION)
     return centre_crop((to_images(kspace) * maps.conj()).sum(0), grid.crop)

@@ -87,7 +87,9 @@ class MeasuredSinogram(Acquisition[SinogramSlice]):
         )
         return checksum(raw.values, raw.counts, raw.angles, self._target(volume, size))
 
-    def scan(self, volume: Volume[SinogramSlice], index: int, storage: Storage) -> Scan:
+    def scan(
+        self, volume: Volume[SinogramSlice], index: int, storage: Storage, version: int
+    ) -> Scan:
         """Find the centre, weight the rays and estimate the noise, from the chosen views alone."""
         raw = self._chosen(volume, index)
         geometry, pixel = self.geometry(raw)
@@ -116,14 +118,16 @@ class MeasuredSinogram(Acquisition[SinogramSlice]):
             facts={"noise_std": noise_std * noise_unit, "centre": centre},
             flags=flags,
         )
+        if given or version == 1:
+            return scan
         bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
-        if given or not bound < noise_std / 2:
+        if not bound < noise_std / 2:
             return scan
         # Fine detail on a coarse detector has passed for noise. Pixels do miss a share of it.
         bound = max(bound, 0.3 * noise_std)
         facts = scan.facts | {"noise_std": bound * noise_unit}
         assumed = ("the noise level is from how well the views agree",)
-        return replace(scan, noise_std=bound, facts=facts, assumed=assumed, format_1=scan)
+        return replace(scan, noise_std=bound, facts=facts, assumed=assumed)
 
     def geometry(self, raw: SinogramSlice) -> tuple[Geometry, float]:
         """Return a complete slice's rays, and the width of a pixel in the file's unit of length."""
