@@ -249,3 +249,10 @@ def test_a_rival_whose_step_is_far_too_large_gives_no_image(name):
     job = Job(ScanDataModule("mri", None, 24, coils=4).tasks[0])
     with torch.no_grad(), pytest.raises(DivergenceError):
         module.predict_step(job)
+
+
+def test_chains_that_drift_far_without_oscillating_give_no_image(monkeypatch):
+    module = PosteriorSamplingModule(method="direct")
+    monkeypatch.setattr(type(module.method), "start", lambda _, problem, g: problem.guesses(1) + 9)
+    with pytest.raises(DivergenceError):
+        module.predict_step(Job(ScanDataModule("mri", None, 24, coils=4).tasks[0]))
