@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from lightning_vrld.commands import console
+from lightning_vrld.shell import console
 
 PARTS = (
     *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),

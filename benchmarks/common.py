@@ -13,12 +13,12 @@ from torch import Tensor
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.data.scans import Job, Task
 from lightning_vrld.data.splits import person
-from lightning_vrld.physics.scan import Scan
-from lightning_vrld.reconstruction.groups import run_groups
-from lightning_vrld.reconstruction.methods import build_method
-from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
+from lightning_vrld.data.tasks import Task
+from lightning_vrld.inverse.scan import Scan
+from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.methods.options import LikelihoodSettings, Runtime
+from lightning_vrld.methods.table import build_method
 
 PRIORS = {"mri": "brain", "ct": "ct"}
 
@@ -44,19 +44,19 @@ def held_out(data: Path | None, scan: Any, size: int, people: int, **options: An
 def first_slices(folder: Path | None, scan: Any, size: int, **options: Any) -> list[Task]:
     """List each person's first slice, by the people's names."""
     tasks = ScanDataModule(scan, folder and str(folder), size, **options).tasks
-    firsts = {person(task.entry): task for task in reversed(tasks)}
+    firsts = {person(task.reader): task for task in reversed(tasks)}
     return [firsts[name] for name in sorted(firsts)]
 
 
 def data_option(data: Path, scan: str, split: str, people: int) -> str:
     """Return the `--data.path` of the first slice of so many people."""
     tasks = first_slices(data / PRIORS[scan] / split, scan, 64)[:people]
-    return f"--data.path={json.dumps([str(task.entry.volume.path) for task in tasks])}"
+    return f"--data.path={json.dumps([str(task.reader.path) for task in tasks])}"
 
 
 def summary_of(model: PosteriorSamplingModule, tasks: Sequence[Task]) -> dict[str, float]:
     """Reconstruct slices as `predict` does, and return the means of their numbers."""
-    results = [model.predict_step(Job(task)) for task in tasks]
+    results = [model.predict_step(task) for task in tasks]
     rows = [result.row for result in results if result]
     return {k: fmean(row[k] for row in rows) for k, v in rows[0].items() if isinstance(v, float)}
 
@@ -82,9 +82,9 @@ def sample(
     **likelihood: Any,
 ) -> tuple[Tensor, float]:
     """Return a method's images (chains, H, W), in pairs, and their residual over the noise."""
-    built = build_method(method, options or {}, model.network.spec.temperature)
+    built = build_method(method, options or {}, model.prior.temperature)
     whole: dict[str, Any] = {"estimator": "full"} if built.full_batch else {}
-    posed = model.pose(scan, LikelihoodSettings(**likelihood | whole), built)
-    groups = run_groups(built, posed, range(chains), chains, pairs=True)
+    problem = model.pose(scan, LikelihoodSettings(**likelihood | whole), built)
+    groups = run_groups(built, problem, range(chains), chains, pairs=True)
     x = deque(groups, maxlen=1)[0].chains.position
-    return posed.images(x), float(posed.residuals(x).mean())
+    return scan.images(problem, x), float(scan.residuals(problem, x).mean())

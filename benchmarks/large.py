@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lightning_vrld.data.sinograms.detect import PIXEL, SOURCE_DETECTOR, SOURCE_ORIGIN
+from lightning_vrld.ct.geometry import Geometry
+from lightning_vrld.ct.projector import Projector
 from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.physics.ct import Projector
-from lightning_vrld.physics.geometry import Geometry
+from lightning_vrld.readers.detect import PIXEL, SOURCE_DETECTOR, SOURCE_ORIGIN
 from tests.builders import ellipse_image, write_2detect
 
 

@@ -14,14 +14,14 @@ from torch import Tensor
 
 from benchmarks.common import module, sample
 from lightning_vrld import ScanDataModule
-from lightning_vrld.data.kspace.pattern import calibration_width
-from lightning_vrld.data.masking import MaskSettings
-from lightning_vrld.data.sinograms.measured import evenly_spaced
-from lightning_vrld.data.sinograms.settings import SinogramSettings
+from lightning_vrld.ct.measured import evenly_spaced
+from lightning_vrld.ct.projector import Projector
+from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.evaluation.metrics import psnr
+from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.mri.undersampling import calibration_width
 from lightning_vrld.outputs.figures import save_figure
 from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.physics.ct import Projector
 
 Images = dict[str, Tensor]
 Row = list[Any]
@@ -57,8 +57,8 @@ def run(data: Path | None, output: Path) -> str:
 
 def _undersampled(path: Path, mask: MaskSettings) -> tuple[list[Row], Images]:
     task = ScanDataModule("kspace", str(path), mask=mask).tasks[0]
-    scan, kspace = task.scan(), task.entry.volume.read(0).values
-    target, points = scan.target, scan.system.mask
+    scan, kspace = task.scan(), task.reader.read(0).values
+    target, points = scan.target, scan.mask
     peak = float(target.max())
     y = kspace * points.numpy() / peak
     maps = sigpy.mri.app.EspiritCalib(y, calibration_width(points, 24), show_pbar=False).run()
@@ -86,6 +86,8 @@ def _undersampled(path: Path, mask: MaskSettings) -> tuple[list[Row], Images]:
         ]
         for name, score in measures.items()
     ]
+    bare = sample(module("brain"), replace(scan, floor=0.0))[0].mean(0)
+    rows.append(["PSNR without the floor", "", "", f"{psnr(bare, target):.2f}"])
     return rows, {"Target": target, "L1-wavelet": max(wavelets, key=inside), "Ours": ours}
 
 
@@ -98,10 +100,10 @@ def _as_measured(path: Path) -> tuple[list[Row], Images]:
 
 def _tooth(path: Path) -> tuple[list[Row], Images]:
     task = ScanDataModule("sinogram", str(path), 320, views=30).tasks[0]
-    scan, raw = task.scan(), task.entry.volume.read(0)
+    scan, raw = task.scan(), task.reader.read(0)
     unused = np.setdiff1d(np.arange(len(raw.values)), evenly_spaced(len(raw.values), 30))
     settings = SinogramSettings(centre=scan.facts["centre"])
-    geometry, pixel = replace(task.acquisition, sinogram=settings).geometry(
+    geometry, pixel = replace(task.modality, sinogram=settings).geometry(
         replace(raw, angles=raw.angles[unused])
     )
     expected = torch.from_numpy(raw.values[unused])

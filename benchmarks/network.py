@@ -8,7 +8,6 @@ from benchmarks.common import held_out, milliseconds, module, sample
 from lightning_vrld import load_prior
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.priors.inference import NetworkDenoiser
 
 
 def run(data: Path | None, output: Path) -> str:
@@ -19,7 +18,7 @@ def run(data: Path | None, output: Path) -> str:
         "bfloat16, compiled": (True, True),
     }
     x, (scan,) = torch.randn(1, 1, 256, 256), held_out(data, "mri", 128, 1)
-    denoisers = [NetworkDenoiser(load_prior("brain"), x.device, *mode) for mode in modes.values()]
+    denoisers = [load_prior("brain").prepared(x.device, *mode) for mode in modes.values()]
     times = milliseconds(*(lambda denoiser=denoiser: denoiser(x, 0.1) for denoiser in denoisers))
     scores = [
         psnr(sample(module("brain", b), scan, 2)[0].mean(0), scan.target) for b in (False, True)

@@ -8,15 +8,15 @@ import deepinv
 import torch
 
 from benchmarks.common import milliseconds
-from lightning_vrld.data.images.embedded import embedded
-from lightning_vrld.data.images.formats import load_image
+from lightning_vrld.ct.geometry import half_circle
+from lightning_vrld.ct.projector import Projector
+from lightning_vrld.inverse.likelihood import GaussianLikelihood
+from lightning_vrld.mri.coils import birdcage_maps
+from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.physics.coils import birdcage_maps
-from lightning_vrld.physics.ct import Projector
-from lightning_vrld.physics.geometry import half_circle
-from lightning_vrld.physics.likelihood import GaussianLikelihood
-from lightning_vrld.physics.masks import Mask
-from lightning_vrld.physics.mri import MultiCoil
+from lightning_vrld.readers.embedded import embedded
+from lightning_vrld.readers.images import load_image
 from lightning_vrld.sampling.estimators import SLVRLD, Estimate
 from lightning_vrld.sampling.subsets import Draws, partition
 
@@ -30,7 +30,7 @@ def run(data: Path | None, output: Path) -> str:
 
 def _likelihood(scan: str, blocks: int) -> GaussianLikelihood:
     if scan == "mri":
-        operator: Any = MultiCoil(birdcage_maps(blocks, SHAPE), Mask().draw(SHAPE))
+        operator: Any = MultiCoil(birdcage_maps(blocks, SHAPE), MaskSettings().draw(SHAPE))
     else:
         operator = Projector(half_circle(SHAPE, blocks))
         operator.prepare(partition(blocks, 30))
@@ -45,7 +45,7 @@ def _update(likelihood: GaussianLikelihood, batch: int, chains: int = 1) -> Call
 
 def _mri() -> list[list[Any]]:
     maps = birdcage_maps(96, SHAPE)[::3].contiguous()
-    physics = deepinv.physics.MultiCoilMRI(Mask().draw(SHAPE).float(), maps[None])
+    physics = deepinv.physics.MultiCoilMRI(MaskSettings().draw(SHAPE).float(), maps[None])
     x = torch.randn(1, 2, *SHAPE)
     y = physics.A(x)
 
@@ -77,7 +77,7 @@ def _ct() -> list[list[Any]]:
         )
         name = f"CT gradient, 30 of 180 views, {chains} chain(s), ms: `Tomography`"
         rows.append([name, ours, theirs, f"{theirs / ours:.1f}x faster"])
-    image = load_image(embedded("ct").volume, 0, SHAPE[0])[None, None] + 1024
+    image = load_image(embedded("ct"), 0, SHAPE[0])[None, None] + 1024
     expected = physics.A(image)[0, 0].T
     gap = (likelihood.operator.forward(image)[0, ::6] - expected).norm() / expected.norm()
     return [*rows, ["Projections of a head: gap from `Tomography`", "", "", f"{gap:.2%}"]]

@@ -15,17 +15,16 @@ import torch
 
 from benchmarks.operators import allocated_mb
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule, TrainingDataModule
-from lightning_vrld.data.images.embedded import embedded
-from lightning_vrld.data.scans import Job
+from lightning_vrld.methods.options import LikelihoodSettings, Runtime
 from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
+from lightning_vrld.readers.embedded import embedded
 
 
 def run(data: Path | None, output: Path) -> str:
     """Compare each large run with a small one."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        head = embedded("mri").volume.read(0)
+        head = embedded("mri").read(0)
         np.save(folder / "a.npy", np.stack([np.roll(head, shift, 0) for shift in range(20)]))
         small, many = _predict(folder, slices=2), _predict(folder, slices=20)
         ranks = _predict(folder, slices=20, ranks=2)
@@ -88,9 +87,9 @@ def _on_disk(coils: int, folder: Path) -> float:
     }
     model = PosteriorSamplingModule(chains=1, options={"calls": 2}, **settings)
     model.scratch = folder
-    job = Job(ScanDataModule("mri", coils=coils).tasks[0])
+    task = ScanDataModule("mri", coils=coils).tasks[0]
     with torch.no_grad():
-        return allocated_mb(lambda: model.predict_step(job))
+        return allocated_mb(lambda: model.predict_step(task))
 
 
 def _scanning(folder: Path) -> tuple[float, float]:

@@ -13,17 +13,16 @@ import torch
 
 from benchmarks.common import PRIORS, first_slices
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
-from lightning_vrld.data.images.formats import load_image
-from lightning_vrld.data.masking import MaskSettings
-from lightning_vrld.data.scans import Job
-from lightning_vrld.data.sinograms.settings import SinogramSettings
+from lightning_vrld.ct.geometry import Geometry
+from lightning_vrld.ct.projector import Projector
+from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.files import write_text
+from lightning_vrld.methods.options import LikelihoodSettings
+from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.physics.ct import Projector
-from lightning_vrld.physics.geometry import Geometry
 from lightning_vrld.posterior import RETRIED
-from lightning_vrld.reconstruction.settings import LikelihoodSettings
+from lightning_vrld.readers.images import load_image
 
 COILS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 96)
 KINDS: tuple[Any, ...] = ("equispaced", "random", "radial", "poisson")
@@ -61,7 +60,7 @@ def _gain(
     data: ScanDataModule, settings: LikelihoodSettings, truth: np.ndarray | None
 ) -> tuple[float, bool]:
     prior = "brain" if data.scan in ("mri", "kspace") else "ct"
-    result = PosteriorSamplingModule(prior, likelihood=settings).predict_step(Job(data.tasks[0]))
+    result = PosteriorSamplingModule(prior, likelihood=settings).predict_step(data.tasks[0])
     assert result is not None
     target = torch.from_numpy(result.maps["target"] if truth is None else truth)
     ours, base = (
@@ -72,7 +71,7 @@ def _gain(
 
 def _images(data: Path | None, scan: str) -> list[np.ndarray]:
     tasks = first_slices(data and data / PRIORS[scan] / "test", scan, 64)
-    return [load_image(task.entry.volume, task.index, 64).numpy() for task in tasks]
+    return [load_image(task.reader, task.index, 64).numpy() for task in tasks]
 
 
 def _mri(data: Path | None, file: Path) -> Iterator[Case]:

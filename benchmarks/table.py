@@ -6,9 +6,9 @@ Both commands keep their work, so this part continues where it was stopped.
 from pathlib import Path
 
 from benchmarks.common import command, data_option
-from lightning_vrld.commands.configs import dump_config, find_config, read_config
-from lightning_vrld.commands.variants import NAMES, variants
 from lightning_vrld.files import write_text
+from lightning_vrld.shell.configs import dump_config, find_config, read_config
+from lightning_vrld.shell.variants import NAMES, variants
 
 PRESETS = {"mri": "paper_mri_8x.yaml", "ct": "paper_ct_180.yaml"}
 TRIALS = {"mri": 4, "ct": 5}

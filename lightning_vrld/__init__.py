@@ -1,55 +1,44 @@
 """MRI and CT reconstruction with error bars, by variance-reduced Langevin sampling."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from lightning_vrld.data.kspace.measured import KspaceSettings
-    from lightning_vrld.data.masking import MaskSettings
-    from lightning_vrld.data.scans import ScanDataModule
-    from lightning_vrld.data.sinograms.settings import SinogramSettings
-    from lightning_vrld.data.training import TrainingDataModule
-    from lightning_vrld.errors import DivergenceError, InputError
-    from lightning_vrld.posterior import PosteriorSamplingModule
-    from lightning_vrld.priors.network import NetworkSpec
-    from lightning_vrld.priors.store import load_prior
-    from lightning_vrld.reconstruction.api import sample_posterior
-    from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
-    from lightning_vrld.training import ScoreModule
+from lightning_vrld.moved import OldPaths
 
-__all__ = [
-    "DivergenceError",
-    "InputError",
-    "KspaceSettings",
-    "LikelihoodSettings",
-    "MaskSettings",
-    "NetworkSpec",
-    "PosteriorSamplingModule",
-    "Runtime",
-    "ScanDataModule",
-    "ScoreModule",
-    "SinogramSettings",
-    "TrainingDataModule",
-    "load_prior",
-    "sample_posterior",
-]
+if TYPE_CHECKING:
+    from lightning_vrld.ct.settings import SinogramSettings
+    from lightning_vrld.datamodules.fitting import TrainingDataModule
+    from lightning_vrld.datamodules.prediction import ScanDataModule
+    from lightning_vrld.errors import DivergenceError, InputError
+    from lightning_vrld.methods.api import sample_posterior
+    from lightning_vrld.methods.options import LikelihoodSettings, Runtime
+    from lightning_vrld.mri.masks import MaskSettings
+    from lightning_vrld.mri.settings import KspaceSettings
+    from lightning_vrld.posterior import PosteriorSamplingModule
+    from lightning_vrld.priors.kinds import load_prior
+    from lightning_vrld.priors.network import NetworkSpec
+    from lightning_vrld.training import ScoreModule
 
 _HOMES = {
     "DivergenceError": "errors",
     "InputError": "errors",
-    "KspaceSettings": "data.kspace.measured",
-    "LikelihoodSettings": "reconstruction.settings",
-    "MaskSettings": "data.masking",
+    "KspaceSettings": "mri.settings",
+    "LikelihoodSettings": "methods.options",
+    "MaskSettings": "mri.masks",
     "NetworkSpec": "priors.network",
     "PosteriorSamplingModule": "posterior",
-    "Runtime": "reconstruction.settings",
-    "ScanDataModule": "data.scans",
+    "Runtime": "methods.options",
+    "ScanDataModule": "datamodules.prediction",
     "ScoreModule": "training",
-    "SinogramSettings": "data.sinograms.settings",
-    "TrainingDataModule": "data.training",
-    "load_prior": "priors.store",
-    "sample_posterior": "reconstruction.api",
+    "SinogramSettings": "ct.settings",
+    "TrainingDataModule": "datamodules.fitting",
+    "load_prior": "priors.kinds",
+    "sample_posterior": "methods.api",
 }
+__all__ = list(_HOMES)
+
+sys.meta_path.append(OldPaths())
 
 
 def __getattr__(name: str) -> Any:

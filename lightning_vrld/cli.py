@@ -5,10 +5,10 @@ import os
 import sys
 from collections.abc import Sequence
 
-from lightning_vrld.commands.catalogue import COMMANDS
-from lightning_vrld.commands.configs import presets
-from lightning_vrld.commands.precheck import help_text, precheck
 from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped, require, suggest
+from lightning_vrld.shell.configs import presets
+from lightning_vrld.shell.listing import COMMANDS
+from lightning_vrld.shell.precheck import help_text, precheck
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -19,12 +19,14 @@ def main(arguments: Sequence[str]) -> int:
     name, *rest = arguments
     try:
         require(name in COMMANDS, f"'{name}' is not a command. {suggest(name, COMMANDS)}")
-        if COMMANDS[name].model:
-            if {"-h", "--help"} & set(rest):
-                print(help_text(name), flush=True)
-                return 0
+        module = f"lightning_vrld.commands.{name}"
+        if not COMMANDS[name].like:
+            importlib.import_module(module).run(rest)
+        elif {"-h", "--help"} & set(rest):
+            print(help_text(name), flush=True)
+        else:
             precheck(name, rest)
-        importlib.import_module(f"lightning_vrld.commands.{name}").run(rest)
+            getattr(importlib.import_module(module), name.title())(rest).execute()
     except InputError as error:
         return _fail(error, 2)
     except (DivergenceError, RunFailed) as error:

@@ -46,3 +46,9 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return (
         f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known) or 'nothing'}."
     )
+
+
+def require_known(path: object, version: object, latest: int) -> None:
+    """Refuse a stored file whose format is newer than this release."""
+    later = f"{path} has format_version {version}, from a later release. Upgrade lightning_vrld."
+    require(version in range(1, latest + 1), later)

@@ -1,5 +1,7 @@
-"""Convert between nested settings and dotted option names."""
+"""Nested settings, and their dotted option names."""
 
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatch
 from typing import Any
 
 
@@ -24,3 +26,10 @@ def nest(flat: dict[str, Any]) -> dict[str, Any]:
             level = level[group]
         level[key] = value
     return settings
+
+
+def changes(before: Mapping[str, Any], now: Mapping[str, Any], free: Sequence[str] = ()) -> str:
+    """Name the first few dotted options that have changed, but for those that match `free`."""
+    changed = [key for key in before if before[key] != now.get(key)]
+    fixed = [key for key in changed if not any(fnmatch(key, pattern) for pattern in free)]
+    return "; ".join(f"{key} was {before[key]}, is {now.get(key)}" for key in fixed[:4])

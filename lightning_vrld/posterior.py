@@ -7,25 +7,25 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from lightning_vrld.data.scans import Job, ScanDataModule, Task
+from lightning_vrld.data.tasks import Task
+from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import DivergenceError, require, require_positive
 from lightning_vrld.evaluation.conformal import Calibration
 from lightning_vrld.evaluation.summary import SliceResult, summarise
 from lightning_vrld.hardware import peak_memory_mb
+from lightning_vrld.inverse import VERSION, Problem, Scan, Storage
+from lightning_vrld.methods.groups import Group, Snapshot, is_retry, run_groups
+from lightning_vrld.methods.method import Method
+from lightning_vrld.methods.options import LikelihoodSettings, Runtime
+from lightning_vrld.methods.posing import pose
+from lightning_vrld.methods.table import build_method
 from lightning_vrld.nesting import flatten
-from lightning_vrld.physics.problem import Method
-from lightning_vrld.physics.scan import VERSION, Scan
-from lightning_vrld.physics.storage import Storage
-from lightning_vrld.priors.inference import NetworkDenoiser
-from lightning_vrld.priors.store import digest, load_prior
+from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.ranks import gather
-from lightning_vrld.reconstruction.groups import Group, Snapshot, is_retry, run_groups
-from lightning_vrld.reconstruction.methods import build_method
-from lightning_vrld.reconstruction.posing import Posed, pose
-from lightning_vrld.reconstruction.settings import LikelihoodSettings, Runtime
+from lightning_vrld.sampling.contracts import Denoiser
 
 CHAINS = {1: 4, 2: 2}
 """The default number of chains in each version."""
@@ -35,16 +35,30 @@ RETRIED = "the chains diverged, and were run again with a smaller step"
 class ChainObserver(Callback):
     """A callback that also sees inside `predict_step`, while the chains run."""
 
-    def on_slice_start(self, job: Job) -> Mapping[int, Snapshot]:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Meet the module."""
+        assert isinstance(pl_module, PosteriorSamplingModule)
+        self.module = pl_module
+
+    def on_slice_start(self, task: Task) -> Mapping[int, Snapshot]:
         """Hear of a slice, and return any snapshots of its chains to continue from."""
         return {}
 
-    def on_level(self, job: Job, posed: Posed, group: Group) -> None:
+    def on_level(self, task: Task, scan: Scan, problem: Problem, group: Group) -> None:
         """Hear that a group of chains has done a level."""
 
-    def on_slice_error(self, job: Job, error: Exception) -> bool:
+    def on_slice_error(self, task: Task, error: Exception) -> bool:
         """Hear that a slice has failed, and return whether the run should go on without it."""
         return False
+
+    def on_slice_end(self, task: Task, result: SliceResult) -> None:
+        """Hear of a slice's result, on the rank that returns it."""
+
+    def on_predict_batch_end(self, *arguments: Any, **_: Any) -> None:
+        """Pass Lightning's hook on to `on_slice_end`."""
+        _trainer, _module, result, task = arguments[:4]
+        if result is not None:
+            self.on_slice_end(task, result)
 
 
 @dataclass
@@ -60,10 +74,12 @@ class _Share:
     wants_retry: bool = False
     failed: bool = False
 
-    def add(self, posed: Posed, group: Group) -> None:
+    def add(self, scan: Scan, problem: Problem, group: Group) -> None:
         """Keep a finished group."""
         x = group.chains.position
-        results = zip(posed.images(x).cpu(), posed.residuals(x).tolist(), strict=True)
+        results = zip(
+            scan.images(problem, x).cpu(), scan.residuals(problem, x).tolist(), strict=True
+        )
         self.chains.update(zip(group.numbers, results, strict=True))
         self.network_evaluations = group.chains.network_evaluations
         self.block_evaluations = group.chains.block_evaluations
@@ -118,11 +134,13 @@ class PosteriorSamplingModule(LightningModule):
         self.chains_asked: int = chains or stored.get("model.chains", CHAINS[self.version])
         options = (self.calibration.options(method) if self.calibration else {}) | (options or {})
         self.method_name = method
-        self.network = load_prior(prior)
-        self.method = build_method(method, options, self.network.spec.temperature, self.version)
+        self.prior = load_prior(prior)
+        self.method = build_method(method, options, self.prior.temperature, self.version)
         require(
-            method != "fast" or likelihood.order == "spaced" or likelihood.estimator == "full",
-            "The fast method sets its step from evenly spaced subsets. "
+            not self.method.needs_spaced
+            or likelihood.order == "spaced"
+            or likelihood.estimator == "full",
+            f"The {method} method sets its step from evenly spaced subsets. "
             "Set model.likelihood.order to spaced.",
         )
         self.chains = self.chains_asked if self.method.samples else 1
@@ -132,12 +150,12 @@ class PosteriorSamplingModule(LightningModule):
         self.save_samples = save_samples
         self.scratch: Path | None = None
         """Where measurements go with `runtime.measurements: disk`. Unset: the working folder."""
-        self._denoisers: dict[torch.device, NetworkDenoiser] = {}
+        self._denoisers: dict[torch.device, Denoiser] = {}
 
     def fingerprint(self, data: ScanDataModule) -> dict[str, Any]:
         """Return the settings that decide how good a reconstruction is, by their option names."""
         model = {
-            "prior": digest(self.network),
+            "prior": self.prior.digest(),
             "version": self.version,
             "chains": self.chains,
             "pairs": self.pairs,
@@ -150,8 +168,8 @@ class PosteriorSamplingModule(LightningModule):
     def check(self, data: ScanDataModule) -> None:
         """Refuse a prior or a calibration that does not suit the data."""
         require(
-            self.network.spec.channels == 1 or data.scan in ("mri", "kspace"),
-            "model.prior is complex, but CT images are real. Use a one-channel prior, such as ct.",
+            self.prior.channels == 1 or data.modality.complex_images,
+            f"model.prior is complex, but {data.scan} images are real. Use a one-channel prior.",
         )
         if self.calibration:
             self.calibration.check(self.fingerprint(data))
@@ -161,25 +179,27 @@ class PosteriorSamplingModule(LightningModule):
         if isinstance(data := getattr(self.trainer, "datamodule", None), ScanDataModule):
             self.check(data)
 
-    def predict_step(self, batch: Job, batch_idx: int = 0) -> SliceResult | None:
+    def predict_step(self, batch: Task, batch_idx: int = 0) -> SliceResult | None:
         """Run a slice's chains and sum them up. Of ranks that share it, the first returns it."""
-        job, began = batch, time.perf_counter()
-        scan, own = self._attempt(job)
+        task, began = batch, time.perf_counter()
+        scan, own = self._attempt(task)
         while True:
             # Even a rank that has failed joins in, or the others would wait for ever.
-            everyone = gather(own) if job.together else [own]
+            everyone = gather(own) if task.together else [own]
             shares = [share for share in everyone if share.task == own.task]
             if not any(share.wants_retry for share in everyone):
                 break
             # All of a slice's chains run again, so that it does not matter which rank had which.
             if any(share.wants_retry for share in shares) and not (own.failed or own.retry):
-                scan, own = self._attempt(job, retry=True)
-        if scan is None or job.member or any(share.failed for share in shares):
+                scan, own = self._attempt(task, retry=True)
+        if scan is None or task.member or any(share.failed for share in shares):
             return None
         done = {number: chain for share in shares for number, chain in share.chains.items()}
         images, residuals = zip(*(done[number] for number in range(self.chains)), strict=True)
         facts = {
-            **_names(job.task),
+            "name": task.reader.name,
+            "file": task.reader.path.name,
+            "slice": task.index,
             "residual": sum(residuals) / self.chains,
             "network_evaluations": own.network_evaluations,
             "block_evaluations": own.block_evaluations,
@@ -199,53 +219,52 @@ class PosteriorSamplingModule(LightningModule):
 
     def pose(
         self, scan: Scan, likelihood: LikelihoodSettings | None = None, method: Method | None = None
-    ) -> Posed:
+    ) -> Problem:
         """Scale a scan to the prior's range, on this module's device."""
         device, runtime = self.device, self.runtime
         if device not in self._denoisers:
             self._denoisers = {
-                device: NetworkDenoiser(self.network, device, runtime.bfloat16, runtime.compile)
+                device: self.prior.prepared(device, runtime.bfloat16, runtime.compile)
             }
-        denoiser = self._denoisers[device]
         settings, fit_batch = likelihood or self.likelihood, (method or self.method).fits_batch
-        storage, spec = self._storage(), denoiser.spec
-        return pose(scan, denoiser, spec, settings, device, storage, fit_batch, self.version)
+        denoiser = self._denoisers[device]
+        return pose(scan, self.prior, denoiser, settings, device, self._storage(), fit_batch)
 
-    def _attempt(self, job: Job, retry: bool = False) -> tuple[Scan | None, _Share]:
+    def _attempt(self, task: Task, retry: bool = False) -> tuple[Scan | None, _Share]:
         """Read a slice and run this rank's chains of it. Observers hear of any fault."""
-        scan, share = None, _Share(job.task.number)
+        scan, share = None, _Share(task.number)
         try:
-            saved = {n: s for o in self._observers() for n, s in o.on_slice_start(job).items()}
+            saved = {n: s for o in self._observers() for n, s in o.on_slice_start(task).items()}
             share.retry = retry or any(map(is_retry, saved.values()))
-            scan = job.task.scan(self._storage().host, self.version)
-            self._sample(job, scan, saved, share)
+            scan = task.scan(self._storage().host, self.version)
+            self._sample(task, scan, saved, share)
         except Exception as error:
-            if not any([observer.on_slice_error(job, error) for observer in self._observers()]):  # noqa: C419
+            if not any([observer.on_slice_error(task, error) for observer in self._observers()]):  # noqa: C419
                 raise
             share.failed = True
         return scan, share
 
-    def _sample(self, job: Job, scan: Scan, saved: Mapping[int, Snapshot], share: _Share) -> None:
-        numbers = range(job.member, self.chains, job.team)
+    def _sample(self, task: Task, scan: Scan, saved: Mapping[int, Snapshot], share: _Share) -> None:
+        numbers = range(task.member, self.chains, task.team)
         if "empty" in scan.flags:
             share.chains = {number: (scan.output(scan.guess), 0.0) for number in numbers}
             return
         # Under --trainer.precision only the network may lose precision, and it sees to that itself.
         with torch.autocast(self.device.type, enabled=False):
-            posed = self.pose(scan)
-            method = self.method.gentler(posed.problem) if share.retry else self.method
+            problem = self.pose(scan)
+            method = self.method.gentler(problem) if share.retry else self.method
             assert method is not None
             at_once = self.runtime.chains_at_once
             try:
                 for group in run_groups(
-                    method, posed, numbers, at_once, saved, pairs=self.pairs, retry=share.retry
+                    method, problem, numbers, at_once, saved, pairs=self.pairs, retry=share.retry
                 ):
                     for observer in self._observers():
-                        observer.on_level(job, posed, group)
+                        observer.on_level(task, scan, problem, group)
                     if group.chains.level == method.length:
-                        share.add(posed, group)
+                        share.add(scan, problem, group)
             except DivergenceError:
-                if share.retry or method.gentler(posed.problem) is None:
+                if share.retry or method.gentler(problem) is None:
                     raise
                 share.wants_retry = True
 
@@ -258,7 +277,3 @@ class PosteriorSamplingModule(LightningModule):
     def _observers(self) -> list[ChainObserver]:
         callbacks = getattr(self._trainer, "callbacks", [])
         return [callback for callback in callbacks if isinstance(callback, ChainObserver)]
-
-
-def _names(task: Task) -> dict[str, Any]:
-    return {"name": task.entry.name, "file": task.entry.volume.path.name, "slice": task.index}

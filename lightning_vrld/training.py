@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lightning_vrld.errors import DivergenceError, require, require_positive
 from lightning_vrld.hardware import has_fast_bfloat16
-from lightning_vrld.priors import store
-from lightning_vrld.priors.muon import Muon
+from lightning_vrld.muon import Muon
+from lightning_vrld.priors import weights
 from lightning_vrld.priors.network import SIGMA_DATA, NetworkSpec, ScoreNetwork
 from lightning_vrld.ranks import gather
 from lightning_vrld.seeding import generator
@@ -146,7 +146,7 @@ class ScoreModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Store the architecture, so that `predict` needs the checkpoint alone."""
-        checkpoint[store.KEY] = store.describe(self.network.spec)
+        checkpoint[weights.KEY] = weights.describe(self.network.spec)
 
     def on_train_start(self) -> None:
         """Let this run's learning rate and length win over those in a checkpoint."""

@@ -13,11 +13,17 @@ import pydicom
 import tifffile
 import torch
 
-from lightning_vrld.physics.coils import birdcage_maps
-from lightning_vrld.physics.mri import to_kspace
+from lightning_vrld.inverse.grids import to_kspace
+from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.priors.closed_form import GaussianMixture
 
 ROOT = Path(__file__).parents[1]
+
+TINY = [
+    *("fit", "--config=score.yaml", "--model.network.widths=[8,16]", "--data.image_size=32"),
+    *("--data.crop_size=16", "--data.batch_size=2", "--data.steps_per_epoch=5"),
+]
+"""A `fit` that takes a moment."""
 
 HEADER = """<?xml version="1.0" encoding="utf-8"?>
 <ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>

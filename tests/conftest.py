@@ -7,8 +7,8 @@ import torch
 from hypothesis import settings
 
 from lightning_vrld.cli import main
-from lightning_vrld.data.images.embedded import embedded
-from lightning_vrld.data.images.formats import load_image
+from lightning_vrld.readers.embedded import embedded
+from lightning_vrld.readers.images import load_image
 
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
@@ -27,7 +27,7 @@ def _isolated(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def head():
     """The embedded MRI slice on [0, 1], with its longer side resized."""
-    volume = embedded("mri").volume
+    volume = embedded("mri")
 
     def resized(size=32):
         image = load_image(volume, 0, size).numpy()

@@ -7,16 +7,16 @@ import pytest
 import torch
 
 from lightning_vrld import sample_posterior
-from lightning_vrld.physics import coils
-from lightning_vrld.physics.ct import Projector
-from lightning_vrld.physics.geometry import half_circle
-from lightning_vrld.physics.likelihood import GaussianLikelihood
-from lightning_vrld.physics.masks import Mask
-from lightning_vrld.physics.mri import MultiCoil
-from lightning_vrld.physics.problem import Problem
+from lightning_vrld.ct.geometry import half_circle
+from lightning_vrld.ct.projector import Projector
+from lightning_vrld.inverse.likelihood import GaussianLikelihood
+from lightning_vrld.inverse.problem import Problem
+from lightning_vrld.methods.options import LikelihoodSettings
+from lightning_vrld.methods.table import build_method
+from lightning_vrld.mri import coils
+from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.priors.closed_form import GaussianMixture
-from lightning_vrld.reconstruction.methods import build_method
-from lightning_vrld.reconstruction.settings import LikelihoodSettings
 from lightning_vrld.sampling.langevin import Chains
 from lightning_vrld.sampling.noise import chain_generators
 from lightning_vrld.sampling.subsets import Draws, partition
@@ -32,7 +32,7 @@ def gaussian_problem(scan, noise=0.02, **settings):
     """Return a problem with a Gaussian prior, its matrix, and its exact posterior."""
     if scan == "mri":
         maps = coils.birdcage_maps(4, (SIDE, SIDE))
-        operator, batch = MultiCoil(maps, Mask("radial", 4).draw((SIDE, SIDE))), 2
+        operator, batch = MultiCoil(maps, MaskSettings("radial", 4).draw((SIDE, SIDE))), 2
     else:
         operator, batch = Projector(half_circle((SIDE, SIDE), 12)), 2
         operator.prepare(partition(12, batch))

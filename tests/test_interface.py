@@ -14,12 +14,15 @@ import torch
 import lightning_vrld
 from lightning_vrld import ScanDataModule, load_prior, sampling
 from lightning_vrld.cli import main
-from lightning_vrld.commands.catalogue import COMMANDS
-from lightning_vrld.commands.configs import presets
-from lightning_vrld.commands.precheck import all_options
+from lightning_vrld.datamodules import prediction
 from lightning_vrld.evaluation.conformal import Calibration
+from lightning_vrld.methods.table import METHODS
 from lightning_vrld.outputs.store import ResultStore
-from lightning_vrld.reconstruction.methods import METHODS
+from lightning_vrld.priors import kinds
+from lightning_vrld.readers import formats
+from lightning_vrld.shell.configs import presets
+from lightning_vrld.shell.listing import COMMANDS
+from lightning_vrld.shell.precheck import all_options
 from tests.builders import ROOT, stored
 
 STORED = ROOT / "tests/stored/version_1"
@@ -37,7 +40,7 @@ def interface():
                     yield f"{module.__name__}.{name}: {p.name}, {where}, {need}"
     for command, listing in COMMANDS.items():
         yield f"command {command}"
-        yield from (f"{command} --{o.name}" for o in listing.model and all_options(command))
+        yield from (f"{command} --{o.name}" for o in (all_options(command) if listing.like else ()))
     for name, method in METHODS.items():
         yield f"method {name}"
         yield from (f"method {name}: {field.name}" for field in dataclasses.fields(method))
@@ -82,11 +85,13 @@ def test_a_stored_config_calibration_and_result_open_whole():
     )
 
 
-@pytest.mark.parametrize("page", ["python.md", "architecture.md"])
-def test_the_manuals_programs_run(page):
+@pytest.mark.parametrize(("page", "count"), [("python.md", 2), ("architecture.md", 4)])
+def test_the_manuals_programs_run(page, count, monkeypatch):
+    for module, table in ((formats, "FORMATS"), (kinds, "KINDS"), (prediction, "MODALITIES")):
+        monkeypatch.setattr(module, table, getattr(module, table).copy())
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
     programs = [block for block in blocks if "import " in block]
-    assert len(programs) == 2
+    assert len(programs) == count
     for program in programs:
         exec(program, {})
 

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from lightning_vrld.cli import main
-from lightning_vrld.commands.configs import read_config
 from lightning_vrld.sampling import langevin as loop
+from lightning_vrld.shell.configs import read_config
 from tests.builders import ROOT, rows, stored
 
 TYPED = ("--config=mri.yaml", "--data.path=people", "--data.image_size=24", "--data.coils=6")

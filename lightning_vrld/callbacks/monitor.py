@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from torch.utils.tensorboard import SummaryWriter
 
-from lightning_vrld.data.scans import Job
+from lightning_vrld.data.tasks import Task
 from lightning_vrld.evaluation.metrics import psnr
+from lightning_vrld.evaluation.summary import SliceResult
+from lightning_vrld.inverse import Problem, Scan
+from lightning_vrld.methods.groups import Group
 from lightning_vrld.outputs.panels import panels, strip
-from lightning_vrld.posterior import ChainObserver, PosteriorSamplingModule
-from lightning_vrld.reconstruction.groups import Group
-from lightning_vrld.reconstruction.posing import Posed
+from lightning_vrld.posterior import ChainObserver
 
 WATCHED_SLICES = 8
 """Only the first slices get curves of their own, or a long run would bury the page in charts."""
@@ -35,46 +35,34 @@ class MonitorChains(ChainObserver):
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open this rank's event file."""
-        assert isinstance(pl_module, PosteriorSamplingModule)
-        self.length = pl_module.method.length
         rank = trainer.global_rank
         self.writer = SummaryWriter(str(self.folder / f"rank{rank}" if rank else self.folder))
 
     @_optional()
-    def on_level(self, job: Job, posed: Posed, group: Group) -> None:
+    def on_level(self, task: Task, scan: Scan, problem: Problem, group: Group) -> None:
         """Log the first chain, a few times in its run."""
         level = group.chains.level
-        due = level % max(1, self.length // LOOKS) == 0
-        if not due or group.numbers[0] != 0 or job.task.number >= WATCHED_SLICES:
+        due = level % max(1, self.module.method.length // LOOKS) == 0
+        if not due or group.numbers[0] != 0 or task.number >= WATCHED_SLICES:
             return
-        x, tag = group.chains.position[:1], f"slice_{job.task.number}"
-        image, scan = posed.images(x)[0].cpu(), posed.scan
-        shown = (image - scan.offset) / (scan.unit * 2 / posed.gain)
+        x, tag = group.chains.position[:1], f"slice_{task.number}"
+        image = scan.images(problem, x)[0].cpu()
+        shown = (image - scan.offset) / (scan.unit * 2 / problem.gain)
         self.writer.add_image(f"chain/{tag}", shown.clamp(0, 1), level, dataformats="HW")
-        self.writer.add_scalar(f"chain_residual/{tag}", posed.residuals(x)[0], level)
+        self.writer.add_scalar(f"chain_residual/{tag}", scan.residuals(problem, x)[0], level)
         if scan.target is not None and scan.target.max() > scan.target.min():
             self.writer.add_scalar(f"chain_psnr/{tag}", psnr(image, scan.target), level)
         self.writer.flush()
 
     @_optional()
-    def on_predict_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
+    def on_slice_end(self, task: Task, result: SliceResult) -> None:
         """Log a finished slice, with its number as the step."""
-        if outputs is None:
-            return
-        shown, step = panels(outputs.maps), batch.task.number
+        shown, step = panels(result.maps), task.number
         titles = ", ".join(panel.title for panel in shown)
         self.writer.add_image(f"reconstruction/{titles}", strip(shown), step, dataformats="HWC")
         for name in ("psnr", "ssim", "mse", "baseline_psnr", "spread_error", "residual"):
-            if name in outputs.row:
-                self.writer.add_scalar(f"metrics/{name}", outputs.row[name], step)
+            if name in result.row:
+                self.writer.add_scalar(f"metrics/{name}", result.row[name], step)
         self.writer.flush()
 
     @_optional()

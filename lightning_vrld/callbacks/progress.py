@@ -7,10 +7,11 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from tqdm import tqdm
 
-from lightning_vrld.data.scans import Job
-from lightning_vrld.posterior import ChainObserver, PosteriorSamplingModule
-from lightning_vrld.reconstruction.groups import Group, Snapshot
-from lightning_vrld.reconstruction.posing import Posed
+from lightning_vrld.data.tasks import Task
+from lightning_vrld.evaluation.summary import SliceResult
+from lightning_vrld.inverse import Problem, Scan
+from lightning_vrld.methods.groups import Group, Snapshot
+from lightning_vrld.posterior import ChainObserver
 
 
 class TrainingProgress(TQDMProgressBar):
@@ -28,47 +29,38 @@ class ChainProgress(ChainObserver):
 
     bar: tqdm | None = None
     task: int | None = None
+    done = -1
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open the bar."""
-        assert isinstance(pl_module, PosteriorSamplingModule)
-        self.module = pl_module
         if trainer.is_global_zero:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
             slices = trainer.num_predict_batches[0]
             self.bar = tqdm(total=slices, bar_format=layout, mininterval=1, smoothing=0.05)
 
-    def on_slice_start(self, job: Job) -> Mapping[int, Snapshot]:
+    def on_slice_start(self, task: Task) -> Mapping[int, Snapshot]:
         """Name the slice."""
         if self.bar is not None:
-            if job.task.number != self.task:  # A slice that has diverged starts twice.
-                self.task, self.done = job.task.number, round(self.bar.n)
+            if task.number != self.task:  # A slice that has diverged starts twice.
+                self.task, self.done = task.number, self.done + 1
             self.bar.set_description_str(
                 f"slice {self.done + 1} of {self.bar.total}", refresh=False
             )
         return {}
 
-    def on_level(self, job: Job, posed: Posed, group: Group) -> None:
+    def on_level(self, task: Task, scan: Scan, problem: Problem, group: Group) -> None:
         """Move on to where the group is."""
         if self.bar is not None:
-            own = range(job.member, self.module.chains, job.team)
+            own = range(task.member, self.module.chains, task.team)
             part = len(group.numbers) * group.chains.level / self.module.method.length
             self.bar.update(
                 self.done + (own.index(group.numbers[0]) + part) / len(own) - self.bar.n
             )
 
-    def on_predict_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
+    def on_slice_end(self, task: Task, result: SliceResult) -> None:
         """Count the slice as done, even if it was empty."""
-        if self.bar is not None and outputs is not None:
-            self.bar.update(batch_idx + 1 - self.bar.n)
+        if self.bar is not None:
+            self.bar.update(self.done + 1 - self.bar.n)
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Close the bar."""

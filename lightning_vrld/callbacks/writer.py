@@ -2,16 +2,15 @@
 
 import logging
 import signal
-from collections.abc import Sequence
-from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import BasePredictionWriter
 
 from lightning_vrld.callbacks.stopping import StopRequest
-from lightning_vrld.data.scans import Job, ScanDataModule
+from lightning_vrld.data.tasks import Task
+from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped
 from lightning_vrld.evaluation.diagnostics import WARNINGS
+from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.outputs.figures import save_slice_figure
 from lightning_vrld.outputs.store import ResultStore
 from lightning_vrld.posterior import ChainObserver
@@ -23,11 +22,10 @@ FAILURES_IN_A_ROW = 3
 """After so many, the cause is surely the settings and not the slices."""
 
 
-class ResultWriter(BasePredictionWriter, ChainObserver):
+class ResultWriter(ChainObserver):
     """Stores results, has the run skip those already stored, and collects the failures."""
 
     def __init__(self, store: ResultStore, stop: StopRequest) -> None:
-        super().__init__("batch")
         self.store = store
         self.stop = stop
         self.failures: dict[str, str] = {}
@@ -37,54 +35,43 @@ class ResultWriter(BasePredictionWriter, ChainObserver):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Tell every rank which slices are done."""
+        super().setup(trainer, pl_module, stage)
         data: ScanDataModule = trainer.datamodule  # type: ignore[attr-defined]
         finished = self.store.finished() if trainer.is_global_zero else set()
         data.finished = gather(finished)[0]
-        self.baseline = "FBP" if data.scan in ("ct", "sinogram") else "Zero-filled"
+        self.baseline = data.modality.baseline
         if finished:
             log.info("%d of %d slices are already done.", len(finished), len(data.tasks))
 
-    def write_on_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        prediction: Any,
-        batch_indices: Sequence[int] | None,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int,
-    ) -> None:
+    def on_slice_end(self, task: Task, result: SliceResult) -> None:
         """Write the figure first: a slice counts as done once its maps are stored."""
-        if prediction is None:
-            return
-        task = batch.task
-        for flag in prediction.row["flags"].split():
+        for flag in result.row["flags"].split():
             log.warning("\nWarning: %s: %s.", task.label, WARNINGS[flag])
-        if (assumed := prediction.row["assumed"]) and assumed != self._last_assumed:
+        if (assumed := result.row["assumed"]) and assumed != self._last_assumed:
             log.warning("\nNote: %s: %s.", task.label, assumed)
         self._last_assumed = assumed
         try:
-            save_slice_figure(self.store.figure_path(task), prediction, task.label, self.baseline)
-            self.store.save(task, prediction)
+            save_slice_figure(self.store.figure_path(task), result, task.label, self.baseline)
+            self.store.save(task, result)
             self._in_a_row = 0
-            if trainer.is_global_zero:
-                self.store.assemble(task.entry.name)
+            if self.module.trainer.is_global_zero:
+                self.store.assemble(task.reader.name)
         except OSError as error:
-            self.on_slice_error(batch, error)
+            self.on_slice_error(task, error)
 
-    def on_slice_error(self, job: Job, error: Exception) -> bool:
+    def on_slice_error(self, task: Task, error: Exception) -> bool:
         """Note the failure. A fault of the disk, or of slice after slice, ends the run."""
         if isinstance(error, Stopped):
             return True
         known = isinstance(error, InputError | DivergenceError | OSError)
         reason = str(error) if known else repr(error)
-        self.failures[job.task.label] = reason
+        self.failures[task.label] = reason
         self._in_a_row += 1
-        log.debug("%s failed.", job.task.label, exc_info=error)
+        log.debug("%s failed.", task.label, exc_info=error)
         if isinstance(error, OSError):
             self.fatal = f"Cannot write to {self.store.folder} ({error.strerror or error})."
         elif self._in_a_row >= FAILURES_IN_A_ROW:
-            self.fatal = f"{self._in_a_row} slices in a row failed. {job.task.label}: {reason}"
+            self.fatal = f"{self._in_a_row} slices in a row failed. {task.label}: {reason}"
         if self.fatal:
             self.stop.request(signal.SIGTERM)
         return True

@@ -1,1 +1,1 @@
-"""One module a command, and what they share."""
+"""One file a command."""

@@ -1,7 +1,6 @@
 """`calibrate`: reconstruct validation scans, and fit intervals to their errors."""
 
 import logging
-from collections.abc import Sequence
 
 from lightning_vrld.commands.predict import Predict
 from lightning_vrld.data.splits import person
@@ -18,7 +17,7 @@ class Calibrate(Predict):
     products = (*Predict.products, "calibration.json")
     free = (*Predict.free, "level")
 
-    def reconstruct(self) -> None:
+    def execute(self) -> None:
         """Check that calibration is possible before spending any time on it."""
         tasks = self.datamodule.tasks
         require(0 < self.config.level < 1, "--level is a fraction, such as 0.9.")
@@ -26,19 +25,22 @@ class Calibrate(Predict):
             self.model.chains > 1, "Calibration needs a sampler, with model.chains of 2 or more."
         )
         require(
-            len({person(task.entry) for task in tasks}) > 1,
+            len({person(task.reader) for task in tasks}) > 1,
             "data.path must hold validation scans of at least two people.",
         )
         require(
             tasks[0].scan().target is not None, f"{tasks[0].label} has no target to calibrate on."
         )
-        super().reconstruct()
+        super().execute()
 
     def finish(self) -> None:
         """Fit and store the calibration."""
         super().finish()
         slices = (
-            (person(task.entry), *(result.maps[key] for key in ("reconstruction", "std", "target")))
+            (
+                person(task.reader),
+                *(result.maps[key] for key in ("reconstruction", "std", "target")),
+            )
             for task, result in self.store.load_all()
             if "psnr" in result.row
         )
@@ -52,8 +54,3 @@ class Calibrate(Predict):
             "Use the intervals with: predict --model.calibration %s",
             *(len(held_out), 100 * min(held_out), 100 * max(held_out), path),
         )
-
-
-def run(arguments: Sequence[str]) -> None:
-    """Calibrate."""
-    Calibrate(arguments).reconstruct()

@@ -5,18 +5,17 @@ import logging
 import signal
 import subprocess
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lightning_vrld.commands.configs import dump_config
-from lightning_vrld.commands.scans import ScanCommand
-from lightning_vrld.commands.variants import variants
 from lightning_vrld.errors import RunFailed, Stopped
 from lightning_vrld.files import write_text
+from lightning_vrld.methods.table import build_method
 from lightning_vrld.outputs import comparison
 from lightning_vrld.outputs.store import STATE, ResultStore
-from lightning_vrld.reconstruction.methods import build_method
+from lightning_vrld.shell.configs import dump_config
+from lightning_vrld.shell.scan_command import ScanCommand
+from lightning_vrld.shell.variants import variants
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +27,7 @@ class Compare(ScanCommand):
     products = ("methods", "table.csv", "table.md", "comparison.png", STATE)
     free = (*ScanCommand.free, "methods", "method_settings*")
 
-    def compare(self) -> None:
+    def execute(self) -> None:
         """Run the methods that are not yet done, and write the table and the figure."""
         shared = self.settings()
         chosen, changes = shared.pop("methods", None), shared.pop("method_settings", None)
@@ -72,8 +71,3 @@ class Compare(ScanCommand):
         if status == 0:
             write_text(done, model)
         return status == 0
-
-
-def run(arguments: Sequence[str]) -> None:
-    """Compare, passing over the methods that the output folder already holds."""
-    Compare(arguments).compare()

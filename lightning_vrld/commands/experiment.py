@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from lightning_vrld.commands.catalogue import COMMANDS
-from lightning_vrld.commands.folder import claim
 from lightning_vrld.errors import InputError, require
+from lightning_vrld.shell.folder import claim
+from lightning_vrld.shell.listing import COMMANDS
 
 STUDIES = {
     "mixture": "eight Gaussians in 2-D",
@@ -56,8 +56,8 @@ def run(arguments: Sequence[str]) -> None:
         overwrite=overwrite,
     ):
         # Imported only now, so that mistakes are answered before torch loads.
-        from lightning_vrld.commands import console
         from lightning_vrld.outputs import figures, tables
+        from lightning_vrld.shell import console
 
         console.configure()
         findings = importlib.import_module(f"lightning_vrld.experiments.{given.study}").study(

@@ -13,10 +13,11 @@ from lightning_vrld.callbacks.checkpoint import LastCheckpoint
 from lightning_vrld.callbacks.denoised import LogDenoisedSlices
 from lightning_vrld.callbacks.progress import TrainingProgress
 from lightning_vrld.callbacks.stopping import StopRequest
-from lightning_vrld.commands.base import Command
-from lightning_vrld.data.training import TrainingDataModule
+from lightning_vrld.datamodules.fitting import TrainingDataModule
 from lightning_vrld.hardware import has_fast_bfloat16
-from lightning_vrld.priors.store import load_prior, save_prior
+from lightning_vrld.priors.kinds import load_prior
+from lightning_vrld.priors.weights import load_network, save_prior
+from lightning_vrld.shell.command import Command
 from lightning_vrld.training import ScoreModule
 
 log = logging.getLogger(__name__)
@@ -64,27 +65,26 @@ class Fit(Command):
             callbacks.append(TrainingProgress(refresh_rate=10))
         return super().instantiate_trainer(callbacks, **kwargs)
 
-
-def run(arguments: Sequence[str]) -> None:
-    """Train, continuing from the folder's checkpoint if it has one, and export the prior."""
-    command = Fit(arguments)
-    checkpoint = command.output / "checkpoints" / "last.ckpt"
-    with command.claim_output():
-        resume = checkpoint.exists() and not command.config.overwrite
-        if resume:
-            load_prior(checkpoint)  # Names a damaged file.
-            log.info("Continuing from %s.", checkpoint)
-        if command.trainer.is_global_zero:
-            command.model.check_sigma_max(command.datamodule.examples())
-        command.trainer.fit(
-            command.model,
-            datamodule=command.datamodule,
-            ckpt_path=checkpoint if resume else None,
-            weights_only=True,
-        )
-        if command.trainer.is_global_zero and checkpoint.exists():
-            exported = command.output / "prior.safetensors"
-            network = load_prior(checkpoint)
-            network.spec = command.model.network.spec  # The temperature may have changed.
-            save_prior(network, exported)
-            log.info("Wrote the prior. Use it with: predict --model.prior %s", exported)
+    def execute(self) -> None:
+        """Train, continuing from the folder's checkpoint if it has one, and export the prior."""
+        checkpoint = self.output / "checkpoints" / "last.ckpt"
+        with self.claim_output():
+            resume = checkpoint.exists() and not self.config.overwrite
+            if resume:
+                load_prior(checkpoint)  # Names a damaged file.
+                log.info("Continuing from %s.", checkpoint)
+            if self.trainer.is_global_zero:
+                self.model.check_sigma_max(self.datamodule.examples())
+            self.trainer.fit(
+                self.model,
+                datamodule=self.datamodule,
+                ckpt_path=checkpoint if resume else None,
+                weights_only=True,
+            )
+            if self.trainer.is_global_zero and checkpoint.exists():
+                exported = self.output / "prior.safetensors"
+                network = load_network(checkpoint)
+                assert network is not None
+                network.spec = self.model.network.spec  # The temperature may have changed.
+                save_prior(network, exported)
+                log.info("Wrote the prior. Use it with: predict --model.prior %s", exported)

@@ -11,12 +11,12 @@ from lightning_vrld.callbacks.progress import ChainProgress
 from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.callbacks.writer import ResultWriter
-from lightning_vrld.commands.scans import ScanCommand
 from lightning_vrld.data.splits import person
 from lightning_vrld.evaluation.conformal import pseudonym
 from lightning_vrld.outputs import report, tables
-from lightning_vrld.outputs.nifti import export_nifti
+from lightning_vrld.outputs.export import export_nifti
 from lightning_vrld.outputs.store import STATE, ResultStore
+from lightning_vrld.shell.scan_command import ScanCommand
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Predict(ScanCommand):
         kwargs |= {"logger": False, "enable_progress_bar": False, "inference_mode": False}
         return super().instantiate_trainer(own, **kwargs)
 
-    def reconstruct(self) -> None:
+    def execute(self) -> None:
         """Do the slices that are not yet done, and on the first rank write the tables."""
         with self.claim_output():
             if self.trainer.is_global_zero:
@@ -60,7 +60,7 @@ class Predict(ScanCommand):
         for name, tasks in store.volumes.items():
             store.assemble(name, even_if_incomplete=True)
             if self.config.nifti and store.volume_path(name).exists():
-                export_nifti(store.volume_path(name), tasks[0].entry.volume, output / "nifti")
+                export_nifti(store.volume_path(name), tasks[0].reader, output / "nifti")
         previews = [
             report.preview(result, len(store.tasks), self.writer.baseline)
             for _, result in store.load_all()
@@ -76,7 +76,7 @@ class Predict(ScanCommand):
 
     def _warn_of_calibration_people(self) -> None:
         known = self.model.calibration.held_out_coverage if self.model.calibration else {}
-        if any(pseudonym(person(task.entry)) in known for task in self.datamodule.tasks):
+        if any(pseudonym(person(task.reader)) in known for task in self.datamodule.tasks):
             log.warning(
                 "Warning: some of these people were calibrated on, which flatters coverage."
             )
@@ -93,8 +93,3 @@ def _in_words(summary: dict[str, Any]) -> str:
     if summary["residual"] is not None:
         words += f", residual {summary['residual']:.2f} times the noise"
     return f"{words}."
-
-
-def run(arguments: Sequence[str]) -> None:
-    """Reconstruct, continuing the run in the output folder if there is one."""
-    Predict(arguments).reconstruct()

@@ -1,18 +1,17 @@
 """`tune`: search for a method's best options, on validation scans."""
 
 import logging
-from collections.abc import Sequence
 
 import torch
 
-from lightning_vrld.commands.configs import dump_config
-from lightning_vrld.commands.scans import ScanCommand
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.files import write_text
+from lightning_vrld.methods.tuning import Objective, search
 from lightning_vrld.nesting import flatten, nest
 from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_csv
-from lightning_vrld.reconstruction.tuning import Objective, search
+from lightning_vrld.shell.configs import dump_config
+from lightning_vrld.shell.scan_command import ScanCommand
 
 log = logging.getLogger(__name__)
 
@@ -24,16 +23,13 @@ class Tune(ScanCommand):
     products = ("study.db", "trials.csv", "tuned.yaml", STATE)
     free = (*ScanCommand.free, "trials")
 
-    def tune(self) -> None:
+    def execute(self) -> None:
         """Run the trials that are not yet done, and write the best one's config."""
         model, tasks = self.model, self.datamodule.tasks
         require_positive("--", trials=self.config.trials)
         require(self.trainer.world_size == 1, "`tune` runs on one device. Set --trainer.devices 1.")
-        scans = [
-            scan
-            for task in tasks
-            if "empty" not in (scan := task.scan(version=model.version)).flags
-        ]
+        scans = [task.scan(version=model.version) for task in tasks]
+        scans = [scan for scan in scans if "empty" not in scan.flags]
         require(
             scans and all(scan.target is not None for scan in scans),
             "data.path must hold scans with targets: images, or full k-space with data.mask set.",
@@ -45,11 +41,8 @@ class Tune(ScanCommand):
             rows = search(
                 objective, self.output / "study.db", self.config.trials, self.config.seed_everything
             )
-            write_csv(
-                self.output / "trials.csv",
-                rows,
-                list(dict.fromkeys(k for row in rows for k in row)),
-            )
+            columns = list(dict.fromkeys(key for row in rows for key in row))
+            write_csv(self.output / "trials.csv", rows, columns)
             scored = [row for row in rows if row["psnr"] is not None]
             require(
                 scored, "Every trial diverged. Raise --trials, or lower the step in the config."
@@ -63,8 +56,3 @@ class Tune(ScanCommand):
         path = self.output / "tuned.yaml"
         write_text(path, dump_config(nest(flatten(settings) | found)))
         log.info("Best PSNR %.2f dB. Use it with: predict --config %s", best["psnr"], path)
-
-
-def run(arguments: Sequence[str]) -> None:
-    """Tune, continuing the search in the output folder if there is one."""
-    Tune(arguments).tune()

@@ -1,1 +1,1 @@
-"""Inputs: one reader a format, the slice records, and the DataModules."""
+"""What a run works on: slices to reconstruct, and crops to train on."""

@@ -8,9 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_vrld.data.images.formats import resize
-from lightning_vrld.data.kspace.pattern import central
-from lightning_vrld.physics.mri import to_images, to_kspace
+from lightning_vrld.inverse.grids import central, to_images, to_kspace
+from lightning_vrld.readers.images import resize
 
 
 def random_crop(image: Tensor, size: int, random: np.random.Generator) -> Tensor:

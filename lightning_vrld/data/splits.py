@@ -2,35 +2,50 @@
 
 import logging
 import re
-from typing import TypeVar
+from typing import Any
 
-from lightning_vrld.data.catalogue import Entry
+from lightning_vrld.readers.discovery import as_paths
+from lightning_vrld.readers.embedded import embedded
+from lightning_vrld.readers.formats import open_files
+from lightning_vrld.readers.reader import Content, Reader
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
+Readers = list[Reader[Any]]
 
 
-def person(entry: Entry[T]) -> str:
+def person(reader: Reader[Any]) -> str:
     """Name who was scanned: the file's patient id, or its name without a last `_number`."""
-    return entry.volume.header.person or re.sub(r"[_-]\d+$", "", entry.name)
+    return reader.header.person or re.sub(r"[_-]\d+$", "", reader.name)
 
 
-def split(entries: list[Entry[T]]) -> tuple[list[Entry[T]], list[Entry[T]]]:
-    """Return the training and the validation files.
+def open_splits(
+    path: str | list[str] | None,
+    content: Content = "images",
+    axes: str | None = None,
+    mode: int = 2,
+) -> tuple[Readers, Readers]:
+    """Return the training and the validation files. With no path, both are an embedded slice.
 
     Folders named `val`, and 2DeteCT's published ranges, decide. Failing those, the last tenth of
     the people are held out; with one person, the last tenth of the files.
     """
-    held = [entry.split == "val" for entry in entries]
+    readers: Readers = (
+        [embedded("mri")]
+        if path is None
+        else open_files(
+            as_paths(path), content, axes, mode, lambda split: split not in ("test", "none")
+        )
+    )
+    held = [reader.split == "val" for reader in readers]
     if all(held) or not any(held):
-        groups = [person(entry) for entry in entries]
+        groups = [person(reader) for reader in readers]
         if len(set(groups)) == 1:
-            groups = [entry.name for entry in entries]
+            groups = [reader.name for reader in readers]
         ordered = list(dict.fromkeys(groups))
         last = set(ordered[-max(1, len(ordered) // 10) :])
         held = [group in last for group in groups]
-    validation = [entry for entry, out in zip(entries, held, strict=True) if out]
-    training = [entry for entry, out in zip(entries, held, strict=True) if not out]
+    validation = [reader for reader, out in zip(readers, held, strict=True) if out]
+    training = [reader for reader, out in zip(readers, held, strict=True) if not out]
     if not training:
         log.info("With one file, validation uses the training slices.")
     return training or validation, validation

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from lightning_vrld.errors import InputError, require
+from lightning_vrld.errors import InputError, require, require_known
 from lightning_vrld.evaluation.uncertainty import Image, anatomy
 from lightning_vrld.files import write_text
-from lightning_vrld.nesting import nest
+from lightning_vrld.nesting import changes, nest
 
 FORMAT_VERSION = 2
 VERSION = "model.version"
@@ -59,14 +59,10 @@ class Calibration:
 
     def check(self, settings: Mapping[str, Any]) -> None:
         """Refuse settings other than those calibrated."""
-        changed = [
-            f"{key} was {value}, is {settings.get(key)}"
-            for key, value in self.settings.items()
-            if settings.get(key) != value
-        ]
+        changed = changes(self.settings, settings)
         require(
             not changed,
-            f"model.calibration was made for other settings ({'; '.join(changed[:4])}). "
+            f"model.calibration was made for other settings ({changed}). "
             "Run `calibrate` with these settings.",
         )
 
@@ -81,7 +77,7 @@ class Calibration:
         try:
             stored = json.loads(path.read_bytes())
             version = stored.pop("format_version")
-            require(version <= FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
+            require_known(path, version, FORMAT_VERSION)
             if version == 1:
                 stored["settings"] |= {VERSION: 1, "model.pairs": False}
             return cls(**stored)

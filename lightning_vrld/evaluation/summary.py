@@ -12,7 +12,7 @@ from lightning_vrld.evaluation.diagnostics import check_agreement, flags_for
 from lightning_vrld.evaluation.error_bar import spread_and_error
 from lightning_vrld.evaluation.metrics import psnr, scores
 from lightning_vrld.evaluation.uncertainty import Image, anatomy, check_spread
-from lightning_vrld.physics.scan import Scan
+from lightning_vrld.inverse import Scan
 
 
 @dataclass  # Not frozen: Lightning rebuilds the predictions that it returns.

@@ -7,9 +7,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
-from lightning_vrld.data.training import TrainingDataModule
+from lightning_vrld.data.crops import Crops, Slices
+from lightning_vrld.data.splits import open_splits
 from lightning_vrld.experiments.arms import Findings, both_forms, looks, noisy, scattered
 from lightning_vrld.priors.closed_form import GaussianMixture
+from lightning_vrld.readers.images import load_image
 from lightning_vrld.sampling.schedules import PaperSchedule
 from lightning_vrld.seeding import generator
 
@@ -21,9 +23,9 @@ RIDGE = 0.002
 
 def fit_prior(path: str | None, count: int, seed: int) -> tuple[Tensor, Tensor]:
     """Return the mean (1024,) and covariance of a folder's images, or of embedded patches."""
-    size = SIDE if path else 2 * SIDE
-    data = TrainingDataModule(path, size, SIDE, augment=not path, cached_slices=count, seed=seed)
-    images = torch.stack([data.crops[number].flatten() for number in range(count)]).double()
+    slices = Slices(open_splits(path)[0], load_image, SIDE if path else 2 * SIDE, 0.995, count)
+    crops = Crops(slices, SIDE, augment=not path, seed=seed)
+    images = torch.stack([crops[number].flatten() for number in range(count)]).double()
     return images.mean(0), images.T.cov() + RIDGE * torch.eye(SIDE**2)
 
 

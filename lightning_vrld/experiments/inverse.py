@@ -4,16 +4,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from lightning_vrld.experiments import fisher
-from lightning_vrld.experiments.arms import (
-    Arm,
-    Findings,
-    both_forms,
-    convergence_plot,
-    looks,
-    noisy,
-    scattered,
-)
+from lightning_vrld.experiments import arms, fisher
+from lightning_vrld.experiments.arms import Arm, Findings
 from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.sampling.schedules import PaperSchedule
 from lightning_vrld.seeding import derive_seed, generator
@@ -45,9 +37,9 @@ def _curve(arm: Arm, chains: int, seed: int) -> list[tuple[int, float]]:
 
     # The paper anneals to sigma = 0, where a denoiser holds no score. 0.01 is as good as zero here.
     levels = PaperSchedule(arm.step_size, 1600, 10, sigma_min=0.01, decay=0.975, alpha=10).levels()
-    oracle = noisy(lambda x: (x @ matrix.T - y) @ matrix, NOISE)
-    states = looks(
-        arm, oracle, scattered(chains, 2, seed, torch.float64), levels, seed, 12, denoiser
+    oracle = arms.noisy(lambda x: (x @ matrix.T - y) @ matrix, NOISE)
+    states = arms.looks(
+        arm, oracle, arms.scattered(chains, 2, seed, torch.float64), levels, seed, 12, denoiser
     )
     return [(s.block_evaluations, fisher.by_mixture(s.position, posterior)) for s in states]
 
@@ -58,7 +50,7 @@ def study(quick: bool, seed: int, chains: int | None = None) -> Findings:
     chains = chains or usual
     seeds = [derive_seed(seed, number) for number in range(problems)]
     rows, curves = [], {}
-    for arm in tqdm(both_forms(0.01, 0.004), "methods"):
+    for arm in tqdm(arms.both_forms(0.01, 0.004), "methods"):
         runs = torch.tensor([_curve(arm, chains, own) for own in seeds])
         curves[arm.label] = runs.mean(0)
         rows.append(
@@ -73,4 +65,4 @@ def study(quick: bool, seed: int, chains: int | None = None) -> Findings:
     floors = [fisher.by_mixture(p.sample(chains, generator(seed, 5)), p) for p in posteriors]
     floor = sum(floors) / problems
     facts = {"chains": chains, "problems": problems, "fisher_floor": floor}
-    return Findings(rows, facts, {"fisher_information": convergence_plot(curves, floor)})
+    return Findings(rows, facts, {"fisher_information": arms.convergence_plot(curves, floor)})

@@ -8,16 +8,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
-from lightning_vrld.experiments import fisher
-from lightning_vrld.experiments.arms import (
-    FIRST_BATCH,
-    Arm,
-    Findings,
-    convergence_plot,
-    looks,
-    noisy,
-    scattered,
-)
+from lightning_vrld.experiments import arms, fisher
+from lightning_vrld.experiments.arms import FIRST_BATCH, Arm, Findings
 from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.sampling.estimators import MLVRLD, SGLD, SLVRLD
 from lightning_vrld.sampling.langevin import Chains
@@ -52,8 +44,8 @@ def mode_variance(x: Tensor) -> float:
 
 def run_arm(arm: Arm, chains: int, steps: int, seed: int, count: int = 16) -> list[Chains]:
     """Return some of an arm's states, ending with the last."""
-    levels, oracle = [euler_level(arm.step_size)] * steps, noisy(potential_gradient, NOISE)
-    return list(looks(arm, oracle, scattered(chains, 2, seed), levels, seed, count))
+    levels, oracle = [euler_level(arm.step_size)] * steps, arms.noisy(potential_gradient, NOISE)
+    return list(arms.looks(arm, oracle, arms.scattered(chains, 2, seed), levels, seed, count))
 
 
 def study(quick: bool, seed: int, chains: int | None = None) -> Findings:
@@ -82,7 +74,7 @@ def study(quick: bool, seed: int, chains: int | None = None) -> Findings:
     draws = (TARGET.sample(chains, generator(seed, 4, repeat)) for repeat in range(20))
     floor = sum(fisher.by_kernel(samples, TARGET) for samples in draws) / 20
     figures = {
-        "fisher_information": convergence_plot(curves, floor),
+        "fisher_information": arms.convergence_plot(curves, floor),
         "samples": _grid(shown, exact),
     }
     return Findings(rows, {"chains": chains, "repeats": repeats, "fisher_floor": floor}, figures)

@@ -13,12 +13,12 @@ import safetensors.torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from lightning_vrld.data.scans import Task
-from lightning_vrld.data.volume import naming_faults
-from lightning_vrld.errors import require
+from lightning_vrld.data.tasks import Task
+from lightning_vrld.errors import require_known
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.evaluation.uncertainty import Image
 from lightning_vrld.files import atomic
+from lightning_vrld.readers.reader import naming_faults
 
 FORMAT_VERSION = 2
 STATE = ".state"
@@ -42,7 +42,7 @@ class ResultStore:
         self.tasks = tasks
         self.volumes: dict[str, list[Task]] = {}
         for task in tasks:
-            self.volumes.setdefault(task.entry.name, []).append(task)
+            self.volumes.setdefault(task.reader.name, []).append(task)
 
     def volume_path(self, name: str, whole: bool = True) -> Path:
         """Return where an input's results lie."""
@@ -50,7 +50,7 @@ class ResultStore:
 
     def figure_path(self, task: Task) -> Path:
         """Return where a slice's figure lies."""
-        return self.folder / "figures" / f"{task.entry.name}_{task.index:03d}.png"
+        return self.folder / "figures" / f"{task.reader.name}_{task.index:03d}.png"
 
     def _slice_path(self, task: Task) -> Path:
         return self.folder / STATE / "slices" / f"{task.number}.safetensors"
@@ -62,7 +62,7 @@ class ResultStore:
         """Return the numbers of the tasks whose results are stored."""
         whole = {name for name in self.volumes if self.volume_path(name).exists()}
         return {
-            t.number for t in self.tasks if t.entry.name in whole or self._slice_path(t).exists()
+            t.number for t in self.tasks if t.reader.name in whole or self._slice_path(t).exists()
         }
 
     def save(self, task: Task, result: SliceResult) -> None:
@@ -79,12 +79,10 @@ class ResultStore:
             yield from ((task, self._load_slice(task)) for task in self._stored(name))
             return
         with naming_faults(path), h5py.File(path, "r") as file:
-            version = file.attrs["format_version"]
-            require(version <= FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
+            require_known(path, file.attrs["format_version"], FORMAT_VERSION)
             keys = [key for key in file if file[key].ndim == 3]
             for place, task in enumerate(self.volumes[name]):
-                upright = task.entry.volume.header.orientation.apply
-                maps = {key: upright(file[key][place]) for key in keys}
+                maps = {key: task.reader.header.upright(file[key][place]) for key in keys}
                 yield task, _result(maps, file["metrics"][place])
 
     def load_all(self) -> Iterator[tuple[Task, SliceResult]]:
@@ -118,7 +116,7 @@ class ResultStore:
             result = self._load_slice(task)
             rows[place] = json.dumps(result.row)
             for key, image in result.maps.items():
-                stored = task.entry.volume.header.orientation.undo(image)
+                stored = task.reader.header.as_stored(image)
                 file.require_dataset(key, (len(tasks), *stored.shape), "f4")[place] = stored
 
     def _stored(self, name: str) -> list[Task]:

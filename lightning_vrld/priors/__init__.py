@@ -1,1 +1,1 @@
-"""Denoisers: the score network, its stored form, and priors known in closed form."""
+"""Denoisers: one file a kind, and in `kinds` their table."""

@@ -1,5 +1,7 @@
 """The score network: a diffusers U-Net, scaled by sigma as in Karras et al. 2022."""
 
+import copy
+import hashlib
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_vrld.errors import require, require_positive
+from lightning_vrld.hardware import has_fast_bfloat16
+from lightning_vrld.sampling.contracts import Denoiser
 
 SIGMA_DATA = 0.5
 """The typical spread of an image on [-1, 1]."""
@@ -65,13 +69,15 @@ class NetworkSpec:
 
 
 class ScoreNetwork(nn.Module):
-    """A denoiser in deepinv's convention. Its score is `(network(x, sigma) - x) / sigma**2`."""
+    """A `Prior` in deepinv's convention. Its score is `(network(x, sigma) - x) / sigma**2`."""
 
     def __init__(self, spec: NetworkSpec) -> None:
         from diffusers import UNet2DModel  # Seconds to import, so only when a network is built.
 
         super().__init__()
         self.spec = spec
+        self.channels, self.noise_range = spec.channels, (spec.sigma_min, spec.sigma_max)
+        self.peak_quantile, self.temperature = spec.peak_quantile, spec.temperature
         kinds = ["Attn" * (level in spec.attention_levels) for level in range(len(spec.widths))]
         features = spec.channels * spec.patch_size**2
         self.unet: Any = UNet2DModel(
@@ -99,6 +105,27 @@ class ScoreNetwork(nn.Module):
         spread = (sigma.square() + SIGMA_DATA**2).sqrt()
         residual = self._unet(x / spread, 4 * sigma.log().flatten())
         return x * (SIGMA_DATA / spread).square() + residual * (sigma * SIGMA_DATA / spread)
+
+    def digest(self) -> str:
+        """Sum up the weights as exported, whichever file they came from."""
+        summed = hashlib.sha256()
+        for weight in self.state_dict().values():
+            summed.update(weight.half().cpu().contiguous().numpy().tobytes())
+        return summed.hexdigest()[:16]
+
+    def prepared(
+        self, device: torch.device, bfloat16: bool | None = None, compile: bool = False
+    ) -> Denoiser:
+        """Copy the network to a device, by default in the precision that is fastest there."""
+        reduced = has_fast_bfloat16(device) if bfloat16 is None else bfloat16
+        network = copy.deepcopy(self).to(device, torch.bfloat16 if reduced else torch.float32)
+        if compile:
+            network.unet.compile(dynamic=False)
+        return network._in_turn if device.type == "cpu" else network
+
+    def _in_turn(self, x: Tensor, sigma: float) -> Tensor:
+        # On a CPU, one image at a time stays in the cache, and its rounding is its own.
+        return torch.cat([self(image, sigma) for image in x.split(1)])
 
     def _unet(self, x: Tensor, level: Tensor) -> Tensor:
         height, width = x.shape[-2:]

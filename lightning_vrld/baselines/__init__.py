@@ -1,1 +1,0 @@
-"""Other methods, on the same problems and with the same cost counters."""

@@ -1,1 +1,0 @@
-"""Readers of finished images."""

@@ -1,1 +1,0 @@
-"""Measured k-space: its readers, and what is estimated from it."""

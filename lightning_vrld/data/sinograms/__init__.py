@@ -1,1 +1,0 @@
-"""Measured sinograms: their readers, and what is estimated from them."""

@@ -1,0 +1,1 @@
+"""Lightning's view of the inputs."""

@@ -1,0 +1,124 @@
+"""The DataModule of `predict`: it finds and checks the slices, and shares them between ranks."""
+
+import itertools
+from collections.abc import Collection
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Literal
+
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader
+
+from lightning_vrld.ct.measured import MeasuredSinogram
+from lightning_vrld.ct.settings import SinogramSettings
+from lightning_vrld.ct.simulated import SimulatedCt
+from lightning_vrld.data.tasks import Task, share
+from lightning_vrld.errors import require, require_positive
+from lightning_vrld.inverse import Modality
+from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.mri.measured import MeasuredKspace
+from lightning_vrld.mri.settings import KspaceSettings
+from lightning_vrld.mri.simulated import SimulatedMri
+from lightning_vrld.readers.discovery import as_paths
+from lightning_vrld.readers.embedded import embedded
+from lightning_vrld.readers.formats import open_files
+from lightning_vrld.readers.reader import MAX_SIDE
+
+MODALITIES: dict[str, type[Modality]] = {
+    "mri": SimulatedMri,
+    "ct": SimulatedCt,
+    "kspace": MeasuredKspace,
+    "sinogram": MeasuredSinogram,
+}
+"""What `data.scan` can name. Each is given those options that it has a field for."""
+
+
+class ScanDataModule(LightningDataModule):
+    """Scans to reconstruct: simulated from images, or measured.
+
+    Args:
+        scan: `mri` and `ct` simulate a scan of images. `kspace` and `sinogram` read measured data.
+        path: Files or folders. Unset, `mri` and `ct` use an embedded slice.
+        image_size: The longer side of the output, in pixels. Unset: the input's own.
+        max_slices: Take only the first so many slices.
+        split: Take only the files in this split: by folder name, or by 2DeteCT's slice ranges.
+        axes: The axes of bare arrays, such as `hws` for images, `hwc` for k-space or `dv` for a
+            sinogram.
+        mode: The 2DeteCT mode.
+        snr: The signal-to-noise ratio of a simulated scan, in dB, on the measured points.
+        coils: The coils of a simulated MRI scan.
+        mask: How to undersample k-space. Data that are already undersampled keep their pattern.
+        views: The views of a simulated CT scan (unset: 180), or how many evenly spaced views of a
+            measured one to use (unset: all).
+        kspace: What measured k-space files may not say.
+        sinogram: What measured sinogram files may not say.
+        seed: Seeds the simulated noise and the chains.
+    """
+
+    def __init__(
+        self,
+        scan: Literal["mri", "ct", "kspace", "sinogram"] = "mri",
+        path: str | list[str] | None = None,
+        image_size: int | None = None,
+        max_slices: int | None = None,
+        split: Literal["train", "val", "test"] | None = None,
+        axes: str | None = None,
+        mode: Literal[1, 2, 3] = 2,
+        snr: float = 40.0,
+        coils: int = 96,
+        mask: MaskSettings = MaskSettings(),  # noqa: B008
+        views: int | None = None,
+        kspace: KspaceSettings = KspaceSettings(),  # noqa: B008
+        sinogram: SinogramSettings = SinogramSettings(),  # noqa: B008
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        sizes = {"image_size": image_size, "coils": coils, "views": views}
+        require_positive("data.", max_slices=max_slices, **sizes)
+        for name, size in sizes.items():
+            require(
+                (size or 0) <= MAX_SIDE, f"data.{name} is {size}, past the limit of {MAX_SIDE}."
+            )
+        require(-20 <= snr <= 120, f"data.snr must lie between -20 and 120 dB, not {snr}.")
+        self.scan = scan
+        kind, groups = MODALITIES[scan], {"mask": mask, "kspace": kspace, "sinogram": sinogram}
+        options: dict[str, Any] = {"snr": snr, "seed": seed, **sizes, **groups}
+        own = {f.name: options[f.name] for f in fields(kind) if options.get(f.name) is not None}
+        self.modality = kind(**own)
+        if path is None:
+            require(kind.example, f"Give --data.path: a file or folder of {scan} data.")
+            readers = [embedded(str(kind.example))]
+        else:
+            roots = as_paths(path)
+            readers = open_files(roots, kind.reads, axes, mode, lambda own: split in (None, own))
+            self.modality.found(roots, readers)
+        slices = ((reader, i) for reader in readers for i in range(reader.header.slices))
+        self.tasks = [
+            Task(number, reader, index, self.modality)
+            for number, (reader, index) in enumerate(itertools.islice(slices, max_slices))
+        ]
+        self.checksums = {
+            task.label: self.modality.check(task.reader, task.index) for task in self.tasks
+        }
+        self.finished: Collection[int] = ()
+        """The numbers of the tasks that an earlier run has done."""
+
+    @property
+    def inputs(self) -> set[Path]:
+        """The files that are read."""
+        return {task.reader.path for task in self.tasks}
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Return the settings that decide how good a reconstruction is."""
+        return {"scan": self.scan, **self.modality.settings()}
+
+    def predict_dataloader(self) -> DataLoader[Task]:
+        """Hand out this rank's tasks. `predict_step` reads each, so a fault costs one slice."""
+        assert self.trainer is not None
+        waiting = [task for task in self.tasks if task.number not in self.finished]
+        own = share(waiting, self.trainer.global_rank, self.trainer.world_size)
+        return DataLoader(own, batch_size=None)  # type: ignore[arg-type]
+
+    def transfer_batch_to_device(self, batch: Task, device: Any, dataloader_idx: int) -> Task:
+        """Leave a task as it is: it holds no tensors."""
+        return batch

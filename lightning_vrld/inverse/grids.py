@@ -1,0 +1,29 @@
+"""The centred FFT, and the middles of grids."""
+
+import torch
+from torch import Tensor
+
+_PLANE = (-2, -1)
+
+
+def to_images(kspace: Tensor, dims: tuple[int, ...] = _PLANE) -> Tensor:
+    """Take the centred, orthonormal inverse FFT, as fastMRI does."""
+    images = torch.fft.ifftn(torch.fft.ifftshift(kspace, dims), dim=dims, norm="ortho")
+    centred: Tensor = torch.fft.fftshift(images, dims)
+    return centred
+
+
+def to_kspace(images: Tensor, dims: tuple[int, ...] = _PLANE) -> Tensor:
+    """Undo `to_images`."""
+    return to_images(images.conj(), dims).conj().resolve_conj()
+
+
+def central(size: int, width: int) -> slice:
+    """Return the `width` indices around the centre of a k-space axis."""
+    return slice(size // 2 - width // 2, size // 2 - width // 2 + width)
+
+
+def centre_crop(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Cut (..., H, W) from the middle, starting at (N - n) // 2 as fastMRI does."""
+    top, left = ((side - size) // 2 for side, size in zip(x.shape[-2:], shape, strict=True))
+    return x[..., top : top + shape[0], left : left + shape[1]]

@@ -1,0 +1,194 @@
+"""A linear map from images to measurements, split into blocks."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from lightning_vrld.inverse.solvers import LinearMap, largest_eigenvalue
+from lightning_vrld.inverse.storage import Storage
+from lightning_vrld.sampling.contracts import Subset
+
+T = TypeVar("T")
+
+Weight = float | Tensor
+"""A weight on the residual: a number, or a gain at each frequency along a block's last axis."""
+
+
+class Operator(ABC):
+    """Maps real images (chains, channels, H, W) to measurements (chains, blocks, points).
+
+    A subclass gives the map of a few blocks and its adjoint. Larger subsets are worked through in
+    such parts, so the working memory does not grow with the number of blocks.
+
+    Args:
+        shape: An image's (channels, H, W).
+        blocks: The number of coils, views or other blocks.
+        device: Where images are.
+    """
+
+    usual_subsets = 6
+    """The blocks are dealt into so many subsets for methods that do not ask `batch_size`."""
+
+    def __init__(self, shape: tuple[int, ...], blocks: int, device: torch.device) -> None:
+        self.shape = shape
+        self.blocks = blocks
+        self.device = device
+        self.everything: Subset = tuple(range(blocks))
+        self._known: dict[Hashable, Any] = {}
+
+    @abstractmethod
+    def _measure(self, x: Tensor, part: Subset) -> Tensor:
+        """Return the measurements (chains, len(part), points) of images in the inner layout."""
+
+    @abstractmethod
+    def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
+        """Add the adjoint of a residual (chains, len(part), points) to inner-layout images."""
+
+    def _enter(self, x: Tensor) -> Tensor:
+        """Put images in the layout that suits the operator, once for all parts."""
+        return x
+
+    def _leave(self, x: Tensor) -> Tensor:
+        return x
+
+    def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
+        # A CPU is fastest with its work in the cache, a GPU with much work at once.
+        pixels = 2**17 * torch.get_num_threads() if self.device.type == "cpu" else 2**23
+        size = max(1, pixels // (chains * math.prod(self.shape[-2:])))
+        return (subset[start : start + size] for start in range(0, len(subset), size))
+
+    def forward(self, x: Tensor, storage: Storage | None = None) -> Tensor:
+        """Return A x, of shape (chains, blocks, points), on the device or in the given storage."""
+        inner, y = self._enter(x), None
+        for part in self._parts(self.everything, len(x)):
+            values = self._measure(inner, part)
+            if y is None:
+                shape = (len(x), self.blocks, values.shape[-1])
+                y = (storage or Storage(self.device)).empty(shape, values.dtype)
+            for block, row in zip(part, values.unbind(1), strict=True):
+                y[:, block] = row
+        assert y is not None
+        return y
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Return A^T y for measurements (chains, blocks, points)."""
+        total = self._enter(
+            torch.zeros(len(y), *self.shape, dtype=y.real.dtype, device=self.device)
+        )
+        for part in self._parts(self.everything, len(y)):
+            self._add_adjoint(
+                total, take(y.transpose(0, 1), part, self.device).transpose(0, 1), part
+            )
+        return self._leave(total)
+
+    def normal(
+        self,
+        x: Tensor,
+        subset: Subset,
+        weight: Weight = 1.0,
+        y: Tensor | None = None,
+        share: float = 1.0,
+    ) -> Tensor:
+        """Return A_S^T weight (A_S x - share y_S) in one pass, for data y (blocks, points)."""
+        inner = self._enter(x)
+        total = torch.zeros_like(inner)
+        for part in self._parts(subset, len(x)):
+            residual = self._measure(inner, part)
+            if y is not None:
+                residual = residual.sub(take(y, part, self.device), alpha=share)
+            if isinstance(weight, Tensor):
+                residual = torch.fft.irfft(torch.fft.rfft(residual) * weight, residual.shape[-1])
+            else:
+                residual = residual * weight
+            self._add_adjoint(total, residual, part)
+        return self._leave(total)
+
+    def misfit(self, x: Tensor, y: Tensor, subset: Subset | None = None) -> Tensor:
+        """Return the mean square (chains,) of A x - y, for each real component."""
+        inner, total = self._enter(x), x.new_zeros(len(x))
+        subset = subset or self.everything
+        for part in self._parts(subset, len(x)):
+            residual = self._measure(inner, part) - take(y, part, self.device)
+            total += residual.abs().square().sum((1, 2))
+        return total / (len(subset) * y.shape[1] * (1 + y.is_complex()))
+
+    def once(self, key: Hashable, measure: Callable[[], T]) -> T:
+        """Measure something about this operator the first time that it is asked for."""
+        if key not in self._known:
+            self._known[key] = measure()
+        known: T = self._known[key]
+        return known
+
+    def random_image(self) -> Tensor:
+        """Return white noise (1, channels, H, W) that is the same on every call and device."""
+        noise = torch.randn(1, *self.shape, generator=torch.Generator().manual_seed(0))
+        return noise.to(self.device)
+
+    def norm(self) -> float:
+        """Measure |A|^2."""
+        return self.once("norm", lambda: self._top(partial(self.normal, subset=self.everything)))
+
+    def nominal_norm(self) -> float:
+        """Return the |A|^2 that a fixed noise variance is relative to."""
+        return self.norm()
+
+    def stiffness(self, subsets: tuple[Subset, ...]) -> Weight:
+        """Measure the most curvature that a subset's gradient has, at each frequency for CT."""
+        return self.once(
+            ("stiffness", subsets),
+            lambda: self._stiffness_profile(len(subsets[-1])) * self._peak(subsets),
+        )
+
+    def scatter(self, subsets: tuple[Subset, ...]) -> float:
+        """Measure the variance between the subsets' curvatures, over the largest of them."""
+        one, other = _far_apart(subsets)
+
+        def measure() -> float:
+            gap = self._top(lambda x: self._scaled(x, one) - self._scaled(x, other))
+            return (gap * (1 - 1 / len(subsets))) ** 2 / self._peak(subsets)
+
+        return self.once(("scatter", subsets), measure) if one != other else 0.0
+
+    def _peak(self, subsets: tuple[Subset, ...]) -> float:
+        def measure() -> float:
+            flatten = partial(self._scaled, weight=1 / self._stiffness_profile(len(subsets[-1])))
+            return max(self._top(partial(flatten, subset=s)) for s in set(_far_apart(subsets)))
+
+        return self.once(("peak", subsets), measure)
+
+    def _scaled(self, x: Tensor, subset: Subset, weight: Weight = 1.0) -> Tensor:
+        return self.normal(x, subset, weight * (self.blocks / len(subset)))
+
+    def _top(self, operator: LinearMap) -> float:
+        return largest_eigenvalue(operator, self.random_image())
+
+    def _stiffness_profile(self, batch_size: int) -> Weight:
+        """Say, up to a factor, how a batch's stiffness varies with frequency."""
+        return 1.0
+
+    def batch_size(self) -> int:
+        """Return the blocks a step that give the fast sampler its best image for the work."""
+        return self.blocks
+
+    def prepare(self, subsets: tuple[Subset, ...]) -> None:  # noqa: B027
+        """Get ready for many passes over these subsets."""
+
+
+def _far_apart(subsets: tuple[Subset, ...]) -> tuple[Subset, Subset]:
+    """Evenly spaced subsets are alike, so two that lie far apart stand for them all."""
+    return subsets[-1], subsets[len(subsets) // 2 - 1]
+
+
+def take(blocks: Tensor, part: Subset, device: torch.device) -> Tensor:
+    """Bring some rows of `blocks` to the device, with no index tensor and, if possible, no copy."""
+    stride = part[1] - part[0] if len(part) > 1 else 1
+    if stride > 0 and part == tuple(range(part[0], part[-1] + 1, stride)):
+        rows = blocks[part[0] : part[-1] + 1 : stride]
+    else:
+        rows = torch.stack([blocks[block] for block in part])
+    return rows.to(device, non_blocking=device.type == "cuda")

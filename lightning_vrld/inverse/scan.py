@@ -1,0 +1,77 @@
+"""One slice's measurements, whatever file they came from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from lightning_vrld.inverse.grids import centre_crop
+from lightning_vrld.inverse.operator import Operator
+from lightning_vrld.inverse.problem import Problem
+from lightning_vrld.inverse.storage import Storage
+from lightning_vrld.sampling.contracts import Denoiser
+
+VERSION = 2
+"""Of the sampler and of the estimates that it starts from. Stored runs keep their own."""
+MIN_SIDE = 11
+"""The smallest image: the width of SSIM's window."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan(ABC):
+    """The slice record: y = A x + noise, where the image is `crop(x) * unit + offset`.
+
+    Each modality's subclass adds what makes A.
+
+    Args:
+        y: The data (blocks, points).
+        noise_std: The noise level of each real component of y.
+        guess: The zero-filled or FBP estimate (H, W) of x.
+        seed: Stands for this slice in every random stream.
+        unit: The input's units in one unit of x.
+        offset: The value of empty space, in the input's units.
+        crop: The (H, W) of the output, cut from the middle.
+        target: The true image (H, W), as an output, where it is known.
+        facts: Numbers to report, such as the acceleration reached.
+        flags: What is odd about the slice.
+        assumed: What was detected or corrected, in words.
+    """
+
+    y: Tensor
+    noise_std: float
+    guess: Tensor
+    seed: int
+    unit: float = 1.0
+    offset: float = 0.0
+    crop: tuple[int, ...] | None = None
+    target: Tensor | None = None
+    facts: dict[str, float] = field(default_factory=dict)
+    flags: tuple[str, ...] = ()
+    assumed: tuple[str, ...] = ()
+
+    @abstractmethod
+    def operator(self, channels: int, device: torch.device, storage: Storage) -> Operator:
+        """Return A, for a prior with so many channels."""
+
+    def suited(
+        self, prior: Denoiser, channels: int, energy: float | None
+    ) -> tuple["Scan", Denoiser]:
+        """Suit the scan and a prior to each other. Blocks may be merged, keeping this `energy`."""
+        return self, prior
+
+    def images(self, problem: Problem, x: Tensor) -> Tensor:
+        """Turn a problem's positions (chains, channels, H, W) into outputs (chains, H, W)."""
+        return self.output(self._magnitude(problem.unscaled(x)))
+
+    def residuals(self, problem: Problem, x: Tensor) -> Tensor:
+        """Return each chain's data residual (chains,) over the noise level: ideally near 1."""
+        misfit = problem.likelihood.operator.misfit(x, problem.likelihood.y)
+        return misfit.sqrt() / (problem.gain * self.noise_std)
+
+    def _magnitude(self, x: Tensor) -> Tensor:
+        return x[:, 0]
+
+    def output(self, x: Tensor) -> Tensor:
+        """Turn images (..., H, W) into outputs: cropped, and in the input's units."""
+        return centre_crop(x, self.crop or x.shape[-2:]) * self.unit + self.offset

@@ -1,0 +1,103 @@
+"""Annealed Langevin sampling as a reconstruction method, with either schedule."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from lightning_vrld.inverse import Problem
+from lightning_vrld.inverse.likelihood import homogeneous
+from lightning_vrld.methods.method import Generators, Method
+from lightning_vrld.sampling.growth import safe_stability
+from lightning_vrld.sampling.langevin import Chains, langevin
+from lightning_vrld.sampling.noise import normal_like, uniform_like
+from lightning_vrld.sampling.schedules import FastSchedule, FastScheduleV1, Level, PaperSchedule
+
+
+def _anneal(
+    levels: list[Level], problem: Problem, chains: Chains, generators: Generators
+) -> Iterator[Chains]:
+    return langevin(
+        chains,
+        levels,
+        likelihood=problem.likelihood,
+        estimator=problem.estimator,
+        draws=problem.draws,
+        generators=generators,
+        denoiser=problem.denoiser,
+    )
+
+
+@dataclass(frozen=True)
+class Fast(FastSchedule, Method):
+    """The fast schedule, with the largest step that is measured to be stable."""
+
+    counter = "calls"
+    fits_batch = needs_spaced = estimates = True
+    reach: ClassVar = {"duration": 2, "stability": 1.6}
+
+    @classmethod
+    def build(cls, options: dict[str, Any], temperature: float | None, version: int) -> "Fast":
+        """Pace the levels by `calls`, and take the temperature from the prior unless it is set."""
+        built = FastV1(**options) if version == 1 else cls.paced(**options)
+        if not temperature or "temperature" in options:
+            return built
+        return replace(
+            built, temperature=temperature if version == 1 else built.warmed(temperature)
+        )
+
+    def start(self, problem: Problem, generators: Generators) -> Tensor:
+        """Bury the guess in noise of the first level."""
+        x = problem.guesses(len(generators))
+        return x + self.sigma_max * normal_like(x, generators)
+
+    def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
+        """Take the levels."""
+        levels = replace(self, stability=self.safe_stability(problem)).levels()
+        return _anneal(levels, problem, chains, generators)
+
+    def gentler(self, problem: Problem) -> "Fast":
+        """Halve the step."""
+        return replace(self, stability=self.safe_stability(problem) / 2)
+
+    def safe_stability(self, problem: Problem) -> float:
+        """Return `stability`, or less if the problem's recursion is not stable with that."""
+        operator, estimator, level = problem.likelihood.operator, problem.estimator, self._held()[0]
+        return operator.once(
+            (estimator, level, self.stability),
+            lambda: safe_stability(
+                homogeneous(operator), estimator, level, operator.random_image(), self.stability
+            ),
+        )
+
+
+@dataclass(frozen=True)
+class FastV1(FastScheduleV1, Fast):
+    """The fast schedule of format 1. Its step is measured only once it has diverged."""
+
+    fits_batch = False
+
+    def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
+        """Take the levels."""
+        return _anneal(self.levels(problem.estimator.lag), problem, chains, generators)
+
+
+@dataclass(frozen=True)
+class Paper(PaperSchedule, Method):
+    """The paper's recipe."""
+
+    estimates = stops_anywhere = True
+    reach: ClassVar = {"step_size": 5}
+
+    def settled(self) -> int:
+        """Count the levels above the last."""
+        return sum(level.sigma > self.sigma_min for level in self.levels())
+
+    def start(self, problem: Problem, generators: Generators) -> Tensor:
+        """Draw each pixel uniformly from [-1, 1]."""
+        return uniform_like(problem.guesses(len(generators)), generators)
+
+    def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
+        """Take the steps."""
+        return _anneal(self.levels(), problem, chains, generators)

@@ -1,0 +1,121 @@
+"""Run a slice's chains a few at a time, from their start or from snapshots."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lightning_vrld.inverse import Problem
+from lightning_vrld.methods.method import Method
+from lightning_vrld.sampling.estimators import Estimate
+from lightning_vrld.sampling.langevin import Chains
+from lightning_vrld.sampling.noise import chain_generators
+from lightning_vrld.sampling.watch import diverged, rms
+
+Snapshot = dict[str, Tensor]
+"""One chain's whole state, as named tensors on the host."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Chains that run side by side.
+
+    Args:
+        numbers: The chains' numbers.
+        chains: Their state.
+        generators: Their sources of noise.
+        retry: Whether they run with a smaller step, because a first attempt diverged.
+    """
+
+    numbers: Sequence[int]
+    chains: Chains
+    generators: Sequence[torch.Generator]
+    retry: bool = False
+
+    def snapshots(self) -> dict[int, Snapshot]:
+        """Part the state by chain, so that a later run may group the chains another way."""
+        chains, estimate = self.chains, self.chains.estimate
+        assert estimate is not None
+        counts = [chains.level, chains.step, chains.network_evaluations, estimate.evaluations]
+        fields = {
+            "position": chains.position,
+            "velocity": chains.velocity,
+            "gradient": estimate.gradient,
+            "previous": estimate.position,
+            "denoised": chains.denoised,
+        }
+        return {
+            number: {
+                **{
+                    k: v[row].cpu().clone().contiguous() for k, v in fields.items() if v is not None
+                },
+                "counts": torch.tensor(counts),
+                "retry": torch.tensor(self.retry),
+                "generator": self.generators[row].get_state(),
+            }
+            for row, number in enumerate(self.numbers)
+        }
+
+
+def is_retry(snapshot: Snapshot) -> bool:
+    """Say whether a snapshot is of a second attempt."""
+    return bool(snapshot.get("retry", False))
+
+
+def run_groups(
+    method: Method,
+    problem: Problem,
+    numbers: Sequence[int],
+    at_once: int,
+    saved: Mapping[int, Snapshot] | None = None,
+    *,
+    pairs: bool = False,
+    retry: bool = False,
+) -> Iterator[Group]:
+    """Yield each group after each level. A group is done at `chains.level == method.length`."""
+    saved = {number: own for number, own in (saved or {}).items() if is_retry(own) == retry}
+    device = problem.guess.device
+
+    def level(number: int) -> int:
+        return int(saved[number]["counts"][0]) if number in saved else 0
+
+    for start, alike in itertools.groupby(numbers, level):
+        waiting = list(alike)
+        for first in range(0, len(waiting), at_once):
+            members = waiting[first : first + at_once]
+            generators = chain_generators(problem.draws.seed, members, pairs, device)
+            if start:
+                chains = _restore([saved[number] for number in members], generators, device)
+            else:
+                chains = Chains(method.start(problem, generators))
+            group = Group(members, chains, generators, retry)
+            if start == method.length:
+                yield group
+            for state in method.run(problem, chains, generators):
+                if state.level == method.length:
+                    _check_in_range(state, problem.guess)
+                yield replace(group, chains=state)
+
+
+def _check_in_range(chains: Chains, guess: Tensor) -> None:
+    """Raise if finished chains lie far outside both the prior's range and the guess's."""
+    if not rms(chains.position).max() < 4 * rms(guess[None]).clamp(min=1):
+        raise diverged(chains.step)
+
+
+def _restore(
+    snapshots: Sequence[Snapshot], generators: Sequence[torch.Generator], device: torch.device
+) -> Chains:
+    def stacked(name: str) -> Tensor:
+        return torch.stack([snapshot[name] for snapshot in snapshots]).to(device)
+
+    for random, snapshot in zip(generators, snapshots, strict=True):
+        random.set_state(snapshot["generator"])
+    level, step, calls, evaluations = snapshots[0]["counts"].tolist()
+    estimate = Estimate(stacked("gradient"), stacked("previous"), evaluations)
+    velocity, denoised = (
+        stacked(name) if name in snapshots[0] else None for name in ("velocity", "denoised")
+    )
+    return Chains(stacked("position"), velocity, estimate, level, step, calls, denoised)

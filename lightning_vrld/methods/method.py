@@ -1,0 +1,93 @@
+"""What a reconstruction method must offer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from lightning_vrld.errors import require_positive
+from lightning_vrld.inverse import Problem
+from lightning_vrld.sampling.estimators import Estimate
+from lightning_vrld.sampling.langevin import Chains
+from lightning_vrld.sampling.watch import CHECK_EVERY, check_bounded, check_calm
+
+Generators = Sequence[torch.Generator]
+
+
+class Method(ABC):
+    """A way to reconstruct. Subclasses are frozen dataclasses of their options.
+
+    All state is in `Chains` and the generators, one a chain, so any method can be resumed.
+    """
+
+    counter: ClassVar[str] = "steps"
+    """The option that counts the states that a whole run yields."""
+    halved: ClassVar[str | None] = "step_size"
+    """The option that is halved when the method has diverged, if there is one."""
+    samples: ClassVar[bool] = True
+    """Whether chains differ. A point estimate runs one chain, and has no spread."""
+    full_batch: ClassVar[bool] = False
+    """Whether the method always uses every block, whatever the batch size."""
+    fits_batch: ClassVar[bool] = False
+    """Whether an unset batch size is the operator's choice, and not a fixed share of the blocks."""
+    needs_spaced: ClassVar[bool] = False
+    """Whether the step is set from evenly spaced subsets, and holds for no others."""
+    estimates: ClassVar[bool] = False
+    """Whether gradients come from the problem's estimator, so that its `beta` matters."""
+    reach: ClassVar[Mapping[str, float]] = {}
+    """The options that `tune` searches, each within this factor of the config's value."""
+    stops_anywhere: ClassVar[bool] = False
+    """Whether the first `steps` are a whole shorter run, so a trial also finds where to stop."""
+
+    def __post_init__(self) -> None:
+        require_positive("", **vars(self))
+
+    @classmethod
+    def build(cls, options: dict[str, Any], temperature: float | None, version: int) -> "Method":
+        """Return the method with these options, for a prior of this temperature."""
+        return cls(**options)
+
+    @property
+    def length(self) -> int:
+        """The number of states that a whole run yields."""
+        return int(getattr(self, self.counter))
+
+    def settled(self) -> int:
+        """Return the level before which a fall in PSNR says nothing, as annealing is not over."""
+        return 0
+
+    def start(self, problem: Problem, generators: Generators) -> Tensor:
+        """Return the first positions (chains, channels, H, W)."""
+        return problem.guesses(len(generators))
+
+    def gentler(self, problem: Problem) -> "Method | None":
+        """Return the method with a smaller step, for when it has diverged, if it has a step."""
+        name = self.halved
+        return replace(self, **{name: getattr(self, name) / 2}) if name else None  # type: ignore[type-var]
+
+    @abstractmethod
+    def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
+        """Go on from `chains.level`, and yield the state after each level."""
+
+
+def advance(
+    chains: Chains,
+    position: Tensor,
+    length: int,
+    *,
+    calls: int,
+    blocks: int,
+    velocity: Tensor | None = None,
+) -> Chains:
+    """Return the state one level on, having spent denoiser `calls` and block gradients."""
+    tally = Estimate(position, position, chains.block_evaluations + blocks)
+    level = chains.level + 1
+    after = Chains(position, velocity, tally, level, level, chains.network_evaluations + calls)
+    if level % CHECK_EVERY == 0 or level == length:
+        check_bounded(position, level)
+        if velocity is not None and chains.velocity is not None and level >= CHECK_EVERY:
+            check_calm(position, velocity, chains.velocity, 0.0, level)
+    return after

@@ -1,0 +1,129 @@
+"""Bring a slice of k-space to the grid and the pattern that it is reconstructed from."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lightning_vrld.inverse.grids import central, centre_crop, to_images, to_kspace
+from lightning_vrld.mri.coil_maps import FAIR_CALIBRATION, MIN_CALIBRATION
+from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.readers.slices import KspaceSlice
+
+
+@dataclass(frozen=True)
+class Grid:
+    """K-space in multiples of `unit`, so that no square of it underflows.
+
+    Args:
+        kspace: (coils, H, W), zero where unmeasured.
+        points: The measured points (H, W).
+        unit: The input's units in one of these.
+        crop: The output's (H, W).
+        target: The true image, in the input's units, where it is known.
+        undersampled: Whether there are gaps between the measured points.
+        noise_gain: The factor by which regridding has scaled the noise.
+        assumed: What was decided on the way, in words.
+    """
+
+    kspace: Tensor
+    points: Tensor
+    unit: float
+    crop: tuple[int, ...]
+    target: Tensor | None
+    undersampled: bool
+    noise_gain: float = 1.0
+    assumed: tuple[str, ...] = ()
+
+
+def measured_points(kspace: Tensor) -> Tensor:
+    """Mark (H, W) where any coil of k-space (coils, H, W) is not zero."""
+    points = (kspace != 0).any(0)
+    lines = points.any(1, keepdim=True) & points.any(0, keepdim=True)
+    # A few zeros in whole lines are measurements that were rounded to zero.
+    return lines if points.sum() >= 0.98 * lines.sum() else points
+
+
+def is_undersampled(points: Tensor) -> bool:
+    """Say whether there are gaps between measured points (H, W), and not only padding."""
+
+    def between(axis: int) -> Tensor:
+        return (points.cumsum(axis) > 0) & (points.flip(axis).cumsum(axis) > 0).flip(axis)
+
+    return bool(points.sum() < 0.95 * (between(0) | between(1)).sum())
+
+
+def calibration_width(points: Tensor, most: int) -> int:
+    """Return the side, up to `most`, of the largest fully measured square at the centre."""
+    for width in range(min(most, *points.shape), 0, -1):
+        if torch.all(points[central(points.shape[0], width), central(points.shape[1], width)]):
+            return width
+    return 0
+
+
+def root_sum_of_squares(kspace: Tensor) -> Tensor:
+    """Return fastMRI's image (H, W) of k-space (coils, H, W)."""
+    image: Tensor = torch.linalg.vector_norm(to_images(kspace), dim=0)
+    return image
+
+
+def to_grid(raw: KspaceSlice, crop: tuple[int, ...] | None, size: int | None) -> Grid:
+    """Drop what was never measured and the oversampled readout, and shrink to `size` if asked."""
+    kspace = torch.from_numpy(raw.values)
+    if raw.columns is not None:
+        kspace = kspace * torch.from_numpy(raw.columns)
+    unit = float(kspace.abs().max()) or 1.0
+    kspace, points = kspace / unit, measured_points(kspace)
+    crop = crop or raw.crop or tuple(points.shape)
+    # Rows can be cut in image space only where each column is measured whole or not at all.
+    if crop[0] < len(points) and torch.equal(points, points[:1].expand_as(points)):
+        hybrid = centre_crop(to_images(kspace, (-2,)), (crop[0], points.shape[1]))
+        kspace, points = to_kspace(hybrid, (-2,)), points[: crop[0]]
+    target = None if raw.target is None else torch.from_numpy(raw.target)
+    if target is not None:
+        fits = all(side >= wanted for side, wanted in zip(target.shape, crop, strict=True))
+        target = centre_crop(target, crop) if fits else None
+    grid = Grid(kspace, points, unit, crop, target, raw.masked or is_undersampled(points))
+    return _shrunk(grid, size / max(crop)) if size and size < max(crop) else grid
+
+
+def _shrunk(grid: Grid, factor: float) -> Grid:
+    """Keep the centre of k-space, at the same brightness."""
+    rows, columns = (central(side, max(1, round(side * factor))) for side in grid.points.shape)
+    points = grid.points[rows, columns]
+    gain = (points.numel() / grid.points.numel()) ** 0.5
+    kspace = grid.kspace[:, rows, columns] * gain
+    crop = tuple(max(1, round(side * factor)) for side in grid.crop)
+    target = None
+    if grid.target is not None and not grid.undersampled:
+        target = centre_crop(root_sum_of_squares(kspace), crop) * grid.unit
+    return replace(grid, kspace=kspace, points=points, crop=crop, target=target, noise_gain=gain)
+
+
+def undersample(grid: Grid, mask: MaskSettings) -> Grid:
+    """Mask fully sampled data, whose own image becomes the target. Other data stay as they are."""
+    if grid.undersampled or not mask.undersamples:
+        return grid
+    target = grid.target
+    if target is None:
+        target = centre_crop(root_sum_of_squares(grid.kspace), grid.crop) * grid.unit
+    pattern, assumed = mask.pattern(grid.points.shape), grid.assumed
+    too_narrow = calibration_width(pattern, MIN_CALIBRATION) < MIN_CALIBRATION
+    if too_narrow and mask.centre is None and mask.file is None:
+        pattern = _widened(mask, pattern.shape, FAIR_CALIBRATION)
+        assumed += (f"the mask's centre was widened to {FAIR_CALIBRATION} lines, for coil maps",)
+    points = grid.points & pattern
+    masked = replace(grid, kspace=grid.kspace * points, points=points, undersampled=True)
+    return replace(masked, target=target, assumed=assumed)
+
+
+def _widened(mask: MaskSettings, shape: tuple[int, ...], lines: int) -> Tensor:
+    """Draw a pattern (H, W) with so many lines at its centre: at its acceleration, if they fit."""
+    rows, columns = (central(side, min(lines, side)) for side in shape)
+    if mask.kind in ("equispaced", "random"):
+        rows = slice(None)
+        if 1.25 * lines <= shape[1] / mask.acceleration:
+            mask = replace(mask, centre=lines / shape[1])
+    pattern = mask.pattern(shape).clone()
+    pattern[rows, columns] = True
+    return pattern

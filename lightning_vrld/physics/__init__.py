@@ -1,1 +1,0 @@
-"""Linear measurements split into blocks, and their Gaussian likelihood."""

@@ -1,0 +1,1 @@
+"""One file a format, and in `formats` their table."""

@@ -1,0 +1,101 @@
+"""The table of formats, and how a file finds its reader."""
+
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning_vrld.errors import InputError, require
+from lightning_vrld.readers import detect
+from lightning_vrld.readers.bart import Bart
+from lightning_vrld.readers.cache import HeaderCache
+from lightning_vrld.readers.dicom import Dicom
+from lightning_vrld.readers.discovery import extension, find
+from lightning_vrld.readers.exchange import DataExchange
+from lightning_vrld.readers.fastmri import FastMriImages, FastMriKspace
+from lightning_vrld.readers.matlab import Matlab
+from lightning_vrld.readers.nifti import Nifti
+from lightning_vrld.readers.npy import Npy
+from lightning_vrld.readers.picture import Picture
+from lightning_vrld.readers.reader import Content, Reader, StrayFile, naming_faults
+from lightning_vrld.readers.tiff import Tiff, TiffSinogram
+
+log = logging.getLogger(__name__)
+
+FORMATS: list[type[Reader[Any]]] = [
+    detect.DetectRaw,
+    Dicom,
+    Picture,
+    Tiff,
+    TiffSinogram,
+    Npy,
+    Nifti,
+    FastMriImages,
+    FastMriKspace,
+    Bart,
+    DataExchange,
+    Matlab,
+]
+"""The first that recognises a file reads it. 2DeteCT's files are TIFFs too, as DICOM's may be."""
+
+_PRESETS = "mri.yaml and ct.yaml take images, kspace.yaml k-space, and sinogram.yaml sinograms."
+
+
+def open_files(
+    roots: Sequence[Path],
+    content: Content,
+    axes: str | None = None,
+    mode: int = 2,
+    keep: Callable[[str | None], bool] = lambda _: True,
+) -> list[Reader[Any]]:
+    """Open each file of this content whose split is to be kept. Strays in folders are left."""
+    readers, cache = [], HeaderCache(roots)
+    ours = {kind.__name__: kind for kind in FORMATS if content in kind.holds}
+    files = find(roots, lambda path: _wanted(path, content), detect.FILES.get(content), mode)
+    for path, name, split in (file for file in files if keep(file[2])):
+        try:
+            with naming_faults(path):
+                key = cache.key(path, content, axes)
+                known, header = cache.get(key, ours)
+                kind = known or _reader_for(path, content)
+            readers.append(kind(path, content, axes, header, name, split))
+            cache.put(key, readers[-1])
+        except StrayFile:
+            if path in roots:
+                raise
+    cache.save()
+    where = ", ".join(map(str, roots))
+    require(readers, f"data.path: {where} holds no {_in_words(content)}. {_PRESETS}")
+    return readers
+
+
+def _recognising(path: Path, kinds: Sequence[type[Reader[Any]]]) -> type[Reader[Any]] | None:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    return next((kind for kind in kinds if kind.recognises(path, head)), None)
+
+
+def _wanted(path: Path, content: Content) -> bool:
+    ours = [kind for kind in FORMATS if content in kind.holds]
+    if any(extension(path) in kind.suffixes for kind in ours):
+        return True
+    try:
+        return path.is_file() and _recognising(path, ours) is not None
+    except OSError as error:
+        log.warning("Warning: %s is passed over, as it cannot be read (%s).", path, error)
+        return False
+
+
+def _reader_for(path: Path, content: Content) -> type[Reader[Any]]:
+    kind = _recognising(path, sorted(FORMATS, key=lambda kind: content not in kind.holds))
+    if kind and content not in kind.holds:
+        raise InputError(f"{path} holds {kind.format} {kind.holds[0]}, not {content}. {_PRESETS}")
+    named = (kind for kind in FORMATS if content in kind.holds and extension(path) in kind.suffixes)
+    if kind := kind or next(named, None):
+        return kind
+    raise InputError(f"{path} is not among {_in_words(content)}. {_PRESETS}")
+
+
+def _in_words(content: Content) -> str:
+    *names, last = (kind.format for kind in FORMATS if content in kind.holds)
+    return f"{', '.join(names)} or {last} {content}"

@@ -1,0 +1,25 @@
+"""PNG and JPEG images."""
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from lightning_vrld.readers.images import luminance
+from lightning_vrld.readers.reader import Array, Header, Reader
+
+
+class Picture(Reader[Array]):
+    """A PNG or JPEG file: grey, 16-bit, colour or palette."""
+
+    format, suffixes = "PNG, JPEG", (".png", ".jpg", ".jpeg")
+    signatures = (b"\x89PNG", b"\xff\xd8\xff")
+
+    def _probe(self) -> Header:
+        with Image.open(self.path) as picture:
+            return Header(1, (picture.height, picture.width))
+
+    def _read(self, index: int) -> Array:
+        with Image.open(self.path) as stored:
+            picture = ImageOps.exif_transpose(stored)
+            if picture.mode in ("L", "F") or picture.mode.startswith("I"):
+                return self.finite(np.asarray(picture))
+            return self.finite(luminance(np.asarray(picture.convert("RGBA"))))

@@ -1,0 +1,161 @@
+"""What every reader gives: a file's description now, and its slices on demand."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lightning_vrld.errors import InputError, require
+
+Array = NDArray[Any]
+Content = Literal["images", "k-space", "sinograms"]
+T = TypeVar("T")
+
+MAX_SIDE = 8192
+"""The longest axis of one slice: pixels, samples, coils, views or detector elements."""
+MAX_VALUES = 2**27
+"""The most values in one slice: 1 GiB of complex numbers."""
+MAX_SLICES = 100_000
+
+
+class StrayFile(InputError):
+    """A sound file of another kind: passed over in a folder, an error when named alone."""
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file holds.
+
+    Args:
+        slices: The number of slices.
+        shape: The shape of one stored slice.
+        person: Who was scanned, where the file says so. Splits never divide a person.
+        transpose: Whether a stored slice is transposed to bring it upright.
+        flips: The axes that are then flipped.
+        slice_axis: The stored axis that counts slices.
+    """
+
+    slices: int
+    shape: tuple[int, ...]
+    person: str = ""
+    transpose: bool = False
+    flips: tuple[int, ...] = ()
+    slice_axis: int = 0
+
+    def upright(self, image: Array) -> Array:
+        """Turn a stored image (..., H, W)."""
+        return np.flip(image.swapaxes(-1, -2) if self.transpose else image, self.flips)
+
+    def as_stored(self, image: Array) -> Array:
+        """Turn a result (..., H, W) back."""
+        image = np.flip(image, self.flips)
+        return image.swapaxes(-1, -2) if self.transpose else image
+
+
+class Reader(ABC, Generic[T]):
+    """One input file. It holds no open handle, so that forked and spawned workers can share it.
+
+    Args:
+        path: The file.
+        content: What to read it as.
+        axes: The order of a bare array's axes, where the format does not say.
+        header: The description, if the unchanged file has been probed before.
+        name: The stem of its outputs, unique in the run.
+        split: `train`, `val` or `test` where its folders say so.
+    """
+
+    format: ClassVar[str]
+    holds: ClassVar[tuple[Content, ...]] = ("images",)
+    signatures: ClassVar[tuple[bytes, ...]] = ()
+    """How the format's files begin."""
+    suffixes: ClassVar[tuple[str, ...]] = ()
+    """A file so named that no format recognises is tried all the same, and never passed over."""
+    has_companions: ClassVar[bool] = False
+    """Whether the header also depends on other files, so that it must never be cached."""
+
+    def __init__(
+        self,
+        path: Path,
+        content: Content = "images",
+        axes: str | None = None,
+        header: Header | None = None,
+        name: str = "",
+        split: str | None = None,
+    ) -> None:
+        self.path, self.content, self.axes, self.name, self.split = path, content, axes, name, split
+        if header is not None:
+            self.header = header
+            return
+        with naming_faults(path):
+            self.header = self._probe()
+        slices, shape = self.header.slices, self.header.shape
+        require(slices > 0 and min(shape) > 0, f"{path} holds no data. Remove or replace it.")
+        require(
+            slices <= MAX_SLICES and max(shape) <= MAX_SIDE and math.prod(shape) <= MAX_VALUES,
+            f"{path} has {slices} slices of shape {shape}, past the limits of {MAX_SLICES} slices, "
+            f"{MAX_SIDE} an axis and {MAX_VALUES} values a slice. Crop, bin or split it.",
+        )
+        self.read(slices - 1)  # Where a truncated file fails.
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        """Say whether a file, which begins with `head`, is of this format."""
+        return head.startswith(cls.signatures)
+
+    def read(self, index: int) -> T:
+        """Read one slice."""
+        with naming_faults(self.path):
+            return self._read(index)
+
+    def affine(self, shape: tuple[int, ...]) -> Array:
+        """Map (slice, row, column) of outputs of this (H, W) to millimetres right, front and up.
+
+        A format with no geometry gets unit voxels, shown the way the picture is.
+        """
+        return np.array([[0, 0, -1, 0], [0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1]], dtype=float)
+
+    def resized(self, affine: Array, shape: tuple[int, ...]) -> Array:
+        """Adapt the stored slices' affine to outputs that span the same field with other pixels."""
+        zoom = np.array([1, *np.divide(self.header.shape[-2:], shape), 1])
+        to_stored = np.diag(zoom)
+        to_stored[:3, 3] = (zoom[:3] - 1) / 2
+        adapted: Array = affine @ to_stored
+        return adapted
+
+    def finite(self, values: Array, dtype: type[np.generic] = np.float32) -> Array:
+        """Copy values of any width and byte order to a native array, refusing NaN and infinity."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            native = np.array(values, dtype=dtype, order="C")
+        require(
+            np.isfinite(native).all(),
+            f"{self.path} holds NaN or infinite values. Repair or remove it.",
+        )
+        return native
+
+    @abstractmethod
+    def _probe(self) -> Header:
+        """Describe the file without loading its data."""
+
+    @abstractmethod
+    def _read(self, index: int) -> T: ...
+
+
+@contextmanager
+def naming_faults(path: Path) -> Iterator[None]:
+    """Turn whatever a format's library raises into one line that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:160] or type(error).__name__
+        raise InputError(
+            f"{path} cannot be read ({reason}). If it is truncated or damaged, copy it again or "
+            "remove it."
+        ) from error

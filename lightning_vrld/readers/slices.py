@@ -1,0 +1,64 @@
+"""Slices of k-space and of sinograms, as files give them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lightning_vrld.readers.reader import Array
+
+
+@dataclass(frozen=True)
+class KspaceSlice:
+    """Centred k-space, and what the file says about it.
+
+    Args:
+        values: complex64 (coils, H, W), zero where unmeasured.
+        columns: Booleans (W,), false for columns that are padding or masked out.
+        masked: Whether the file says that it is undersampled.
+        crop: The (H, W) of the finished image.
+        target: The finished image, if the file has one.
+    """
+
+    values: Array
+    columns: Array | None = None
+    masked: bool = False
+    crop: tuple[int, ...] | None = None
+    target: Array | None = None
+
+
+@dataclass(frozen=True)
+class SinogramSlice:
+    """Line integrals, and as much of the geometry as the file knows. Lengths share one unit.
+
+    Args:
+        values: Line integrals (views, detectors).
+        counts: The dark-corrected counts behind each of them.
+        angles: The views, in degrees.
+        source_origin: From the source to the rotation axis, for a fan beam.
+        source_detector: From the source to the detector, for a fan beam.
+        detector_pixel: The width of a detector element.
+        image_size: The side, in pixels, of the data set's own reconstructions.
+        axis: Their rotation axis, in rows and columns from the middle.
+    """
+
+    values: Array
+    counts: Array | None = None
+    angles: Array | None = None
+    source_origin: float | None = None
+    source_detector: float | None = None
+    detector_pixel: float = 1.0
+    image_size: int | None = None
+    axis: float = 0.0
+
+
+def transmission(counts: Array, dark: Array | float, flat: Array | float) -> tuple[Array, Array]:
+    """Return the share of the beam that passes, and the counts. A dead element has no counts."""
+    beam, passed = np.subtract(flat, dark), counts - dark
+    alive = beam > 0
+    return np.where(alive, passed / np.where(alive, beam, 1), 1), np.where(alive, passed.clip(0), 0)
+
+
+def line_integrals(share: Array) -> Array:
+    """Take -log, clipping at 1e-6 as 2DeteCT does."""
+    integrals: Array = -np.log(share.clip(1e-6)).astype(np.float32)
+    return integrals

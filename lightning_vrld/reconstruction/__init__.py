@@ -1,1 +1,0 @@
-"""From one scan to its samples, by any method. No Lightning."""

@@ -1,0 +1,1 @@
+"""What the commands share: options, presets, the output folder's lock and the terminal."""

@@ -1,0 +1,97 @@
+"""Find and read config files and presets."""
+
+import codecs
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lightning_vrld.errors import InputError, require, require_known
+from lightning_vrld.files import bundled
+from lightning_vrld.shell.listing import COMMANDS
+
+FORMAT_VERSION = 2
+
+
+def presets() -> list[str]:
+    """List the bundled presets."""
+    return sorted(path.name for path in bundled("configs").glob("*.yaml"))
+
+
+def find_config(name: str) -> Path:
+    """Return the file of that name or, where none exists, the bundled preset."""
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path
+    preset = f"{name.removeprefix('configs/').removesuffix('.yaml')}.yaml"
+    require(
+        preset in presets(),
+        f"--config: {name} is neither a file nor a preset ({', '.join(presets())}).",
+    )
+    return bundled("configs") / preset
+
+
+def read_config(path: Path, command: str = "predict") -> dict[str, Any]:
+    """Read YAML in UTF-8 or, as Windows may save it, with a byte-order mark or in UTF-16.
+
+    A config of format 1 is brought up to date for the command, and keeps its meaning.
+    """
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        settings = yaml.safe_load(raw.decode("utf-16" if wide else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}, is not UTF-8. Save the file as UTF-8.") from error
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        raise InputError(
+            f"{path}{f', line {mark.line + 1},' if mark else ''} is not valid YAML: "
+            f"{getattr(error, 'problem', error)}. Indent with spaces, and put Windows paths in "
+            "single quotes."
+        ) from error
+    require(isinstance(settings, dict), f"{path} holds no settings. Start from a preset.")
+    version = settings.pop("format_version", FORMAT_VERSION)
+    require_known(path, version, FORMAT_VERSION)
+    model = settings.get("model") or {}
+    if version == 1 and command not in ("fit", "experiment") and isinstance(model, dict):
+        settings["model"] = {"version": 1} | model
+    return dict(settings)
+
+
+def settings_for(command: str, path: Path) -> dict[str, Any]:
+    """Read a config, without the options of other commands, so that presets serve them all."""
+    owned = {option.name for listing in COMMANDS.values() for option in listing.options}
+    foreign = owned - {option.name for option in COMMANDS[command].options}
+    settings = read_config(path, command)
+    return {str(key): value for key, value in settings.items() if key not in foreign}
+
+
+def dump_config(settings: dict[str, Any]) -> str:
+    """Return the YAML of resolved settings, with the format version."""
+    versioned = {"format_version": FORMAT_VERSION, **settings}
+    return yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True)
+
+
+def split_configs(arguments: Sequence[str]) -> tuple[list[Path], list[str]]:
+    """Separate the `--config` files from the other arguments, which win over them."""
+    paths, rest = [], []
+    queue = iter(arguments)
+    for argument in queue:
+        option, _, value = argument.partition("=")
+        if option in ("-c", "--config"):
+            name = value or next(queue, "")
+            require(name, f"--config needs a file or a preset ({', '.join(presets())}).")
+            paths.append(find_config(name))
+        else:
+            rest.append(argument)
+    return paths, rest
+
+
+def named_values(arguments: Sequence[str]) -> Iterator[tuple[str, Any]]:
+    """Yield each option's name and its text, or `True` if it has none."""
+    for argument, after in zip(arguments, [*arguments[1:], "--"], strict=False):
+        if argument.startswith("--"):
+            name, equals, value = argument[2:].partition("=")
+            yield name, value if equals else True if after.startswith("--") else after

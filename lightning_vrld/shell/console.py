@@ -1,0 +1,41 @@
+"""Keep the terminal for the project's own messages."""
+
+import logging
+import sys
+import threading
+import warnings
+
+_LIBRARY_ADVICE = (
+    # Lightning's advice on matters that the commands settle on purpose.
+    ".*does not have many workers",
+    ".*number of training batches .* is smaller than the logging interval",
+    ".*It is recommended to use `self.log.*sync_dist=True",
+    ".*Checkpoint directory .* exists and is not empty",
+    ".*resuming from a checkpoint that ended before the epoch ended",
+    ".*Total length of .* across ranks is zero",
+    ".*predict returned None if it was on purpose",
+    r".*isinstance\(treespec, LeafSpec\)",
+    # The CSR products that the projector uses are tested against dense ones.
+    "Sparse CSR tensor support is in beta",
+    "Sparse invariant checks are implicitly disabled",
+)
+
+
+def _on_thread_error(fault: threading.ExceptHookArgs) -> None:
+    # TensorBoard's writing thread hands a full disk on to the main thread, so once is enough.
+    if not isinstance(fault.exc_value, OSError):
+        threading.__excepthook__(fault)
+
+
+def configure() -> None:
+    """Print the project's messages, from the first rank only, and hide the libraries' banners."""
+    from lightning.pytorch.utilities import rank_zero_only
+
+    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for message in _LIBRARY_ADVICE:
+        warnings.filterwarnings("ignore", message)
+    threading.excepthook = _on_thread_error
+    log = logging.getLogger("lightning_vrld")
+    log.setLevel(logging.INFO if getattr(rank_zero_only, "rank", 0) == 0 else logging.WARNING)
+    log.handlers = [logging.StreamHandler(sys.stderr)]

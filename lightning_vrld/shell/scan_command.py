@@ -1,0 +1,96 @@
+"""What the commands that reconstruct scans share."""
+
+import json
+import logging
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from lightning.pytorch.cli import LightningArgumentParser
+
+from lightning_vrld.datamodules.prediction import ScanDataModule
+from lightning_vrld.errors import require
+from lightning_vrld.inverse import VERSION
+from lightning_vrld.nesting import flatten
+from lightning_vrld.outputs.store import STATE
+from lightning_vrld.outputs.tables import write_json
+from lightning_vrld.posterior import PosteriorSamplingModule
+from lightning_vrld.shell.command import Command
+from lightning_vrld.shell.configs import settings_for
+from lightning_vrld.shell.folder import CURE, holds_work
+
+log = logging.getLogger(__name__)
+
+
+class ScanCommand(Command):
+    """A command on a `PosteriorSamplingModule` and a `ScanDataModule`."""
+
+    module = PosteriorSamplingModule
+    data = ScanDataModule
+    # Paths may change, since what they lead to is compared instead.
+    free: Sequence[str] = ("data.path", "model.prior", "model.runtime.[!b]*")
+    model: PosteriorSamplingModule
+    datamodule: ScanDataModule
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """Tie the seed to `--seed_everything`."""
+        super().add_arguments_to_parser(parser)
+        parser.link_arguments("seed_everything", "data.seed", int)
+
+    def inherited_settings(self) -> dict[str, Any]:
+        """Pass on the settings of a run that was begun under other defaults, but not its layout."""
+        saved = self.output / "config.yaml"
+        if self.config.overwrite or not (saved.is_file() and holds_work(self.output)):
+            return {}
+        stored = settings_for(self.name, saved)
+        if flatten(stored).get("model.version", VERSION) == VERSION:
+            return {}
+        return {key: value for key, value in stored.items() if key not in ("trainer", "output")}
+
+    def settings(self) -> dict[str, Any]:
+        """Spell out what was unset, so that a saved config outlives changes of default."""
+        settings, model = super().settings(), self.model
+        settings["model"] |= {
+            "chains": model.chains_asked,
+            "options": dict(vars(model.method)),
+            "pairs": model.pairs,
+            "version": model.version,
+        }
+        return settings
+
+    def claim_output(self) -> AbstractContextManager[None]:
+        """Hold the output folder, if the model suits the data and no input lies in the way."""
+        self.model.check(self.datamodule)
+        if self.model.version < VERSION:
+            log.info(
+                "These settings are of format 1, so they keep its sampler, and `std` is the "
+                "chains' spread. For today's, start from a preset, with a new --output."
+            )
+        self.model.scratch = self.output / STATE
+        products = [(self.output / name).resolve() for name in self.products]
+        for path in self.datamodule.inputs:
+            inside = any(path.resolve().is_relative_to(product) for product in products)
+            require(
+                not inside, f"The input {path} lies among the outputs. Choose another --output."
+            )
+        return super().claim_output()
+
+    def check_earlier_run(self) -> None:
+        """Refuse to continue a run on other inputs, and record these."""
+        calibration = self.model.calibration
+        now: dict[str, Any] = {
+            "model.prior": self.model.prior.digest(),
+            "model.calibration": calibration and calibration.multiplier,
+            **self.datamodule.checksums,
+        }
+        record = self.output / STATE / "inputs.json"
+        if record.exists() and holds_work(self.output):
+            before = json.loads(record.read_bytes())
+            changed = [key for key in before | now if before.get(key) != now.get(key)]
+            if not changed and list(before) != list(now):
+                changed = ["the order of data.path"]
+            require(
+                not changed,
+                f"{self.output} holds a run on other inputs ({'; '.join(changed[:4])}). {CURE}",
+            )
+        write_json(record, now)

@@ -1,0 +1,62 @@
+"""Write the table of options that lets `--help` and slips be answered without torch."""
+
+import dataclasses
+import inspect
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import docstring_parser
+import lightning
+from lightning.pytorch import Trainer
+
+from lightning_vrld.commands.fit import Fit
+from lightning_vrld.commands.predict import Predict
+
+TABLE = Path(__file__).parents[1] / "lightning_vrld/shell/generated.py"
+LINKED = ("model.seed", "data.seed", "data.channels", "data.peak_quantile")
+"""Constructor arguments that other options set."""
+
+OPENING = '''"""The options of the classes, as plain data. `make options` writes this file."""
+
+from typing import Literal
+
+from lightning_vrld.shell.listing import Option
+
+'''
+
+
+def rows(kind: type, prefix: str, defaults: Any = None) -> Iterator[str]:
+    """Yield a line for each option of a class, and of the option groups inside it."""
+    described = docstring_parser.parse(kind.__doc__ or "").params
+    helps = {entry.arg_name: " ".join((entry.description or "").split()) for entry in described}
+    for key, parameter in inspect.signature(kind).parameters.items():
+        name, default = prefix + key, getattr(defaults, key, parameter.default)
+        if dataclasses.is_dataclass(default):
+            yield from rows(type(default), f"{name}.", default)
+        elif name not in LINKED:
+            yield f"Option({name!r}, {_source(parameter.annotation)}, {default!r}, {helps[key]!r}),"
+
+
+def _source(annotation: Any) -> str:
+    text = inspect.formatannotation(annotation)
+    return f"{text[9:-1]} | None" if text.startswith("Optional[") else text
+
+
+def options() -> str:
+    """Return the source of the table, up to what depends on Lightning's version."""
+    lines = ["OPTIONS = {"]
+    for command in (Fit, Predict):
+        own = [*rows(command.module, "model."), *rows(command.data, "data.")]
+        lines += [f"    {command.name!r}: [", *(f"        {row}" for row in own), "    ],"]
+    return OPENING + "\n".join(lines) + "\n}\n"
+
+
+def trainer() -> str:
+    """Return the source that lists the installed Lightning's options."""
+    release = ".".join(lightning.__version__.split(".")[:2])
+    return f"LIGHTNING = {release!r}\nTRAINER = {list(inspect.signature(Trainer).parameters)}\n"
+
+
+if __name__ == "__main__":
+    TABLE.write_text(options() + trainer(), "utf-8")

@@ -1,0 +1,57 @@
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from lightning_vrld import PosteriorSamplingModule, load_prior
+from lightning_vrld.cli import main
+from tests.builders import TINY, write_fastmri
+
+
+def test_fit_logs_and_its_checkpoint_alone_serves_predict(people, predict):
+    assert main([*TINY, f"--data.path={people}", "--trainer.max_steps=8", "--output=fit"]) == 0
+    tags = EventAccumulator("fit/tensorboard").Reload().Tags()
+    assert {"val_loss/sigma_0.01", "val_loss/sigma_1"} <= set(tags["scalars"])
+    assert "denoised/slice_0" in tags["images"]
+
+    checkpoint = torch.load("fit/checkpoints/last.ckpt", weights_only=True)
+    loaded, key = load_prior("fit/checkpoints/last.ckpt"), "network.unet.conv_out.weight"
+    assert checkpoint["global_step"] == 8
+    assert loaded.spec.widths == [8, 16]
+    assert torch.equal(loaded.unet.conv_out.weight, checkpoint["state_dict"][key])
+    assert not torch.equal(loaded.unet.conv_out.weight, checkpoint["current_model_state"][key])
+    summary = predict("mri.yaml", "--data.image_size=24", "--model.prior=fit/checkpoints/last.ckpt")
+    assert summary["slices"] == 1
+
+
+def test_a_second_fit_continues_with_the_command_lines_settings(refusal):
+    assert main([*TINY, "--trainer.max_steps=5", "--output=fit"]) == 0
+    assert (
+        main([*TINY, "--trainer.max_steps=10", "--model.learning_rate=1e-5", "--output=fit"]) == 0
+    )
+    checkpoint = torch.load("fit/checkpoints/last.ckpt", weights_only=True)
+    assert (checkpoint["global_step"], checkpoint["lr_schedulers"][0]["base_lrs"][0]) == (10, 1e-5)
+    assert "model.network.widths" in refusal(*TINY, "--model.network.widths=[8]", "--output=fit")
+
+
+def test_a_complex_prior_trains_on_kspace_and_reconstructs_it(head, predict):
+    for name in "ab":
+        write_fastmri(f"raw/{name}.h5", [head()])
+    arguments = ["--data.path=raw", "--model.network.channels=2", "--trainer.max_steps=3"]
+    assert main([*TINY, *arguments, "--output=fit"]) == 0
+    assert load_prior("fit").spec.channels == 2
+    assert (
+        predict(
+            "kspace.yaml", "--data.path=raw/a.h5", "--model.prior=fit", "--model.options.calls=60"
+        )["psnr"]
+        > 30
+    )
+
+
+def test_a_finished_fit_stores_a_new_temperature_and_the_fast_method_takes_it():
+    for temperature in (1, 1.3):
+        options = ("--trainer.max_steps=2", f"--model.network.temperature={temperature}")
+        assert main([*TINY, *options, "--output=fit"]) == 0
+    told = PosteriorSamplingModule("fit").method.levels()[0].sigma
+    assert told == pytest.approx(0.5 * (1.3 * 1.04) ** -0.5)
+    plain = PosteriorSamplingModule("fit", options={"temperature": 1})
+    assert plain.method.levels()[0].sigma == 0.5

@@ -1,0 +1,82 @@
+"""No tensor is left on the host, and the inner loop never waits for the device."""
+
+import itertools
+from dataclasses import replace
+
+import pytest
+import torch
+
+from lightning_vrld import PosteriorSamplingModule, ScanDataModule, load_prior
+from lightning_vrld.cli import main
+from lightning_vrld.ct.projector import Projector
+from lightning_vrld.inverse.likelihood import GaussianLikelihood
+from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.methods.table import METHODS, build_method
+from lightning_vrld.mri.encoding import MultiCoil
+from tests.builders import TINY
+
+META = torch.device("meta")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+def posed_on(scan, device):
+    return (
+        PosteriorSamplingModule()
+        .to(device)
+        .pose(ScanDataModule(scan, None, 16, coils=4, views=12).tasks[0].scan())
+    )
+
+
+@pytest.mark.parametrize("scan", ["mri", "ct"])
+@pytest.mark.parametrize("name", ["fast", "paper", "pula", "red", "pnp_fista", "dps", "pnp_dm"])
+def test_methods_run_on_the_meta_device_with_data_on_the_host(scan, name):
+    # A meta tensor has no values, so reading one, or mixing it with the host's, is an error.
+    problem = posed_on(scan, "cpu")
+    host = problem.likelihood.operator
+    operator = (
+        MultiCoil(host.maps, host.mask, 1, META)
+        if scan == "mri"
+        else Projector(host.geometry, device=META)
+    )
+    method = build_method(name, {})
+    next(run_groups(method, problem, range(1), 1))  # What is measured once, before the loop.
+    operator._known = {
+        key: value.to(META) if torch.is_tensor(value) and name in ("fast", "pnp_dm") else value
+        for key, value in host._known.items()
+    }
+    problem = replace(
+        problem,
+        likelihood=GaussianLikelihood(operator, problem.likelihood.y, 1e-4),
+        denoiser=load_prior("brain").prepared(META) if name == "fast" else lambda x, _: x / 2,
+        guess=problem.guess.to(META),
+    )
+    groups = run_groups(method, problem, range(2), 2)
+    *_, last = itertools.islice(groups, 2)
+    assert (last.chains.position.device, last.chains.position.shape) == (META, (2, 1, 16, 16))
+
+
+@needs_cuda
+@pytest.mark.parametrize("scan", ["mri", "ct"])
+def test_gradients_on_cuda_are_the_hosts(scan):
+    x = torch.randn(2, 1, 16, 16)
+    host, cuda = (posed_on(scan, d).likelihood.gradient(x.to(d), (0, 2)) for d in ("cpu", "cuda"))
+    assert (host - cuda.cpu()).norm() < 1e-3 * host.norm()
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_runs_on_cuda(name):
+    method = build_method(name, {})
+    *_, last = itertools.islice(run_groups(method, posed_on("mri", "cuda"), range(2), 2), 3)
+    assert last.chains.position.is_cuda
+    assert last.chains.position.isfinite().all()
+
+
+@needs_cuda
+def test_fit_and_predict_on_cuda(predict):
+    gpu = ("--trainer.accelerator=gpu", "--trainer.devices=1")
+    assert main([*TINY, *gpu, "--trainer.max_steps=5", "--output=fit"]) == 0
+    summary = predict(
+        "mri.yaml", *gpu, "--model.options.calls=100", "--model.runtime.measurements=host"
+    )
+    assert summary["psnr"] > summary["baseline_psnr"] + 3

@@ -1,0 +1,106 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from lightning_vrld.cli import main
+from lightning_vrld.nesting import flatten
+from lightning_vrld.shell import generated, precheck
+from lightning_vrld.shell.configs import find_config, presets, read_config
+from lightning_vrld.shell.precheck import all_options
+from lightning_vrld.shell.variants import variants
+from scripts import list_options
+from tests.builders import ROOT
+
+
+def resolved(capsys, *arguments):
+    with pytest.raises(SystemExit):
+        main([*arguments, "--print_config"])
+    return yaml.safe_load(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("preset", presets())
+def test_every_preset_parses(preset, capsys):
+    command = "fit" if preset.startswith("score") else "predict"
+    settings = flatten(resolved(capsys, command, "--config", preset))
+    written = flatten(read_config(find_config(preset)))
+    assert {
+        k: v for k, v in written.items() if k.startswith(("model.", "data."))
+    }.items() <= settings.items()
+
+
+@pytest.mark.parametrize("command", ["fit", "predict", "calibrate", "tune", "compare"])
+def test_the_help_lists_the_real_parsers_options_and_defaults(command, capsys):
+    real = {k: v for k, v in flatten(resolved(capsys, command)).items() if "trainer." not in k}
+    assert {option.name: option.default for option in all_options(command)} == real
+
+
+@pytest.mark.parametrize(
+    "arguments", [["--help"], ["predict", "--help"], ["fit", "--data.pth=x"], ["experiment", "x"]]
+)
+def test_help_and_slips_do_not_load_torch(arguments):
+    code = f"import sys, lightning_vrld.cli as cli; cli.main({arguments})"
+    code += "; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("argument", "words"),
+    [
+        ("--model.chians=3", "Did you mean model.chains?"),
+        ("--chains=3", "Did you mean model.chains?"),
+        ("--trainer.device=2", "Did you mean trainer.devices?"),
+        ("--model.options.call=3", "Did you mean calls?"),
+        ("--model.method=plua", "Did you mean pula?"),
+        ("--model.chains=many", "model.chains takes int"),
+        ("--model.chains=0", "model.chains must be above zero"),
+        ("--data.mask.kind=spiral", "radial | equispaced"),
+        ("--data.path=nowhere", "nowhere"),
+        ("--model.prior=knee", "(brain, ct)"),
+        ("--config=mir.yaml", "mri.yaml"),
+        ("--trainer.accelerator=abacus", "abacus"),
+    ],
+)
+def test_a_slip_gets_one_line_with_the_cure(refusal, argument, words):
+    assert words in refusal("predict", "--config=mri.yaml", argument)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_from_windows_with_a_bare_exponent(encoding, capsys):
+    text = (
+        "model:\r\n  method: paper\r\n  options:\r\n    step_size: 5e-6\r\ndata:\r\n  snr: 3e1\r\n"
+    )
+    Path("mine.yaml").write_bytes(text.encode(encoding))
+    settings = resolved(capsys, "predict", "--config=mine.yaml")
+    assert (settings["model"]["options"]["step_size"], settings["data"]["snr"]) == (5e-6, 30)
+
+
+def test_a_paper_preset_gives_each_method_its_published_settings(capsys):
+    settings = resolved(capsys, "compare", "--config=paper_mri_12x.yaml")
+    found = variants(None, settings["model"], settings["method_settings"])
+    steps = [found[name]["options"]["step_size"] for name in ("sgld", "ml_vrld", "sl_vrld")]
+    assert steps == [5e-6, 7.899e-6, 3.452e-5]
+    assert [found[name]["likelihood"]["beta"] for name in ("ml_vrld", "sl_vrld")] == [0.208, 0.922]
+    assert (len(found), found["dps"]["likelihood"]["batch_size"]) == (11, 32)
+
+
+def test_a_configs_options_stay_with_its_method(capsys):
+    paper = ("predict", "--config=paper_mri_8x.yaml", "--model.options.steps=9")
+    same = resolved(capsys, *paper, "--model.method=paper")["model"]["options"]
+    other = resolved(capsys, *paper, "--model.method", "tv")["model"]["options"]
+    assert (same, other) == ({"step_size": 1.83e-5, "steps": 9}, {"steps": 9})
+
+
+def test_the_generated_table_is_fresh():
+    text, trainer = list_options.TABLE.read_text("utf-8"), list_options.trainer()
+    assert text.startswith(list_options.options()), "Run `make options`."
+    if repr(generated.LIGHTNING) in trainer:
+        assert text.endswith(trainer), "Run `make options`."
+
+
+def test_another_lightning_is_left_to_check_its_own_options(monkeypatch, refusal):
+    monkeypatch.setattr(precheck, "LIGHTNING", "1.0")
+    precheck.precheck("predict", ["--trainer.novelty=1"])
+    assert "trainer.novelty" in refusal("predict", "--trainer.novelty=1")
