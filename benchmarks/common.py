@@ -82,7 +82,7 @@ def sample(
     **likelihood: Any,
 ) -> tuple[Tensor, float]:
     """Return a method's images (chains, H, W), in pairs, and their residual over the noise."""
-    built = build_method(method, options or {}, model.prior.temperature)
+    built = build_method(method, options or {}, model.network.temperature)
     whole: dict[str, Any] = {"estimator": "full"} if built.full_batch else {}
     problem = model.pose(scan, LikelihoodSettings(**likelihood | whole), built)
     groups = run_groups(built, problem, range(chains), chains, pairs=True)

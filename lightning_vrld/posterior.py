@@ -134,8 +134,8 @@ class PosteriorSamplingModule(LightningModule):
         self.chains_asked: int = chains or stored.get("model.chains", CHAINS[self.version])
         options = (self.calibration.options(method) if self.calibration else {}) | (options or {})
         self.method_name = method
-        self.prior = load_prior(prior)
-        self.method = build_method(method, options, self.prior.temperature, self.version)
+        self.network = load_prior(prior)  # Any prior. The name is the key in `fit` checkpoints.
+        self.method = build_method(method, options, self.network.temperature, self.version)
         require(
             not self.method.needs_spaced
             or likelihood.order == "spaced"
@@ -155,7 +155,7 @@ class PosteriorSamplingModule(LightningModule):
     def fingerprint(self, data: ScanDataModule) -> dict[str, Any]:
         """Return the settings that decide how good a reconstruction is, by their option names."""
         model = {
-            "prior": self.prior.digest(),
+            "prior": self.network.digest(),
             "version": self.version,
             "chains": self.chains,
             "pairs": self.pairs,
@@ -168,7 +168,7 @@ class PosteriorSamplingModule(LightningModule):
     def check(self, data: ScanDataModule) -> None:
         """Refuse a prior or a calibration that does not suit the data."""
         require(
-            self.prior.channels == 1 or data.modality.complex_images,
+            self.network.channels == 1 or data.modality.complex_images,
             f"model.prior is complex, but {data.scan} images are real. Use a one-channel prior.",
         )
         if self.calibration:
@@ -224,11 +224,11 @@ class PosteriorSamplingModule(LightningModule):
         device, runtime = self.device, self.runtime
         if device not in self._denoisers:
             self._denoisers = {
-                device: self.prior.prepared(device, runtime.bfloat16, runtime.compile)
+                device: self.network.prepared(device, runtime.bfloat16, runtime.compile)
             }
         settings, fit_batch = likelihood or self.likelihood, (method or self.method).fits_batch
         denoiser = self._denoisers[device]
-        return pose(scan, self.prior, denoiser, settings, device, self._storage(), fit_batch)
+        return pose(scan, self.network, denoiser, settings, device, self._storage(), fit_batch)
 
     def _attempt(self, task: Task, retry: bool = False) -> tuple[Scan | None, _Share]:
         """Read a slice and run this rank's chains of it. Observers hear of any fault."""

@@ -59,6 +59,12 @@ def test_a_stored_prior_denoises_as_it_did(name):
     torch.testing.assert_close(found, denoised, atol=2e-3, rtol=0)
 
 
+def test_lightning_loads_a_stored_checkpoint_into_the_sampling_module():
+    path = STORED / "fit/checkpoints/last.ckpt"
+    module = lightning_vrld.PosteriorSamplingModule.load_from_checkpoint(path, prior=str(path))
+    assert module.network.digest() == load_prior(path).digest()
+
+
 def test_stored_training_continues():
     shutil.copytree(STORED / "fit", "fit")
     assert main(["fit", "--config=fit/config.yaml", "--trainer.max_steps=32"]) == 0

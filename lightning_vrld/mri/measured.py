@@ -1,6 +1,7 @@
 """Turn measured k-space into a scan, estimating all that is needed from the measured points."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -50,18 +51,12 @@ class MeasuredKspace(Modality):
         """Estimate the coil maps, the phase and the noise level."""
         grid = self._grid(reader.read(index), reader.path)
         kspace, points = grid.kspace, grid.points
-        scan = MriScan(
-            maps=kspace,
-            mask=points,
-            y=kspace,
-            noise_std=0,
-            guess=root_sum_of_squares(kspace),
-            seed=slice_seed(self.seed, kspace),
-            crop=grid.crop,
-            target=grid.target,
+        guess, seed = root_sum_of_squares(kspace), slice_seed(self.seed, kspace)
+        scan = partial(
+            MriScan, mask=points, guess=guess, seed=seed, crop=grid.crop, target=grid.target
         )
         if not kspace.any():
-            return replace(scan, flags=("empty",))
+            return scan(maps=kspace, y=kspace, noise_std=0, flags=("empty",))
         mixes, kspace, maps, phase = _calibrate(kspace, points, version)
         if (samples := self._noise_scan(len(grid.kspace))) is not None:
             # The maps are whitened with the data, so the image keeps the input's units.
@@ -74,8 +69,7 @@ class MeasuredKspace(Modality):
             noise_std = self.kspace.noise_std * grid.noise_gain / grid.unit
         # The image accounts for one mix of the coils. The others add their noise alone.
         others = int(grid.kspace.flatten(1).any(1).sum()) - 1
-        return replace(
-            scan,
+        return scan(
             maps=maps * phase,
             phase=phase,
             imaginary=WithImaginaryPartV1 if version == 1 else WithImaginaryPart,

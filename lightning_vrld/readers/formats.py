@@ -87,13 +87,13 @@ def _wanted(path: Path, content: Content) -> bool:
 
 
 def _reader_for(path: Path, content: Content) -> type[Reader[Any]]:
-    kind = _recognising(path, sorted(FORMATS, key=lambda kind: content not in kind.holds))
-    if kind and content not in kind.holds:
-        raise InputError(f"{path} holds {kind.format} {kind.holds[0]}, not {content}. {_PRESETS}")
-    named = (kind for kind in FORMATS if content in kind.holds and extension(path) in kind.suffixes)
-    if kind := kind or next(named, None):
+    ours = [kind for kind in FORMATS if content in kind.holds]
+    named = (kind for kind in ours if extension(path) in kind.suffixes)
+    kind = _recognising(path, [*ours, *FORMATS]) or next(named, None)
+    if kind is not None and kind in ours:
         return kind
-    raise InputError(f"{path} is not among {_in_words(content)}. {_PRESETS}")
+    other = f": this {kind.format} file is read only as {kind.holds[0]}" if kind else ""
+    raise InputError(f"{path} is not among {_in_words(content)}{other}. {_PRESETS}")
 
 
 def _in_words(content: Content) -> str:

@@ -12,7 +12,7 @@ from lightning_vrld.readers.reader import Reader, T
 class Hdf5(Reader[T]):
     """A format that is known by the `dataset` that its files hold."""
 
-    signatures, suffixes = (b"\x89HDF",), (".h5", ".hdf5", ".hdf")
+    signatures, suffixes = (b"\x89HDF",), (".h5", ".hdf5")
     dataset: ClassVar[str]
 
     @classmethod

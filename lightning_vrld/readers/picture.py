@@ -10,7 +10,7 @@ from lightning_vrld.readers.reader import Array, Header, Reader
 class Picture(Reader[Array]):
     """A PNG or JPEG file: grey, 16-bit, colour or palette."""
 
-    format, suffixes = "PNG, JPEG", (".png", ".jpg", ".jpeg")
+    format, suffixes = "PNG/JPEG", (".png", ".jpg", ".jpeg")
     signatures = (b"\x89PNG", b"\xff\xd8\xff")
 
     def _probe(self) -> Header:

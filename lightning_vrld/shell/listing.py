@@ -24,13 +24,11 @@ class Listing:
 
 
 _NIFTI = Option("nifti", bool, False, "Also write NIfTI, with the input's geometry.")
-
-METHOD_SETTINGS = Option(
-    "method_settings",
-    dict[str, Any] | None,
-    None,
-    "For any method, changes to its `model` settings. Other commands ignore this.",
+_METHODS = (
+    "Any of direct, tv, red, pnp_fista, dps, pnp_dm, sgld, ml_vrld, sl_vrld, fast and pula, or "
+    "configs that `tune` wrote, with commas between them. Unset: all eleven."
 )
+_CHANGES = "For any method, changes to its `model` settings. Other commands ignore this."
 
 COMMANDS = {
     "fit": Listing("Train a prior on images.", "fit"),
@@ -48,14 +46,8 @@ COMMANDS = {
     "compare": Listing(
         "Run several methods on the same measurements, and tabulate them.",
         options=(
-            Option(
-                "methods",
-                str | list[str] | None,
-                None,
-                "Any of direct, tv, red, pnp_fista, dps, pnp_dm, sgld, ml_vrld, sl_vrld, fast and "
-                "pula, or configs that `tune` wrote, with commas between them. Unset: all eleven.",
-            ),
-            METHOD_SETTINGS,
+            Option("methods", str | list[str] | None, None, _METHODS),
+            Option("method_settings", dict[str, Any] | None, None, _CHANGES),
         ),
     ),
     "experiment": Listing("Run one of the paper's three synthetic studies.", None),

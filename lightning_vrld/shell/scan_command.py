@@ -79,7 +79,7 @@ class ScanCommand(Command):
         """Refuse to continue a run on other inputs, and record these."""
         calibration = self.model.calibration
         now: dict[str, Any] = {
-            "model.prior": self.model.prior.digest(),
+            "model.prior": self.model.network.digest(),
             "model.calibration": calibration and calibration.multiplier,
             **self.datamodule.checksums,
         }

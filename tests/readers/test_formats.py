@@ -82,7 +82,7 @@ def test_a_stray_that_cannot_be_read_is_named(caplog):
 
 @pytest.mark.parametrize(
     ("content", "words"),
-    [("images", "Data Exchange sinograms, not images"), ("k-space", "sinogram.yaml sinograms")],
+    [("images", "Exchange file is read only as sinograms"), ("k-space", "sinogram.yaml sinograms")],
 )
 def test_a_file_of_another_content_is_told_its_preset(content, words):
     exchange("a.h5")
