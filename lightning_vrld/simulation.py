@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE, Modality, Operator, Scan, Storage
 from lightning_vrld.inverse.content import checksum, is_white, slice_seed
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.readers.images import has_padding, load_image
 from lightning_vrld.readers.reader import Array, Reader
 from lightning_vrld.seeding import generator
 
@@ -48,7 +48,11 @@ class Simulation(Modality):
 
     def scan(self, reader: Reader[Array], index: int, storage: Storage, version: int) -> Scan:
         """Scale the image to [0, 1], and measure it."""
-        target = load_image(reader, index, self.image_size)
+        unpad = version > 1 and has_padding(reader.read(index))
+        target = load_image(reader, index, self.image_size, unpad)
+        assumed = (
+            "values far below air's -1000 HU were taken for padding, and set to air",
+        ) * unpad
         offset, unit = float(target.min()), float(target.max() - target.min())
         # Resizing leaves rounding in a constant image, which must not be blown up to a signal.
         empty = unit <= 1e-6 * abs(offset)
@@ -60,7 +64,14 @@ class Simulation(Modality):
         flags = ("empty",) if empty else ("noise_only",) if is_white(image) else ()
         noise = {"noise_std": noise_std, "seed": seed, "facts": {"noise_std": noise_std * unit}}
         return self._scan(
-            operator, y, unit=unit, offset=offset, target=target, flags=flags, **noise
+            operator,
+            y,
+            unit=unit,
+            offset=offset,
+            target=target,
+            flags=flags,
+            assumed=assumed,
+            **noise,
         )
 
     def _pattern(self, shape: tuple[int, ...]) -> Tensor | None:

@@ -13,6 +13,7 @@ from lightning_vrld.errors import DivergenceError, require, require_positive
 from lightning_vrld.hardware import has_fast_bfloat16
 from lightning_vrld.muon import Muon
 from lightning_vrld.priors import weights
+from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.priors.network import SIGMA_DATA, NetworkSpec, ScoreNetwork
 from lightning_vrld.ranks import gather
 from lightning_vrld.seeding import generator
@@ -44,6 +45,7 @@ class ScoreModule(LightningModule):
         learning_rate: The highest rate. It rises over the first 2% of steps, then falls to zero.
         average_decay: The decay of the averaged weights, which are validated and exported.
         seed: Seeds the noise.
+        start: A prior of the same architecture to start from, by name or path. Unset: none.
     """
 
     def __init__(
@@ -53,11 +55,19 @@ class ScoreModule(LightningModule):
         learning_rate: float = 2e-3,
         average_decay: float = 0.999,
         seed: int = 0,
+        start: str | None = None,
     ) -> None:
         super().__init__()
         require_positive("model.", levels=levels, learning_rate=learning_rate)
         require(0 <= average_decay < 1, "model.average_decay must lie in [0, 1).")
         self.network = ScoreNetwork(network)
+        if start:
+            donor = load_prior(start, "model.start")
+            require(
+                isinstance(donor, ScoreNetwork) and weights.take_over(self.network, donor),
+                f"model.start: {start} has another architecture than model.network. "
+                "Use the preset that it was trained with, or set model.start to null.",
+            )
         self.learning_rate = learning_rate
         self.average_decay = average_decay
         self.seed = seed
@@ -81,6 +91,9 @@ class ScoreModule(LightningModule):
         sigma = self.sigmas[drawn].to(self.device, non_blocking=True)
         random = generator(*keys, 1, device=self.device)
         noise = torch.randn(batch.shape, generator=random, device=self.device)
+        if self.network.relative_phase:
+            # A real image gets real noise, so an imaginary part of zero tells that it is real.
+            noise[:, 1] *= batch[:, 1].flatten(1).any(1).view(-1, 1, 1)
         denoised = self(batch + sigma.view(-1, 1, 1, 1) * noise, sigma)
         loss = score_matching_loss(denoised, batch, sigma).mean()
         if self.global_step % 50 == 0 and not loss.isfinite():

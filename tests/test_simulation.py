@@ -21,3 +21,22 @@ def test_the_stated_noise_is_what_one_measures():
     level = add_noise(y, 20, generator(0))
     assert level == pytest.approx(0.5 / 2**0.5)
     assert (float(y.real.std()), float(y.imag.std())) == pytest.approx((level, level), rel=0.02)
+
+
+def test_padding_below_air_is_taken_for_air_in_a_file_with_no_tags(head):
+    units = np.pad(2000 * head(32) - 1000, 4, constant_values=-1024).round()
+    padded = np.where(units == -1024, -3024, units)
+    for name, values in {
+        "plain": units,
+        "padded": padded,
+        "signed": 4000 * head(32) - 3024,
+    }.items():
+        np.save(f"{name}.npy", values)
+    plain, cleared, signed = (
+        ScanDataModule("ct", f"{name}.npy", views=8).tasks[0]
+        for name in ("plain", "padded", "signed")
+    )
+    assert torch.equal(cleared.scan().y, plain.scan().y)
+    assert "padding" in cleared.scan().assumed[0]
+    assert plain.scan().assumed == signed.scan().assumed == ()
+    assert cleared.scan(version=1).offset == signed.scan().offset == -3024

@@ -42,6 +42,7 @@ class Fit(Command):
         parser.set_defaults({"trainer.num_sanity_val_steps": 0})
         parser.link_arguments("model.network.channels", "data.channels")
         parser.link_arguments("model.network.peak_quantile", "data.peak_quantile")
+        parser.link_arguments("model.network.relative_phase", "data.relative_phase")
         parser.link_arguments("seed_everything", "model.seed", int)
         parser.link_arguments("seed_everything", "data.seed", int)
 

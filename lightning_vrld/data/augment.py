@@ -20,22 +20,31 @@ def random_crop(image: Tensor, size: int, random: np.random.Generator) -> Tensor
     return image[top : top + size, left : left + size]
 
 
-def sharp_zoom(image: Tensor, factor: float) -> Tensor:
-    """Shrink an image (H, W) by cutting its k-space, as a scanner with coarser pixels would.
-
-    Resized pictures have little detail at their finest scale. Measured scans have much more.
-    """
-    rows, columns = (central(side, max(1, round(side * factor))) for side in image.shape)
+def cut_kspace(image: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Shrink an image (H, W) to `shape` as a scanner with coarser pixels would."""
+    rows, columns = (central(side, kept) for side, kept in zip(image.shape, shape, strict=True))
     kspace = to_kspace(image)[rows, columns]
     zoomed: Tensor = to_images(kspace) * (kspace.numel() / image.numel()) ** 0.5
     return zoomed if image.is_complex() else zoomed.abs()
 
 
-def augmented_crop(image: Tensor, size: int, random: np.random.Generator) -> Tensor:
+def sharp_zoom(image: Tensor, factor: float) -> Tensor:
+    """Shrink an image (H, W) by cutting its k-space.
+
+    Resized pictures have little detail at their finest scale. Measured scans have much more.
+    """
+    return cut_kspace(image, tuple(max(1, round(side * factor)) for side in image.shape))
+
+
+def augmented_crop(
+    image: Tensor, size: int, random: np.random.Generator, keep_phase: bool = False
+) -> Tensor:
     """Cut a square (size, size) from an image (H, W) after a random zoom, turn and gain.
 
     Measured data come at any resolution and orientation, and their peak is only estimated.
     """
+    if keep_phase and image.is_complex() and not image.imag.any():  # It must stay exactly real.
+        return augmented_crop(image.real, size, random).to(image.dtype)
     if random.random() < 0.6:
         zoom = sharp_zoom if random.random() < 0.6 else resize
         image = zoom(image, 2 ** random.uniform(-1.1, 0))
@@ -43,4 +52,5 @@ def augmented_crop(image: Tensor, size: int, random: np.random.Generator) -> Ten
     if random.random() < 0.5:
         crop = crop.flip(-1)
     gain = 2 ** random.uniform(-0.4, 0.4)
-    return crop * (cmath.rect(gain, random.uniform(0, math.tau)) if crop.is_complex() else gain)
+    spun = crop.is_complex() and not keep_phase
+    return crop * (cmath.rect(gain, random.uniform(0, math.tau)) if spun else gain)

@@ -1,8 +1,8 @@
 """What a prior is trained on: lazy slices, random crops, and whole slices for validation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from lightning_vrld.data.augment import augmented_crop, random_crop
+from lightning_vrld.data.objects import made_up_object
+from lightning_vrld.data.variation import Variation
 from lightning_vrld.priors.scaling import peak, to_prior_range
 from lightning_vrld.readers.reader import Array, Reader
 from lightning_vrld.seeding import derive_seed
@@ -46,20 +48,37 @@ class Slices:
         return image
 
 
+@dataclass
 class Crops(Dataset[Tensor]):
     """An endless series of crops (channels, size, size). Crop n depends on n and the seed alone."""
 
-    def __init__(self, slices: Slices, size: int, augment: bool, seed: int) -> None:
-        self.slices = slices
-        self.size = size
-        self.cut = augmented_crop if augment else random_crop
-        self.seed = seed
+    slices: Slices
+    size: int
+    augment: bool
+    seed: int
+    variation: Variation = field(default_factory=Variation)
+    objects: float = 0.0
+    """The share of crops that show made-up objects."""
+    odds: Array | None = None
+    """How likely each slice is to be drawn. Unset: each once, in turn."""
 
     def __getitem__(self, number: int) -> Tensor:
-        lap, place = divmod(number, len(self.slices))
-        image = self.slices[int(_shuffled(len(self.slices), self.seed, lap)[place])]
         random = np.random.default_rng(derive_seed(self.seed, number))
-        return to_prior_range(self.cut(image, self.size, random), 1.0)
+        relative = self.variation.relative_phase
+        if self.objects and random.random() < self.objects:
+            crop = self.variation(made_up_object(self.size, random), random)
+            crop = random_crop(crop, self.size, random) * 2 ** random.uniform(-0.6, 0.4)
+        else:
+            image = self.variation(self.slices[self._choose(number, random)], random)
+            cut = partial(augmented_crop, keep_phase=relative) if self.augment else random_crop
+            crop = cut(image, self.size, random)
+        return to_prior_range(crop, 1.0, relative)
+
+    def _choose(self, number: int, random: np.random.Generator) -> int:
+        if self.odds is not None:
+            return int(random.choice(len(self.slices), p=self.odds))
+        lap, place = divmod(number, len(self.slices))
+        return int(_shuffled(len(self.slices), self.seed, lap)[place])
 
 
 @lru_cache(maxsize=2)
@@ -70,8 +89,9 @@ def _shuffled(count: int, seed: int, lap: int) -> Array:
 class WholeSlices(Dataset[tuple[Tensor, int]]):
     """Evenly spaced whole slices (channels, H, W), each with its number."""
 
-    def __init__(self, slices: Slices, most: int) -> None:
+    def __init__(self, slices: Slices, most: int, variation: Variation) -> None:
         self.slices = slices
+        self.variation = replace(variation, vary=0.0)
         count = min(most, len(slices))
         self.numbers = [(2 * i + 1) * len(slices) // (2 * count) for i in range(count)]
 
@@ -79,4 +99,8 @@ class WholeSlices(Dataset[tuple[Tensor, int]]):
         return len(self.numbers)
 
     def __getitem__(self, number: int) -> tuple[Tensor, int]:
-        return to_prior_range(self.slices[self.numbers[number]], 1.0), number
+        return to_prior_range(self.image(number), 1.0, self.variation.relative_phase), number
+
+    def image(self, number: int) -> Tensor:
+        """Return a slice (H, W) with a peak of 1. Any made-up phase is the same at each call."""
+        return self.variation(self.slices[self.numbers[number]], np.random.default_rng(number))

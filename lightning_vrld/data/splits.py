@@ -2,12 +2,16 @@
 
 import logging
 import re
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from lightning_vrld.errors import require
 from lightning_vrld.readers.discovery import as_paths
 from lightning_vrld.readers.embedded import embedded
 from lightning_vrld.readers.formats import open_files
-from lightning_vrld.readers.reader import Content, Reader
+from lightning_vrld.readers.reader import Array, Content, Reader
 
 log = logging.getLogger(__name__)
 Readers = list[Reader[Any]]
@@ -49,3 +53,19 @@ def open_splits(
     if not training:
         log.info("With one file, validation uses the training slices.")
     return training or validation, validation
+
+
+def odds_by_source(files: list[Path], path: str | list[str] | None, shares: list[float]) -> Array:
+    """Return each slice's odds, given its file, so that each of `path` gets its share of draws."""
+    sources = as_paths(path) if path else []
+    require(
+        len(shares) == len(sources) and all(0 < share < np.inf for share in shares),
+        f"data.shares needs a positive number for each of the {len(sources)} in data.path, "
+        f"but is {shares}.",
+    )
+    odds = np.zeros(len(files))
+    for source, share in zip(sources, shares, strict=True):
+        own = np.array([file.absolute().is_relative_to(source.absolute()) for file in files])
+        require(own.any(), f"{source} has no training slices. Drop it and its data.shares entry.")
+        odds += own * share / own.sum()
+    return odds / sum(shares)

@@ -12,7 +12,8 @@ from torch.utils.data import DataLoader, Sampler
 
 from lightning_vrld.data.augment import random_crop
 from lightning_vrld.data.crops import Crops, Loader, Slices, WholeSlices
-from lightning_vrld.data.splits import open_splits
+from lightning_vrld.data.splits import odds_by_source, open_splits
+from lightning_vrld.data.variation import Variation
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.mri.measured import complex_image
 from lightning_vrld.priors.scaling import to_prior_range
@@ -57,6 +58,11 @@ class TrainingDataModule(LightningDataModule):
         channels: 1 reads finished images. 2 makes complex images from fully sampled k-space.
         peak_quantile: The quantile of each slice that is scaled to 1.
         seed: Seeds the order and the crops.
+        made_up_phase: Train a complex prior on magnitude images, by making up their phase.
+        vary: The share of slices whose contrast, shading, resolution and noise are changed.
+        objects: The share of crops that show made-up foams, grains and discs with holes.
+        shares: How often to draw from each of `path`. Unset: each slice equally often.
+        relative_phase: Take the smooth phase out of complex images.
     """
 
     def __init__(
@@ -76,6 +82,11 @@ class TrainingDataModule(LightningDataModule):
         channels: int = 1,
         peak_quantile: float = 0.995,
         seed: int = 0,
+        made_up_phase: bool = False,
+        vary: float = 0.0,
+        objects: float = 0.0,
+        shares: list[float] | None = None,
+        relative_phase: bool = False,
     ) -> None:
         super().__init__()
         require_positive(
@@ -90,16 +101,32 @@ class TrainingDataModule(LightningDataModule):
         require(workers >= 0, f"data.workers cannot be negative, as {workers} is.")
         sizes = [size for size in (crop_size, image_size) if size]
         require(sizes, "Set data.crop_size or data.image_size: a batch needs images of one size.")
-        require(channels == 1 or path, "A complex prior needs --data.path: fully sampled k-space.")
-        load: Loader = complex_image if channels == 2 else load_image
-        training, validation = open_splits(
-            path, "k-space" if channels == 2 else "images", axes, mode
+        for name, share in (("vary", vary), ("objects", objects)):
+            require(0 <= share <= 1, f"data.{name} is a share from 0 to 1, not {share}.")
+        require(
+            channels == 2 or not made_up_phase,
+            "data.made_up_phase makes complex images. Add --model.network.channels 2.",
         )
+        from_kspace = channels == 2 and not made_up_phase
+        require(
+            path or not from_kspace,
+            "A complex prior needs --data.path: fully sampled k-space, or images with "
+            "--data.made_up_phase true.",
+        )
+        require(
+            not (objects and from_kspace),
+            "data.objects have no phase. Set it to 0, or train on images with data.made_up_phase.",
+        )
+        load: Loader = complex_image if from_kspace else load_image
+        training, validation = open_splits(path, "k-space" if from_kspace else "images", axes, mode)
         self.slices = Slices(training, load, image_size, peak_quantile, cached_slices)
         self.slices.places = self.slices.places[:max_slices]
-        self.crops = Crops(self.slices, min(sizes), augment, seed)
+        variation = Variation(vary, made_up_phase, relative_phase, peak_quantile)
+        files = [reader.path for reader, _ in self.slices.places]
+        odds = None if shares is None else odds_by_source(files, path, shares)
+        self.crops = Crops(self.slices, min(sizes), augment, seed, variation, objects, odds)
         self.validation = WholeSlices(
-            Slices(validation, load, image_size, peak_quantile), validation_slices
+            Slices(validation, load, image_size, peak_quantile), validation_slices, variation
         )
         self.batch_size = batch_size
         self.steps_per_epoch = steps_per_epoch
@@ -107,8 +134,8 @@ class TrainingDataModule(LightningDataModule):
 
     def examples(self, count: int = 16) -> Tensor:
         """Return whole training slices (count, channels, side, side), padded to one size."""
-        slices = WholeSlices(self.slices, count)
-        images = [self.slices[number] for number in slices.numbers]
+        slices = WholeSlices(self.slices, count, self.crops.variation)
+        images = [slices.image(number) for number in range(len(slices))]
         side = max(max(image.shape) for image in images)
         random = np.random.default_rng(0)
         return torch.stack([to_prior_range(random_crop(im, side, random), 1.0) for im in images])

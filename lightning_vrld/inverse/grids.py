@@ -27,3 +27,12 @@ def centre_crop(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Cut (..., H, W) from the middle, starting at (N - n) // 2 as fastMRI does."""
     top, left = ((side - size) // 2 for side, size in zip(x.shape[-2:], shape, strict=True))
     return x[..., top : top + shape[0], left : left + shape[1]]
+
+
+def blurred(kspace: Tensor, width: int) -> Tensor:
+    """Return the images (..., H, W) of a central square of k-space, tapered against ringing."""
+    rows, columns = (
+        torch.cos(torch.pi * ((torch.arange(side) - side // 2) / (width + 1)).clamp(-0.5, 0.5))
+        for side in kspace.shape[-2:]
+    )
+    return to_images(kspace * rows[:, None] * columns)

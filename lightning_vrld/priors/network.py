@@ -32,6 +32,8 @@ class NetworkSpec:
         sigma_max: The largest noise level trained on.
         peak_quantile: The quantile of an image's magnitude that is scaled to 1.
         temperature: How far the fast sampler widens this prior. It plays no part in training.
+        relative_phase: Learn complex images without their smooth phase, which `predict` then
+            leaves to the coil maps. That is much less to learn.
     """
 
     channels: int = 1
@@ -44,6 +46,7 @@ class NetworkSpec:
     sigma_max: float = 348.0
     peak_quantile: float = 0.995
     temperature: float = 1.0
+    relative_phase: bool = False
 
     def __post_init__(self) -> None:
         option = "model.network."
@@ -66,6 +69,10 @@ class NetworkSpec:
         )
         require(self.sigma_min < self.sigma_max, f"{option}sigma_max must be above sigma_min.")
         require(0 < self.peak_quantile <= 1, f"{option}peak_quantile must lie in (0, 1].")
+        require(
+            self.channels == 2 or not self.relative_phase,
+            f"{option}relative_phase is for complex images. Set {option}channels to 2.",
+        )
 
 
 class ScoreNetwork(nn.Module):
@@ -78,6 +85,7 @@ class ScoreNetwork(nn.Module):
         self.spec = spec
         self.channels, self.noise_range = spec.channels, (spec.sigma_min, spec.sigma_max)
         self.peak_quantile, self.temperature = spec.peak_quantile, spec.temperature
+        self.relative_phase = spec.relative_phase
         kinds = ["Attn" * (level in spec.attention_levels) for level in range(len(spec.widths))]
         features = spec.channels * spec.patch_size**2
         self.unet: Any = UNet2DModel(

@@ -13,6 +13,8 @@ class Prior(Protocol):
 
     channels: int
     """1 for real images on [-1, 1], 2 for the parts of complex ones on [-2, 2]."""
+    relative_phase: bool
+    """Whether its complex images lack their smooth phase. Empty space is then at -1, not 0."""
     noise_range: tuple[float, float]
     peak_quantile: float
     """The quantile of an image's magnitude that lies at the top of that range."""

@@ -14,7 +14,8 @@ from lightning_vrld.errors import InputError, require_known
 from lightning_vrld.files import atomic
 from lightning_vrld.priors.network import NetworkSpec, ScoreNetwork
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks `relative_phase`, and reads as if that were false."""
 KEY = "lightning_vrld"
 """Where the description lies, in a checkpoint and in safetensors metadata alike."""
 
@@ -48,6 +49,23 @@ def load_network(path: Path) -> ScoreNetwork | None:
     except Exception:  # Damaged, or of another kind.
         return None
     return network.eval().requires_grad_(False)
+
+
+def take_over(network: ScoreNetwork, donor: ScoreNetwork) -> bool:
+    """Copy a donor's weights if they fit. A real donor fills the real part of a complex network."""
+    own, given = network.state_dict(), donor.state_dict()
+    ends = ("unet.conv_in.weight", "unet.conv_out.weight", "unet.conv_out.bias")
+    if (
+        own.keys() != given.keys()
+        or donor.channels > network.channels
+        or (donor.spec.patch_size, donor.spec.groups)
+        != (network.spec.patch_size, network.spec.groups)
+        or any(own[key].shape != given[key].shape for key in own if key not in ends)
+    ):
+        return False
+    for key, weight in given.items():
+        own[key].zero_()[tuple(map(slice, weight.shape))] = weight
+    return True
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -7,11 +7,8 @@ import pydicom
 from pydicom import pixels
 
 from lightning_vrld.errors import require
-from lightning_vrld.readers.images import luminance
+from lightning_vrld.readers.images import AIR, luminance
 from lightning_vrld.readers.reader import Array, Header, Reader, StrayFile
-
-AIR = -1024.0
-"""In Hounsfield units. Scanners pad outside their field of view with lower values."""
 
 
 class Dicom(Reader[Array]):

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from lightning_vrld.readers.reader import Array, Reader
 
+AIR = -1024.0
+"""In Hounsfield units. Scanners pad outside their field of view with lower values."""
+
 
 def luminance(colour: Array) -> Array:
     """Turn (H, W, 3 or 4) to grey (H, W) with the ITU-R 601 weights. Grey stays exactly itself."""
@@ -15,9 +18,19 @@ def luminance(colour: Array) -> Array:
     return grey
 
 
-def load_image(reader: Reader[Array], index: int, size: int | None) -> Tensor:
+def has_padding(values: Array) -> bool:
+    """Say whether these are Hounsfield units, with one value far below air outside the scan."""
+    lowest = values.min()
+    if lowest > 1.4 * AIR:
+        return False
+    padding, air = np.mean(values == lowest), np.mean(abs(values - AIR) < 50)
+    return bool(air > 0.01 and np.mean(values < 1.1 * AIR) < 1.1 * padding)
+
+
+def load_image(reader: Reader[Array], index: int, size: int | None, unpad: bool = True) -> Tensor:
     """Read a slice (H, W), upright, with its longer side resized to `size`."""
-    image = torch.from_numpy(reader.header.upright(reader.read(index)).copy())
+    values = reader.header.upright(reader.read(index))
+    image = torch.from_numpy(values.clip(AIR) if unpad and has_padding(values) else values.copy())
     return resize(image, size / max(image.shape)) if size else image
 
 

@@ -1,0 +1,13 @@
+# Train the bundled `xray` prior, on CT slices and on made-up objects.
+# Its data: --data.path '[ct,body_ct]' --data.shares '[0.5,0.5]'
+output: runs/score_xray
+model:
+  start: ct
+  learning_rate: 1.5e-3
+data:
+  vary: 0.15
+  objects: 0.25
+  steps_per_epoch: 2000
+  cached_slices: 4000
+trainer:
+  max_steps: 20000
