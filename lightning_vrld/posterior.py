@@ -89,7 +89,7 @@ class PosteriorSamplingModule(LightningModule):
     """Reconstructs each slice of a `ScanDataModule`.
 
     Args:
-        prior: A bundled name (`brain`, `ct`), a `fit` checkpoint or exported weights.
+        prior: A bundled name (`mri`, `brain`, `xray`, `ct`), a `fit` checkpoint or its weights.
         chains: Samples of each slice. Their mean is the image, and their spread gives its error
             bar. Unset: 2, which is one pair.
         method: `fast` or `paper` annealed Langevin; or `pula`, `direct`, `tv`, `red`, `pnp_fista`,
@@ -226,9 +226,9 @@ class PosteriorSamplingModule(LightningModule):
             self._denoisers = {
                 device: self.network.prepared(device, runtime.bfloat16, runtime.compile)
             }
-        settings, fit_batch = likelihood or self.likelihood, (method or self.method).fits_batch
+        settings, method = likelihood or self.likelihood, method or self.method
         denoiser = self._denoisers[device]
-        return pose(scan, self.network, denoiser, settings, device, self._storage(), fit_batch)
+        return pose(scan, self.network, denoiser, settings, device, self._storage(), method)
 
     def _attempt(self, task: Task, retry: bool = False) -> tuple[Scan | None, _Share]:
         """Read a slice and run this rank's chains of it. Observers hear of any fault."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,6 +12,9 @@ from lightning_vrld.inverse.operator import Operator
 from lightning_vrld.inverse.problem import Problem
 from lightning_vrld.inverse.storage import Storage
 from lightning_vrld.sampling.contracts import Denoiser
+
+if TYPE_CHECKING:
+    from lightning_vrld.priors.protocol import Prior
 
 VERSION = 2
 """Of the sampler and of the estimates that it starts from. Stored runs keep their own."""
@@ -27,6 +31,7 @@ class Scan(ABC):
     Args:
         y: The data (blocks, points).
         noise_std: The noise level of each real component of y.
+        refit_noise: Whether that level is an estimate, which the sampler should refit.
         guess: The zero-filled or FBP estimate (H, W) of x.
         seed: Stands for this slice in every random stream.
         unit: The input's units in one unit of x.
@@ -42,6 +47,7 @@ class Scan(ABC):
     noise_std: float
     guess: Tensor
     seed: int
+    refit_noise: bool = False
     unit: float = 1.0
     offset: float = 0.0
     crop: tuple[int, ...] | None = None
@@ -55,22 +61,22 @@ class Scan(ABC):
         """Return A, for a prior with so many channels."""
 
     def suited(
-        self, prior: Denoiser, channels: int, energy: float | None
+        self, denoiser: Denoiser, prior: "Prior", energy: float | None
     ) -> tuple["Scan", Denoiser]:
-        """Suit the scan and a prior to each other. Blocks may be merged, keeping this `energy`."""
-        return self, prior
+        """Suit the scan and a denoiser to each other. Blocks may merge, keeping this `energy`."""
+        return self, denoiser
 
     def images(self, problem: Problem, x: Tensor) -> Tensor:
         """Turn a problem's positions (chains, channels, H, W) into outputs (chains, H, W)."""
-        return self.output(self._magnitude(problem.unscaled(x)))
+        return self.output(self._magnitude(problem, x))
 
     def residuals(self, problem: Problem, x: Tensor) -> Tensor:
         """Return each chain's data residual (chains,) over the noise level: ideally near 1."""
         misfit = problem.likelihood.operator.misfit(x, problem.likelihood.y)
         return misfit.sqrt() / (problem.gain * self.noise_std)
 
-    def _magnitude(self, x: Tensor) -> Tensor:
-        return x[:, 0]
+    def _magnitude(self, problem: Problem, x: Tensor) -> Tensor:
+        return problem.unscaled(x)[:, 0]
 
     def output(self, x: Tensor) -> Tensor:
         """Turn images (..., H, W) into outputs: cropped, and in the input's units."""

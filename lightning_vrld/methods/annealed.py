@@ -34,7 +34,7 @@ class Fast(FastSchedule, Method):
     """The fast schedule, with the largest step that is measured to be stable."""
 
     counter = "calls"
-    fits_batch = needs_spaced = estimates = True
+    fits_batch = refits_noise = needs_spaced = estimates = True
     reach: ClassVar = {"duration": 2, "stability": 1.6}
 
     @classmethod

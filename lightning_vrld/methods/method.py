@@ -33,6 +33,8 @@ class Method(ABC):
     """Whether the method always uses every block, whatever the batch size."""
     fits_batch: ClassVar[bool] = False
     """Whether an unset batch size is the operator's choice, and not a fixed share of the blocks."""
+    refits_noise: ClassVar[bool] = False
+    """Whether a noise level that is only an estimate is refitted on the way."""
     needs_spaced: ClassVar[bool] = False
     """Whether the step is set from evenly spaced subsets, and holds for no others."""
     estimates: ClassVar[bool] = False

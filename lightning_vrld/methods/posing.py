@@ -3,6 +3,8 @@
 import torch
 
 from lightning_vrld.inverse import GaussianLikelihood, Problem, Scan, Storage
+from lightning_vrld.inverse.unknown_noise import UnknownNoise
+from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.options import LikelihoodSettings
 from lightning_vrld.priors.protocol import Prior
 from lightning_vrld.priors.scaling import peak
@@ -17,22 +19,22 @@ def pose(
     settings: LikelihoodSettings,
     device: torch.device,
     storage: Storage,
-    fit_batch: bool,
+    method: Method,
 ) -> Problem:
-    """Scale a scan by its own first guess, never by its target. `denoiser` is the prepared prior.
+    """Scale a scan by its first guess, never by its target. `denoiser` is the prepared prior."""
+    gain = 2 / peak(scan.guess, prior.peak_quantile)
+    scan, denoiser = scan.suited(denoiser, prior, settings.coil_energy)
+    # With the phase in the maps, a complex prior lays out an image as a real prior does.
+    channels = 1 if prior.relative_phase else prior.channels
+    operator, guess = scan.operator(channels, device, storage), scan.guess
 
-    An unset batch size is the operator's choice with `fit_batch`, and else a share of the blocks.
-    """
-    scan, denoiser = scan.suited(denoiser, prior.channels, settings.coil_energy)
-    operator, guess = scan.operator(prior.channels, device, storage), scan.guess
-
-    usual = operator.batch_size() if fit_batch else -(-operator.blocks // operator.usual_subsets)
+    share = -(-operator.blocks // operator.usual_subsets)
+    usual = operator.batch_size() if method.fits_batch else share
     estimator = settings.build(operator.blocks, usual)
     whole = settings.order == "spaced" or estimator.batch_size == operator.blocks
     operator.prepare(partition(operator.blocks, estimator.batch_size if whole else 1))
 
-    gain = 2 / peak(guess, prior.peak_quantile)
-    origin = torch.tensor([-1.0 if prior.channels == 1 else 0.0, 0.0][: operator.shape[0]])
+    origin = torch.tensor([-1.0 if channels == 1 else 0.0, 0.0][: operator.shape[0]])
     origin = origin.view(-1, 1, 1).to(device)
     scaled = operator.forward(origin.expand(1, *operator.shape), storage)[0]
     scaled.add_(scan.y.to(scaled.device), alpha=gain)
@@ -40,6 +42,7 @@ def pose(
     if settings.variance is not None:
         variance = settings.variance * operator.nominal_norm()
     parts = torch.stack([guess.real, guess.to(torch.complex64).imag][: operator.shape[0]])
-    likelihood = GaussianLikelihood(operator, scaled, variance)
+    refit = scan.refit_noise and method.refits_noise and settings.variance is None
+    likelihood = (UnknownNoise if refit else GaussianLikelihood)(operator, scaled, variance)
     start, draws = gain * parts.to(device) + origin, Draws(settings.order, scan.seed)
     return Problem(likelihood, denoiser, start, estimator, draws, gain, origin)

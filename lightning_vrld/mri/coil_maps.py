@@ -4,7 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_vrld.inverse.grids import central, to_images
+from lightning_vrld.inverse.grids import blurred, central
+from lightning_vrld.mri.coil_noise import Noise
+from lightning_vrld.mri.espirit import eigenmaps, untangled
 
 MIN_CALIBRATION = 6
 FAIR_CALIBRATION = 8
@@ -12,36 +14,91 @@ FAIR_CALIBRATION = 8
 MAX_CALIBRATION = 24
 GRID = 96
 """Maps are smooth, so they are found on a grid of at most this side, and interpolated."""
+FOLDED = 1e-4
+"""The share of the centre's energy that a second set must explain, to be taken unasked."""
 
 
-def espirit(kspace: Tensor, width: int, version: int) -> Tensor:
-    """Return maps (coils, H, W), whose squares sum to one, from a central square of k-space.
+def calibration_width(points: Tensor, most: int) -> int:
+    """Return the side, up to `most`, of the largest fully measured square at the centre."""
+    for width in range(min(most, *points.shape), 0, -1):
+        if centre_of(points, (width, width)).all():
+            return width
+    return 0
 
-    The first coil is the reference for the phase, so it should see the whole image.
+
+def calibration_shape(points: Tensor) -> tuple[int, int]:
+    """Stretch the central square of measured points (H, W) along an axis that allows it."""
+    shape = [calibration_width(points, MAX_CALIBRATION)] * 2
+    for axis in (0, 1):
+        while shape[axis] < min(2 * MAX_CALIBRATION, points.shape[axis]):
+            longer = (shape[0] + (axis == 0), shape[1] + (axis == 1))
+            if not centre_of(points, longer).all():
+                break
+            shape[axis] += 1
+    return shape[0], shape[1]
+
+
+def centre_of(kspace: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Cut this shape from the centre of k-space (..., H, W)."""
+    return kspace[..., central(kspace.shape[-2], shape[0]), central(kspace.shape[-1], shape[1])]
+
+
+def find_maps(kspace: Tensor, points: Tensor, noise: Noise, sets: int | None) -> Tensor:
+    """Return maps (sets, coils, H, W) of principal coils. Unset, the data choose the sets.
+
+    The first set's squares sum to one. The second is at right angles to it, and fades to zero away
+    from where the object folds over.
     """
     if len(kspace) == 1:
-        return torch.ones_like(kspace)
-    import sigpy.mri  # Slow to import.
+        return torch.ones_like(kspace)[None]
+    shape, white = kspace.shape[1:], noise.whitened(kspace)
+    grid = (min(shape[0], GRID), min(shape[1], GRID))
+    values, vectors = eigenmaps(centre_of(white, calibration_shape(points)), grid, noise.std)
+    images = blurred(centre_of(white, grid), calibration_width(points, MAX_CALIBRATION))
+    along = torch.einsum("hwcs,chw->hws", vectors.conj(), images).abs().square()
+    # Few lines or motion raise the second eigenvalue too, but not so close to 1.
+    folded = along[..., 1][values[..., 1] > 0.98].sum() > FOLDED * along.sum()
+    if noise.mixes is not None:  # Back to the coils as they are, which give the image its units.
+        vectors = torch.linalg.qr(torch.linalg.inv(noise.mixes) @ vectors).Q
+    if sets == 1 or not (sets or folded):
+        return _refined(vectors[..., 0], shape)[None]
+    overlap = ((values[..., 1] - 0.9) / 0.07).clamp(0, 1)
+    first, second = (_refined(own, shape) for own in untangled(vectors, overlap))
+    second = _normalised(second - first * (first.conj() * second).sum(0))
+    return torch.stack([first, second * _interpolate(overlap[None] + 0j, shape).real])
 
-    height, breadth = kspace.shape[1:]
-    coarse = kspace[:, central(height, min(height, GRID)), central(breadth, min(breadth, GRID))]
-    # A kernel that is wide for its region spans too little of the signal. One of 2 is too small
-    # to follow the coils, and is the last resort.
-    least = 3 if width > MIN_CALIBRATION and version > 1 else 2
-    found = sigpy.mri.app.EspiritCalib(
-        coarse.contiguous().numpy(),
-        calib_width=width,
-        kernel_width=min(6, max(least, width // 3)),
-        crop=0.0,  # Cropped maps can be silently empty. The prior knows about background.
-        max_iter=30,
-        show_pbar=False,
-    ).run()
-    maps = _interpolate(torch.from_numpy(found.copy()).nan_to_num(), (height, breadth))
+
+def _refined(vectors: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Turn vectors (h, w, coils) of any phase into maps (coils, H, W) whose squares sum to one."""
+    maps = vectors.permute(2, 0, 1)
+    return _normalised(_interpolate(maps * torch.exp(-1j * maps[0].angle()), shape))
+
+
+def _normalised(maps: Tensor) -> Tensor:
     normalised: Tensor = maps / torch.linalg.vector_norm(maps, dim=0).clamp(min=1e-6)
     return normalised
 
 
-def _interpolate(maps: Tensor, shape: tuple[int, int]) -> Tensor:
+def find_maps_v1(kspace: Tensor, width: int) -> Tensor:
+    """Return format 1's maps (1, coils, H, W): SigPy's, from a central square of k-space."""
+    if len(kspace) == 1:
+        return torch.ones_like(kspace)[None]
+    import sigpy.mri  # Slow to import.
+
+    height, breadth = kspace.shape[1:]
+    found = sigpy.mri.app.EspiritCalib(
+        centre_of(kspace, (min(height, GRID), min(breadth, GRID))).contiguous().numpy(),
+        calib_width=width,
+        kernel_width=min(6, max(2, width // 3)),
+        crop=0.0,
+        max_iter=30,
+        show_pbar=False,
+    ).run()
+    maps = _interpolate(torch.from_numpy(found.copy()).nan_to_num(), (height, breadth))
+    return _normalised(maps)[None]
+
+
+def _interpolate(maps: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Resample (coils, h, w), keeping the FFT's centre, index n // 2, in its place."""
     rows, columns = (
         (2 * ((torch.arange(fine) - fine // 2) * (coarse / fine) + coarse // 2) + 1) / coarse - 1
@@ -53,10 +110,5 @@ def _interpolate(maps: Tensor, shape: tuple[int, int]) -> Tensor:
 
 
 def smooth_phase(kspace: Tensor, maps: Tensor, width: int) -> Tensor:
-    """Return the phase (H, W), of modulus one, of the image that the central square gives."""
-    rows, columns = (
-        torch.cos(torch.pi * ((torch.arange(side) - side // 2) / (width + 1)).clamp(-0.5, 0.5))
-        for side in kspace.shape[1:]
-    )
-    blurred = (to_images(kspace * rows[:, None] * columns) * maps.conj()).sum(0)
-    return torch.exp(1j * blurred.angle())
+    """Return the phase (sets, H, W), of modulus one, of the images of the central square."""
+    return torch.exp(1j * (blurred(kspace, width) * maps.conj()).sum(1).angle())

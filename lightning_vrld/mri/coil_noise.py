@@ -1,16 +1,54 @@
 """The noise in measured k-space."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.errors import require
-from lightning_vrld.inverse.grids import central
+from lightning_vrld.inverse.grids import central, to_images
+from lightning_vrld.mri.coils import mix
 from lightning_vrld.readers.bart import COIL_DIMENSION, open_cfl
 from lightning_vrld.readers.npy import open_npy
 from lightning_vrld.readers.reader import MAX_VALUES, naming_faults
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Each real component's noise level, after any mixes (coils, coils) that make it white."""
+
+    std: float
+    mixes: Tensor | None = None
+
+    @classmethod
+    def of_covariance(cls, covariance: Tensor) -> "Noise":
+        """Whiten noise of this covariance (coils, coils), and keep its total power."""
+        power = float(covariance.diagonal().real.mean())
+        mixes = torch.linalg.inv(torch.linalg.cholesky(covariance / power))
+        return cls((power / 2) ** 0.5, mixes.to(torch.complex64))
+
+    def whitened(self, signals: Tensor) -> Tensor:
+        """Mix data or maps (coils, ...)."""
+        return signals if self.mixes is None else mix(self.mixes, signals)
+
+
+def estimate_noise(kspace: Tensor, points: Tensor, whiten: bool) -> Noise:
+    """Estimate the noise of k-space (coils, H, W). It is white unless it is clearly not."""
+    covariance = _covariance(kspace, points) if whiten else None
+    if covariance is None:
+        return Noise(estimate_variance(kspace, points) ** 0.5)
+    return Noise.of_covariance(covariance)
+
+
+def _ring(points: Tensor, inner: float, outer: float = 1.0) -> Tensor:
+    """Mark the measured points (H, W) between two quantiles of distance from the centre."""
+    rows, columns = ((torch.arange(side) - side // 2) / side for side in points.shape)
+    radius = torch.hypot(rows[:, None], columns)
+    least, most = (radius[points].quantile(share) for share in (inner, outer))
+    return points & (radius >= least) & (radius <= most)
 
 
 def estimate_variance(kspace: Tensor, points: Tensor) -> float:
@@ -19,11 +57,49 @@ def estimate_variance(kspace: Tensor, points: Tensor) -> float:
     Signal reaches that far, but lies along a few mixes of the coils (coils, H, W), while noise
     fills them all. So the median mix is taken. With one coil the estimate errs high.
     """
-    rows, columns = ((torch.arange(side) - side // 2) / side for side in points.shape)
-    radius = torch.hypot(rows[:, None], columns)[points]
-    edge = kspace[:, points][:, radius >= radius.quantile(0.85)].to(torch.complex128)
+    edge = kspace[:, _ring(points, 0.85)].to(torch.complex128)
     powers = torch.linalg.svdvals(edge).square() / max(edge.shape)
     return max(float(powers.median()) / 2, 1e-16)
+
+
+def _covariance(kspace: Tensor, points: Tensor) -> Tensor | None:
+    """Estimate the coils' noise covariance (coils, coils), unless it may as well be white.
+
+    Signal at the edge of k-space (coils, H, W) must not pass for noise. So each mix of the coils
+    is relieved of the share of its power that behaves as signal does.
+    """
+    edge = _ring(points, 0.7)
+    coils, count = len(kspace), int(edge.sum())
+    if count < 16 * coils:
+        return None
+    samples = kspace[:, edge].to(torch.complex128)
+    powers, mixes = torch.linalg.eigh(samples @ samples.mH / count)
+    signal = _signal_share(mix(mixes.mH.to(kspace.dtype), kspace), points, edge)
+    calm = powers[signal < 0.25]
+    # Where signal outweighs the noise even here, some of it would pass, and noise matters little.
+    swamped = len(calm) == 0 or (powers * signal).sum() > 0.6 * powers.sum()
+    if swamped or not powers[0] > 1e-6 * powers[-1]:
+        return None
+    noise = torch.maximum(powers * (1 - signal), powers.clamp(max=calm.median()))
+    # White noise alone spreads the powers of so few samples this far (Marchenko and Pastur).
+    chance = ((1 + (coils / count) ** 0.5) / (1 - (coils / count) ** 0.5)) ** 2
+    return (mixes * noise) @ mixes.mH if noise.max() > 1.5 * chance * noise.min() else None
+
+
+def _signal_share(kspace: Tensor, points: Tensor, edge: Tensor) -> Tensor:
+    """Estimate how much (coils,) of the power at the edge of k-space (coils, H, W) is signal.
+
+    Signal grows towards the centre, or lies in some places of the image. Noise does neither.
+    """
+    count, power = int(edge.sum()), kspace.abs().square()
+    growth = power[:, _ring(points, 0.4, 0.65)].mean(1) / power[:, edge].mean(1) - 1
+    tiles = F.adaptive_avg_pool2d(to_images(kspace * edge).abs().square(), 6).flatten(1)
+    uneven = tiles.var(1) / tiles.mean(1).square()
+    # A receiver's filter dims the image's ends in all coils alike, and chance adds a little.
+    uneven = (uneven - uneven.min() - 2 * tiles.shape[1] / count).clamp(min=0)
+    # Gaps between the measured points smear signal over the image, and hide that much of it.
+    placed = 2 * (uneven / points.float().mean()).sqrt()
+    return torch.maximum(growth - 3 * (2 / count) ** 0.5, placed).clamp(0, 1).nan_to_num(1)
 
 
 def read_noise_scan(path: Path, coils: int) -> Tensor:
@@ -46,14 +122,6 @@ def read_noise_scan(path: Path, coils: int) -> Tensor:
         f"data.kspace.noise_scan {path} has NaN, or a coil with no noise of its own. Replace it.",
     )
     return noise
-
-
-def whitening(noise: Tensor) -> tuple[Tensor, float]:
-    """Return the mixes (coils, coils) that whiten this noise (coils, samples), and its level."""
-    covariance = noise @ noise.mH / noise.shape[1]
-    power = float(covariance.diagonal().real.mean())
-    mixes: Tensor = torch.linalg.inv(torch.linalg.cholesky(covariance / power))
-    return mixes.to(torch.complex64), (power / 2) ** 0.5
 
 
 def is_noise_only(kspace: Tensor, points: Tensor) -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_vrld.inverse import Operator
 from lightning_vrld.inverse.grids import to_images
 from lightning_vrld.inverse.operator import take
+from lightning_vrld.mri.folding import fold, repeat
 from lightning_vrld.sampling.contracts import Subset
 
 
@@ -18,7 +19,8 @@ class MultiCoil(Operator):
     `gather`, and never to an image.
 
     Args:
-        maps: Complex coil sensitivities (coils, H, W). They may stay on the host.
+        maps: Complex coil sensitivities (coils, H, W). They may stay on the host. Twice the
+            mask's height or width, they and the image hold two sets, as in `folding`.
         mask: The measured points (H, W) of centred k-space.
         channels: 1 for real images, 2 for real and imaginary parts.
         device: Where images are. Unset: where the maps are.
@@ -29,7 +31,7 @@ class MultiCoil(Operator):
     def __init__(
         self, maps: Tensor, mask: Tensor, channels: int = 1, device: torch.device | None = None
     ) -> None:
-        super().__init__((channels, *mask.shape), len(maps), device or maps.device)
+        super().__init__((channels, *maps.shape[1:]), len(maps), device or maps.device)
         self.maps = maps
         self.mask = mask
         self.points = torch.fft.ifftshift(mask).flatten().nonzero()[:, 0].to(self.device)
@@ -58,7 +60,8 @@ class MultiCoil(Operator):
         return torch.cat([x.real, -x.imag], 1) if self.shape[0] == 2 else x.real.contiguous()
 
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
-        kspace: Tensor = torch.fft.fft2(x * take(self.maps, part, self.device))
+        images = fold(x * take(self.maps, part, self.device), self.mask.shape)
+        kspace: Tensor = torch.fft.fft2(images)
         return kspace.flatten(2).gather(2, self.points.expand(len(x), len(part), -1)) * self._scale
 
     def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
@@ -67,7 +70,8 @@ class MultiCoil(Operator):
         kspace.flatten(2).scatter_(
             2, self.points.expand_as(residual), residual.conj() * self._scale
         )
-        images, maps = torch.fft.fft2(kspace), take(self.maps, part, self.device)
+        images = repeat(torch.fft.fft2(kspace), self.shape)
+        maps = take(self.maps, part, self.device)
         if self.device.type == "cpu":  # Fewest passes over memory. A GPU wants fewest launches.
             for image, sensitivity in zip(images.split(1, 1), maps, strict=True):
                 total.addcmul_(image, sensitivity)
@@ -78,5 +82,5 @@ class MultiCoil(Operator):
         """Return k-space (chains, coils, H, W) that is zero where unmeasured, and stays so."""
         chains, coils = residual.shape[:2]
         if len(self._blank) < chains * coils or self._blank.dtype != residual.dtype:
-            self._blank = residual.new_zeros(chains * coils, *self.shape[1:])
+            self._blank = residual.new_zeros(chains * coils, *self.mask.shape)
         return self._blank[: chains * coils].unflatten(0, (chains, coils))

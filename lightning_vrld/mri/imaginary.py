@@ -1,4 +1,4 @@
-"""Let a magnitude prior serve complex images, with a prior of its own on the imaginary part.
+"""Let a magnitude prior serve complex images, and a complex prior real ones.
 
 The smoothest phase is in the coil maps, so the imaginary part holds only what that phase misses.
 """
@@ -56,6 +56,17 @@ class WithImaginaryPartV1(WithImaginaryPart):
         power = _spectrum(_squared_frequencies(x), 0.1)
         denoised: Tensor = irfft2(rfft2(x) * power / (power + sigma**2), x.shape[-2:])
         return denoised
+
+
+@dataclass(frozen=True)
+class RealPart:
+    """A prior with relative phase, on images known to be real, as some in its training were."""
+
+    denoiser: Denoiser
+
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        """Denoise images (chains, 1, H, W)."""
+        return self.denoiser(torch.cat([x, torch.zeros_like(x)], 1), sigma)[:, :1]
 
 
 def _squared_frequencies(x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The `data.mask` option: measured points on a centred k-space grid, drawn or from a file."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -114,13 +115,15 @@ class MaskSettings:
         )
         # SigPy searches for ever if the centre alone is over budget.
         require(1.2 * centre[0] * centre[1] < budget, advice)
-        try:
-            points = sigpy.mri.poisson(
-                shape, self.acceleration, centre, seed=self.seed, tol=0.04 * self.acceleration
-            )
-        except ValueError as error:
-            raise InputError(advice) from error
-        return torch.from_numpy(points != 0)
+        # SigPy grows its pattern from one random point, and fails if that lies in the centre.
+        for seed in range(self.seed, self.seed + 4):
+            with suppress(ValueError):
+                tolerance = 0.04 * self.acceleration
+                points = sigpy.mri.poisson(
+                    shape, self.acceleration, centre, seed=seed, tol=tolerance
+                )
+                return torch.from_numpy(points != 0)
+        raise InputError(advice)
 
 
 _drawn = lru_cache(maxsize=16)(MaskSettings.draw)

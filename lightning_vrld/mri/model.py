@@ -4,11 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_vrld.inverse import Scan, Storage
+from lightning_vrld.inverse import Problem, Scan, Storage
+from lightning_vrld.inverse.unknown_noise import UnknownNoise
 from lightning_vrld.mri import coils
 from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.mri.folding import fold
+from lightning_vrld.mri.imaginary import RealPart
+from lightning_vrld.priors.protocol import Prior
 from lightning_vrld.sampling.contracts import Denoiser
 
 
@@ -17,11 +22,12 @@ class MriScan(Scan):
     """K-space (coils, points).
 
     Args:
-        maps: Coil sensitivities (coils, H, W).
+        maps: Coil sensitivities (coils, H, W), or two sets of them side by side.
         mask: The measured points (H, W).
         phase: The smooth phase (H, W), of modulus one, that has been folded into the maps.
         imaginary: Extends a magnitude prior to complex images. Unset: the image is real.
         floor: The level that noise gives empty space in a root sum of squares of the coils.
+        presence: With two sets, how far each pixel of their images counts.
     """
 
     maps: Tensor
@@ -29,18 +35,25 @@ class MriScan(Scan):
     phase: Tensor | None = None
     imaginary: Callable[[Denoiser], Denoiser] | None = None
     floor: float = 0.0
+    presence: Tensor | None = None
 
-    def suited(self, prior: Denoiser, channels: int, energy: float | None) -> tuple[Scan, Denoiser]:
+    def suited(
+        self, denoiser: Denoiser, prior: Prior, energy: float | None
+    ) -> tuple[Scan, Denoiser]:
         """Compress the coils, and leave the phase to whichever of the maps and prior knows it."""
         maps, y, guess = self.maps, self.y, self.guess
         if energy is not None:
             mixes = coils.balanced(coils.principal_coils(maps, energy))
             maps, y = coils.mix(mixes, maps), coils.mix(mixes, y)
-        if channels == 2 and self.phase is not None:
+        # A second image starts empty.
+        guess = F.pad(guess, (0, maps.shape[2] - guess.shape[1], 0, maps.shape[1] - len(guess)))
+        if prior.relative_phase:
+            denoiser = denoiser if self.imaginary else RealPart(denoiser)
+        elif prior.channels == 2 and self.phase is not None:
             maps, guess = maps * self.phase.conj(), guess * self.phase
-        if channels == 1 and self.imaginary:
-            prior = self.imaginary(prior)
-        return replace(self, maps=maps, y=y, guess=guess), prior
+        elif prior.channels == 1 and self.imaginary:
+            denoiser = self.imaginary(denoiser)
+        return replace(self, maps=maps, y=y, guess=guess), denoiser
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> MultiCoil:
         """Return the encoding of real or of complex images."""
@@ -48,5 +61,14 @@ class MriScan(Scan):
             storage.keep(self.maps), self.mask, 2 if self.imaginary else channels, device
         )
 
-    def _magnitude(self, x: Tensor) -> Tensor:
-        return (x.square().sum(1) + self.floor**2).sqrt() if x.shape[1] == 2 else x[:, 0]
+    def _magnitude(self, problem: Problem, x: Tensor) -> Tensor:
+        image = problem.unscaled(x)
+        if x.shape[1] == 1:
+            return image[:, 0]
+        power, floor = image.square().sum(1), x.new_full((1,), self.floor)
+        if self.presence is not None:
+            power = fold(power * self.presence.to(power).square(), self.mask.shape)
+        if isinstance(problem.likelihood, UnknownNoise):
+            # A residual that is far above the first estimate is misfit, and no longer noise.
+            floor = floor * self.residuals(problem, x).clamp(max=1.5)
+        return (power + floor.view(-1, 1, 1).square()).sqrt()

@@ -1,6 +1,7 @@
 """The `data.kspace` options."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from lightning_vrld.errors import require, require_positive
 
@@ -11,16 +12,23 @@ class KspaceSettings:
 
     Args:
         noise_scan: A NumPy or BART file of noise samples for each coil, to whiten the data with.
-        noise_std: The noise level of each real component. Unset: from the noise scan or the data.
+        noise_std: The noise level of each real component. Unset: estimated, and then refitted.
         crop: The [H, W] of the output, cut from the middle. Unset: the header's, or the whole grid.
         noise_floor: Give the image the floor that noise gives a full scan's root sum of squares,
             as fastMRI's targets have. False: the magnitude alone, which is darker where it is dark.
+        map_sets: Sets of coil maps. Unset: two where the object folds over, and else one.
+        whiten: Without a noise scan, whiten the coils by the noise at the edge of k-space.
+        as_stored: Leave the centre of k-space where it is, and do not refuse data that look like
+            an image or a 3-D scan.
     """
 
     noise_scan: str | None = None
     noise_std: float | None = None
     crop: list[int] | None = None
     noise_floor: bool = True
+    map_sets: Literal[1, 2] | None = None
+    whiten: bool = True
+    as_stored: bool = False
 
     def __post_init__(self) -> None:
         require_positive("data.kspace.", noise_std=self.noise_std)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.inverse.grids import central, centre_crop, to_images, to_kspace
-from lightning_vrld.mri.coil_maps import FAIR_CALIBRATION, MIN_CALIBRATION
+from lightning_vrld.mri.coil_maps import FAIR_CALIBRATION, MIN_CALIBRATION, calibration_width
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.readers.slices import KspaceSlice
 
@@ -53,14 +53,6 @@ def is_undersampled(points: Tensor) -> bool:
     return bool(points.sum() < 0.95 * (between(0) | between(1)).sum())
 
 
-def calibration_width(points: Tensor, most: int) -> int:
-    """Return the side, up to `most`, of the largest fully measured square at the centre."""
-    for width in range(min(most, *points.shape), 0, -1):
-        if torch.all(points[central(points.shape[0], width), central(points.shape[1], width)]):
-            return width
-    return 0
-
-
 def root_sum_of_squares(kspace: Tensor) -> Tensor:
     """Return fastMRI's image (H, W) of k-space (coils, H, W)."""
     image: Tensor = torch.linalg.vector_norm(to_images(kspace), dim=0)
@@ -69,9 +61,7 @@ def root_sum_of_squares(kspace: Tensor) -> Tensor:
 
 def to_grid(raw: KspaceSlice, crop: tuple[int, ...] | None, size: int | None) -> Grid:
     """Drop what was never measured and the oversampled readout, and shrink to `size` if asked."""
-    kspace = torch.from_numpy(raw.values)
-    if raw.columns is not None:
-        kspace = kspace * torch.from_numpy(raw.columns)
+    kspace = torch.from_numpy(raw.measured())
     unit = float(kspace.abs().max()) or 1.0
     kspace, points = kspace / unit, measured_points(kspace)
     crop = crop or raw.crop or tuple(points.shape)
@@ -83,7 +73,8 @@ def to_grid(raw: KspaceSlice, crop: tuple[int, ...] | None, size: int | None) ->
     if target is not None:
         fits = all(side >= wanted for side, wanted in zip(target.shape, crop, strict=True))
         target = centre_crop(target, crop) if fits else None
-    grid = Grid(kspace, points, unit, crop, target, raw.masked or is_undersampled(points))
+    undersampled = raw.masked or is_undersampled(points)
+    grid = Grid(kspace, points, unit, crop, target, undersampled, assumed=raw.assumed)
     return _shrunk(grid, size / max(crop)) if size and size < max(crop) else grid
 
 
@@ -102,8 +93,11 @@ def _shrunk(grid: Grid, factor: float) -> Grid:
 
 def undersample(grid: Grid, mask: MaskSettings) -> Grid:
     """Mask fully sampled data, whose own image becomes the target. Other data stay as they are."""
-    if grid.undersampled or not mask.undersamples:
+    if not mask.undersamples:
         return grid
+    if grid.undersampled:
+        ignored = "the data are already undersampled, so data.mask was not applied"
+        return replace(grid, assumed=(*grid.assumed, ignored))
     target = grid.target
     if target is None:
         target = centre_crop(root_sum_of_squares(grid.kspace), grid.crop) * grid.unit

@@ -12,12 +12,13 @@ from lightning_vrld.readers.slices import KspaceSlice, SinogramSlice
 
 _WORDS = {"s": "slices", "c": "coils", "h": "height", "w": "width", "v": "views", "d": "detector"}
 _ORDERS = {"images": "shw", "k-space": "schw", "sinograms": "svd"}
+PAIRS = "the last axis was taken for real and imaginary parts"
 
 
 class BareArray(Reader[Any]):
     """Images (slices, H, W), k-space (slices, coils, H, W) or sinograms (slices, views, detectors).
 
-    Leading axes may be absent.
+    Leading axes may be absent. K-space may be real, with its two parts in a last axis.
     """
 
     @abstractmethod
@@ -26,11 +27,14 @@ class BareArray(Reader[Any]):
 
     def _stack(self) -> tuple[Array, dict[str, Any]]:
         array, known = self._load()
-        if np.iscomplexobj(array) != (self.content == "k-space"):
+        if self.content == "k-space" and is_pairs(array):
+            array, known = as_pairs(array), known | {"assumed": (PAIRS,)}
+        elif np.iscomplexobj(array) != (self.content == "k-space"):
             raise InputError(
                 f"{self.path} is complex. Use kspace.yaml for k-space, or save a magnitude."
                 if np.iscomplexobj(array)
-                else f"{self.path} is real, but k-space is complex. For images, use mri.yaml."
+                else f"{self.path} is real, but k-space is complex, or has its two parts in a last "
+                "axis of 2. For images, use mri.yaml."
             )
         return arrange(array, self.axes or self._axes(), _ORDERS[self.content], self.path), known
 
@@ -45,7 +49,7 @@ class BareArray(Reader[Any]):
     def _read(self, index: int) -> Any:
         stack, known = self._stack()
         if self.content == "k-space":
-            return KspaceSlice(self.finite(stack[index], np.complex64), **known)
+            return KspaceSlice(self.finite(joined(stack[index]), np.complex64), **known)
         values = self.finite(stack[index])
         return values if self.content == "images" else SinogramSlice(values, **known)
 
@@ -55,6 +59,23 @@ class BareArray(Reader[Any]):
             f"{self.path} holds {values} values, past the limit of {MAX_VALUES} for a format that "
             "is read whole. Save it as .npy, which is read a slice at a time.",
         )
+
+
+def is_pairs(array: Any) -> bool:
+    """Say whether an array may hold complex numbers, as real and imaginary parts in a last axis."""
+    return bool(array.dtype.kind in "fi" and array.ndim > 2 and array.shape[-1] == 2)
+
+
+def as_pairs(array: Array) -> Array:
+    """View parts (..., 2) as records (...), if possible without reading them."""
+    if array.strides[-1] != array.itemsize:  # Parts that lie apart cannot be one record.
+        array = np.ascontiguousarray(array)
+    return array.view([("real", array.dtype), ("imag", array.dtype)])[..., 0]
+
+
+def joined(values: Array) -> Array:
+    """Turn records of two parts into complex numbers. Other values stay as they are."""
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 
 def arrange(array: Array, axes: str | None, order: str, path: Path) -> Array:

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from lightning_vrld.errors import require
+from lightning_vrld.readers.arrays import PAIRS, as_pairs, is_pairs, joined
 from lightning_vrld.readers.hdf5 import Hdf5
 from lightning_vrld.readers.reader import Array, Header
 from lightning_vrld.readers.slices import KspaceSlice
@@ -34,47 +35,85 @@ class FastMriKspace(Hdf5[KspaceSlice]):
     def _probe(self) -> Header:
         with h5py.File(self.path, "r") as file:
             kspace = self._data(file)
+            shape = kspace.shape[: -1 if is_pairs(kspace) else None]
             require(
-                kspace.ndim in (3, 4) and kspace.dtype.kind == "c",
+                len(shape) in (3, 4) and (kspace.dtype.kind == "c" or is_pairs(kspace)),
                 f"{self.path} has kspace of {kspace.dtype} {kspace.shape}. "
                 "It must be complex, of shape (slices, coils, H, W).",
             )
-            return Header(len(kspace), kspace.shape[1:], _person(file))
+            return Header(len(kspace), shape[1:], _person(file))
 
     def _read(self, index: int) -> KspaceSlice:
         with h5py.File(self.path, "r") as file:
-            values = self.finite(file["kspace"][index], np.complex64)
-            height, width = values.shape[-2:]
+            values, encoding = file["kspace"][index], _encoding(file)
+            assumed = [PAIRS] * is_pairs(values)
+            values = joined(as_pairs(values)) if assumed else values
             keys = ["reconstruction_esc"] * (values.ndim == 2) + ["reconstruction_rss"]
             target = next((self.finite(file[key][index]) for key in keys if key in file), None)
-            columns, encoding, masked = np.ones(width, bool), _encoding(file), "mask" in file
+            if _is_phase_first(values.shape[-2:], encoding):
+                values, target = (
+                    values.swapaxes(-1, -2),
+                    None if target is None else target.T.copy(),
+                )
+                assumed.append(
+                    "k-space was transposed, to put the readout first as its header does"
+                )
+            values = self.finite(values, np.complex64)
+            height, width = values.shape[-2:]
+            columns, masked = np.ones(width, bool), "mask" in file
             if masked:
                 columns = np.reshape(file["mask"], width) != 0
+            crop = _crop((height, width), encoding, "acquisition" in file.attrs)
         if (limits := _numbers(encoding, _STEP, "center", "maximum")) is not None:
             first = width // 2 - int(limits[0])
             columns &= (first <= np.arange(width)) & (np.arange(width) <= first + limits[1])
-        crop = _numbers(encoding, "reconSpace/matrixSize", "x", "y")
         if target is not None:
             require(
                 target.shape[0] <= height and target.shape[1] <= width,
                 f"{self.path} has a target {target.shape} larger than its k-space. Repair it.",
             )
             crop = target.shape
-        elif crop is not None and width < crop[1]:  # Some FLAIR scans are narrower than they say.
-            crop = (width, width)
-        shape = None if crop is None else (min(int(crop[0]), height), int(crop[1]))
-        return KspaceSlice(values.reshape(-1, height, width), columns, masked, shape, target)
+        values = values.reshape(-1, height, width)
+        return KspaceSlice(values, columns, masked, crop, target, tuple(assumed))
 
     def affine(self, shape: tuple[int, ...]) -> Array:
         """Return the voxel size that the header gives. It holds no position."""
         with h5py.File(self.path, "r") as file:
             field = _numbers(_encoding(file), "reconSpace/fieldOfView_mm", "z", "x", "y")
-        steps = np.ones(3) if field is None else np.array([field[0], *[field[1] / shape[0]] * 2])
+        steps = np.ones(3) if field is None else np.divide(field, (1, *shape))
         scaled: Array = super().affine(shape) * [*steps, 1]
         return scaled
 
 
 _STEP = "encodingLimits/kspace_encoding_step_1"
+
+
+def _is_phase_first(shape: tuple[int, ...], encoding: ElementTree.Element | None) -> bool:
+    """Say whether the header's readout length is that of the last axis, and not of the first."""
+    encoded = _numbers(encoding, "encodedSpace/matrixSize", "x", "y")
+    return encoded is not None and shape[0] != encoded[0] == shape[1] != encoded[1]
+
+
+def _crop(
+    shape: tuple[int, int], encoding: ElementTree.Element | None, is_fastmri: bool
+) -> tuple[int, ...] | None:
+    """Return the (H, W) of the header's image, in the pixels that k-space of this shape gives."""
+    matrix = _numbers(encoding, "reconSpace/matrixSize", "x", "y")
+    if matrix is None:
+        return None
+    wanted, encoded = (
+        _numbers(encoding, f"{space}Space/fieldOfView_mm", "x", "y")
+        for space in ("recon", "encoded")
+    )
+    if wanted and encoded and min(*wanted, *encoded) > 0:
+        by_field = np.minimum(np.rint(np.multiply(shape, wanted) / encoded), shape)
+        agree = np.isclose(by_field, matrix, rtol=0.1)
+        # fastMRI's scorer wants its own sizes, which are not quite the fields of view.
+        if not (agree.all() or (agree[0] and is_fastmri)):
+            return tuple(map(int, by_field))
+    if shape[1] < matrix[1]:  # Some FLAIR scans are narrower than they say.
+        return min(shape), shape[1]
+    return min(int(matrix[0]), shape[0]), int(matrix[1])
 
 
 def _person(file: h5py.File) -> str:

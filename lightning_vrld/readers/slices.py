@@ -17,6 +17,7 @@ class KspaceSlice:
         masked: Whether the file says that it is undersampled.
         crop: The (H, W) of the finished image.
         target: The finished image, if the file has one.
+        assumed: What was decided on the way, in words.
     """
 
     values: Array
@@ -24,6 +25,11 @@ class KspaceSlice:
     masked: bool = False
     crop: tuple[int, ...] | None = None
     target: Array | None = None
+    assumed: tuple[str, ...] = ()
+
+    def measured(self) -> Array:
+        """Return the values, with zeros in the columns that do not count."""
+        return self.values if self.columns is None else self.values * self.columns
 
 
 @dataclass(frozen=True)

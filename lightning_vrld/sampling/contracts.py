@@ -32,6 +32,10 @@ class Likelihood(ABC):
         """Return `gradient(x) - beta * gradient(previous)`, with one subset for both."""
         return self.gradient(x, subset) - beta * self.gradient(previous, subset)
 
+    def given(self, x: Tensor, sigma: float) -> "Likelihood":
+        """Refit what is unknown besides the image, to chains (chains, ...) at this noise level."""
+        return self
+
     def tempered(
         self, subsets: tuple[Subset, ...], curvature: float, scatter: float | None = None
     ) -> "Likelihood":

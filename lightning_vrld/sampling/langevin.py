@@ -72,7 +72,9 @@ def langevin(
         data = likelihood
         if level.curvature is not None:
             subsets = partition(likelihood.blocks, estimator.batch_size)
-            data = likelihood.tempered(subsets, level.curvature, level.scatter)
+            data = likelihood.given(x, level.sigma).tempered(
+                subsets, level.curvature, level.scatter
+            )
         for step in range(chains.step, chains.step + level.steps):
             estimate = estimator(data, x, estimate, draws, step)
             noise = normal_like(x, generators) if level.noise else torch.zeros_like(x)

@@ -4,22 +4,28 @@ import json
 import logging
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.cli import LightningArgumentParser
 
 from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import require
+from lightning_vrld.evaluation.conformal import Calibration
+from lightning_vrld.files import bundled
 from lightning_vrld.inverse import VERSION
 from lightning_vrld.nesting import flatten
 from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_json
 from lightning_vrld.posterior import PosteriorSamplingModule
 from lightning_vrld.shell.command import Command
-from lightning_vrld.shell.configs import settings_for
+from lightning_vrld.shell.configs import named_values, settings_for, split_configs
 from lightning_vrld.shell.folder import CURE, holds_work
 
 log = logging.getLogger(__name__)
+
+FORMER_PRIORS = {"mri": "brain", "xray": "ct"}
+"""What the presets named in format 1."""
 
 
 class ScanCommand(Command):
@@ -36,6 +42,22 @@ class ScanCommand(Command):
         """Tie the seed to `--seed_everything`."""
         super().add_arguments_to_parser(parser)
         parser.link_arguments("seed_everything", "data.seed", int)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        """Keep the prior of a run or calibration of format 1, if only a preset names another."""
+        super().parse_arguments(parser, args)
+        paths, rest = split_configs(self.arguments)
+        own = [path for path in paths if path.resolve().parent != bundled("configs").resolve()]
+        typed = [dict(named_values(rest)), *(flatten(settings_for(self.name, p)) for p in own)]
+        if any("model.prior" in options for options in typed):
+            return
+        model = self.config.model
+        stored = (
+            Calibration.load(Path(model.calibration).expanduser()) if model.calibration else None
+        )
+        if (model.version or (stored and stored.settings.get("model.version"))) == 1:
+            former = FORMER_PRIORS.get(model.prior, model.prior)
+            model.prior = flatten(self.inherited_settings()).get("model.prior", former)
 
     def inherited_settings(self) -> dict[str, Any]:
         """Pass on the settings of a run that was begun under other defaults, but not its layout."""

@@ -34,7 +34,7 @@ def test_fastmri_and_deepinv_read_the_test_files_as_we_do(head):
 
 
 def test_mixed_files_are_reconstructed_and_fastmri_scores_them(head, predict):
-    write_fastmri("in/a.h5", [head(), head() / 10], coils=4, width=36)
+    target = write_fastmri("in/a.h5", [head(), head() / 10], coils=4, width=36)
     write_fastmri("in/b.h5", [head()], coils=15, width=40)
     write_fastmri("in/flair.h5", [head()], width=32, padding=0, claimed=(36, 36))
     write_fastmri("in/single.h5", [head()], coils=1)
@@ -43,7 +43,7 @@ def test_mixed_files_are_reconstructed_and_fastmri_scores_them(head, predict):
     assert summary["psnr"] > summary["baseline_psnr"] + 3
     images = stored("out")
     assert {image.shape[1:] for image in images.values()} == {(32, 32)}
-    assert images["a"][0].mean() / images["a"][1].mean() == pytest.approx(10, rel=0.1)
+    assert images["a"].mean((1, 2)) == pytest.approx(target.mean((1, 2)), rel=0.03)
     paths = {"target_path": Path("in"), "predictions_path": Path("out/reconstructions")}
     scores = evaluate.evaluate(
         Namespace(**paths, acquisition=None, acceleration=None), "reconstruction_rss"

@@ -1,0 +1,52 @@
+"""A likelihood whose noise level each chain refits to its own residual."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from lightning_vrld.inverse.likelihood import GaussianLikelihood
+from lightning_vrld.sampling.contracts import Subset
+
+REACH = 3.0
+"""The factor by which the noise level may differ from its first estimate."""
+
+
+@dataclass(frozen=True)
+class UnknownNoise(GaussianLikelihood):
+    """`variance` is only a first estimate.
+
+    Given an image, the variance is all but certain to be its mean square residual. So taking that
+    at each level is a Gibbs step, and it needs no state but the chains' positions.
+
+    Args:
+        fitted: Each chain's variance (chains, 1, 1, 1), once it has been refitted.
+    """
+
+    fitted: Tensor | None = None
+
+    def given(self, x: Tensor, sigma: float) -> "UnknownNoise":
+        """Refit to images (chains, channels, H, W), once `sigma` no longer swamps the noise."""
+        if sigma > 2 * self.variance**0.5:
+            return self
+        misfit = self.operator.misfit(x, self.y).view(-1, 1, 1, 1)
+        return replace(
+            self, fitted=misfit.clamp(self.variance / REACH**2, self.variance * REACH**2)
+        )
+
+    def tempered(
+        self, subsets: tuple[Subset, ...], curvature: float, scatter: float | None = None
+    ) -> GaussianLikelihood:
+        """Keep any refitted weight within what stability allows."""
+        if self.fitted is None:
+            return super().tempered(subsets, curvature, scatter)
+        least = GaussianLikelihood(self.operator, self.y, self.variance / REACH**2)
+        return replace(self, tempering=least.tempered(subsets, curvature, scatter).tempering)
+
+    def gradient(self, x: Tensor, subset: Subset, share: float = 1.0) -> Tensor:
+        """Weigh each chain's gradient by its own variance."""
+        gradient = super().gradient(x, subset, share)
+        if self.fitted is None:
+            return gradient
+        if self.tempering is None:
+            return gradient.mul_(self.variance / self.fitted)
+        return gradient.div_((self.fitted * self.tempering).clamp(min=1))
