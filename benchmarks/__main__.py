@@ -10,7 +10,7 @@ from lightning_vrld.shell import console
 
 PARTS = (
     *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),
-    *("release", "measured", "large", "scaling", "table_mri", "table_ct"),
+    *("release", "versus", "priors", "measured", "large", "scaling", "table_mri", "table_ct"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -18,7 +18,8 @@ parser.add_argument("parts", nargs="*", default=PARTS, help=f"Any of {', '.join(
 parser.add_argument("--data", type=Path, help="The folder that docs/benchmarks.md describes.")
 parser.add_argument("--output", type=Path, default=Path("runs/benchmarks"))
 given = parser.parse_args()
-if unknown := {part for part in given.parts if not part.startswith("release_")} - set(PARTS):
+DIVIDED = ("release_", "sweep_", "versus_")
+if unknown := {part for part in given.parts if not part.startswith(DIVIDED)} - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}. Choose from {', '.join(PARTS)}.")
 
 console.configure()

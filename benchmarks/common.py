@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import fmean, median
 from typing import Any
 
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
@@ -19,6 +20,8 @@ from lightning_vrld.inverse.scan import Scan
 from lightning_vrld.methods.groups import run_groups
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
 from lightning_vrld.methods.table import build_method
+from lightning_vrld.outputs.figures import save_figure
+from lightning_vrld.shell.configs import find_config, read_config
 
 PRIORS = {"mri": "brain", "ct": "ct"}
 
@@ -61,6 +64,16 @@ def summary_of(model: PosteriorSamplingModule, tasks: Sequence[Task]) -> dict[st
     return {k: fmean(row[k] for row in rows) for k, v in rows[0].items() if isinstance(v, float)}
 
 
+def draw(images: dict[str, Tensor], path: Path) -> None:
+    """Draw images (H, W) side by side, in the grey scale of the one called "Ours"."""
+    figure = Figure(figsize=(5 * len(images), 5.3), layout="constrained")
+    top = float(images["Ours"].quantile(0.998))
+    for axes, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
+        axes.imshow(image, "gray", vmin=0, vmax=top)
+        axes.set(title=title, xticks=[], yticks=[])
+    save_figure(figure, path)
+
+
 def command(*arguments: str) -> None:
     """Run a command that must succeed."""
     if status := main(arguments):
@@ -71,6 +84,12 @@ def command(*arguments: str) -> None:
 def module(prior: str, bfloat16: bool | None = None) -> PosteriorSamplingModule:
     """Load a prior once."""
     return PosteriorSamplingModule(prior, runtime=Runtime(bfloat16))
+
+
+@cache
+def kspace_module() -> PosteriorSamplingModule:
+    """Load the model of `kspace.yaml` once."""
+    return PosteriorSamplingModule(**read_config(find_config("kspace.yaml"))["model"])
 
 
 def sample(

@@ -1,26 +1,22 @@
-"""Measured k-space and sinograms, beside SigPy's L1-wavelet, FBP and TV."""
+"""Measured scans with no full image to score against, and sinograms beside FBP and TV."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import sigpy.mri
 import torch
-from matplotlib.figure import Figure
 from PIL import Image
 from skimage.filters import threshold_otsu
 from torch import Tensor
 
-from benchmarks.common import module, sample
+from benchmarks.common import draw, kspace_module, module, sample
 from lightning_vrld import ScanDataModule
 from lightning_vrld.ct.measured import evenly_spaced
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.mri.masks import MaskSettings
-from lightning_vrld.mri.undersampling import calibration_width
-from lightning_vrld.outputs.figures import save_figure
 from lightning_vrld.outputs.tables import markdown
 
 Images = dict[str, Tensor]
@@ -32,70 +28,24 @@ def run(data: Path | None, output: Path) -> str:
     """Score each file, and draw its images for the eye."""
     if data is None:
         return "This part needs --data.\n"
-    poisson = data / "kspace/brain_8coil_poisson.npy"
-    full = data / "kspace/brain_8coil_full.cfl"
     results = {
-        "Brain, Poisson 8x": _undersampled(full, MaskSettings(file=str(poisson))),
-        "Brain, equispaced 4x": _undersampled(full, MaskSettings("equispaced", 4)),
-        "Brain, measured at 8x": _as_measured(poisson),
+        "Brain, measured at 8x": _as_measured(data / "kspace/brain_8coil_poisson.npy"),
         "Phantom": _as_measured(data / "kspace/phantom_2coil_full.npy"),
         "Tooth, 30 of 181 views": _tooth(data / "sinogram/tooth.h5"),
         "HTC 2022, 60 degrees": _limited_angle(data / "sinogram/htc2022_ta.mat"),
     }
     for name, (_, images) in results.items():
-        figure = Figure(figsize=(5 * len(images), 5.3), layout="constrained")
-        top = float(images["Ours"].quantile(0.998))
-        for axes, (title, image) in zip(
-            figure.subplots(1, len(images)), images.items(), strict=True
-        ):
-            axes.imshow(image, "gray", vmin=0, vmax=top)
-            axes.set(title=title, xticks=[], yticks=[])
-        save_figure(figure, output / f"{name}.png")
+        draw(images, output / f"{name}.png")
     rows = [[name, *row] for name, (own, _) in results.items() for row in own]
-    return markdown(["Data", "Measure", "Zero-filled or FBP", "L1-wavelet or TV", "Ours"], rows)
-
-
-def _undersampled(path: Path, mask: MaskSettings) -> tuple[list[Row], Images]:
-    task = ScanDataModule("kspace", str(path), mask=mask).tasks[0]
-    scan, kspace = task.scan(), task.reader.read(0).values
-    target, points = scan.target, scan.mask
-    peak = float(target.max())
-    y = kspace * points.numpy() / peak
-    maps = sigpy.mri.app.EspiritCalib(y, calibration_width(points, 24), show_pbar=False).run()
-    support = torch.from_numpy(maps.any(0))
-    wavelets = [
-        peak
-        * torch.from_numpy(
-            sigpy.mri.app.L1WaveletRecon(y, maps, weight, show_pbar=False).run()
-        ).abs()
-        for weight in (2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3)
-    ]
-    ours = sample(module("brain"), scan)[0].mean(0)
-
-    def inside(image: Tensor) -> float:
-        return float(10 * torch.log10(peak**2 / (image - target)[support].square().mean()))
-
-    measures = {"PSNR inside SigPy's maps": inside, "PSNR": lambda image: psnr(image, target)}
-    rows = [
-        [
-            name,
-            *(
-                f"{v:.2f}"
-                for v in (score(scan.output(scan.guess)), max(map(score, wavelets)), score(ours))
-            ),
-        ]
-        for name, score in measures.items()
-    ]
-    bare = sample(module("brain"), replace(scan, floor=0.0))[0].mean(0)
-    rows.append(["PSNR without the floor", "", "", f"{psnr(bare, target):.2f}"])
-    return rows, {"Target": target, "L1-wavelet": max(wavelets, key=inside), "Ours": ours}
+    return markdown(["Data", "Measure", "Zero-filled or FBP", "TV", "Ours"], rows)
 
 
 def _as_measured(path: Path) -> tuple[list[Row], Images]:
-    scan = ScanDataModule("kspace", str(path), mask=MaskSettings("none")).tasks[0].scan()
-    images, residual = sample(module("brain"), scan)
-    shown = {"Zero-filled": scan.output(scan.guess), "Ours": images.mean(0)}
-    return [["Residual / noise", "", "", residual]], shown
+    task = ScanDataModule("kspace", str(path), mask=MaskSettings("none")).tasks[0]
+    result = kspace_module().predict_step(task)
+    maps = {"Zero-filled": result.maps["baseline"], "Ours": result.maps["reconstruction"]}
+    shown = {name: torch.from_numpy(image) for name, image in maps.items()}
+    return [["Residual / noise", "", "", result.row["residual"]]], shown
 
 
 def _tooth(path: Path) -> tuple[list[Row], Images]:
@@ -112,11 +62,22 @@ def _tooth(path: Path) -> tuple[list[Row], Images]:
         predicted = Projector(geometry).forward(pixel * image[None, None])[0]
         return float((predicted - expected).norm() / expected.norm())
 
-    # TV's weight is chosen on the very views that it is scored on, which favours it.
-    tvs = (sample(module("ct"), scan, 1, "tv", TV | {"weight": w})[0][0] for w in (1, 3, 10, 30))
-    images = {"FBP": scan.output(scan.guess), "TV": min(tvs, key=error)}
-    images["Ours"] = sample(module("ct"), scan)[0].mean(0)
-    return [["Error on the unused views", *(f"{error(x):.2%}" for x in images.values())]], images
+    whole = ScanDataModule("sinogram", str(path), 320).tasks[0].scan()
+    full = whole.output(whole.guess)
+    weights = (1, 2, 4, 8, 16, 32, 64)
+    tvs = [sample(module("ct"), scan, 1, "tv", TV | {"weight": w})[0][0] for w in weights]
+    first, ours = scan.output(scan.guess), sample(module("ct"), scan)[0].mean(0)
+    # TV's weight is chosen on the very measure that it is scored by, which favours it.
+    closest = max(tvs, key=lambda image: psnr(image, full))
+    errors = (error(first), min(map(error, tvs)), error(ours))
+    rows = [
+        ["Error on the unused views", *(f"{value:.2%}" for value in errors)],
+        [
+            "PSNR against FBP of all views",
+            *(f"{psnr(x, full):.2f}" for x in (first, closest, ours)),
+        ],
+    ]
+    return rows, {"All views": full, "FBP": first, "TV": closest, "Ours": ours}
 
 
 def _limited_angle(path: Path) -> tuple[list[Row], Images]:

@@ -23,6 +23,7 @@ from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.outputs.tables import markdown
 from lightning_vrld.posterior import RETRIED
 from lightning_vrld.readers.images import load_image
+from lightning_vrld.shell.configs import find_config, read_config
 
 COILS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 96)
 KINDS: tuple[Any, ...] = ("equispaced", "random", "radial", "poisson")
@@ -37,8 +38,8 @@ Case = tuple[str, ScanDataModule, LikelihoodSettings, np.ndarray | None]
 """A label, the scan, its settings, and the true image if the scan does not hold it."""
 
 
-def run(data: Path | None, output: Path) -> str:
-    """Run every case, list each in `sweep_runs.md`, and sum up each family."""
+def run(data: Path | None, output: Path, *only: str) -> str:
+    """Sum up each family, or `only` one by its last word. `sweep_runs.md` lists the runs."""
     rows, runs = [], []
     with tempfile.TemporaryDirectory() as name:
         file = Path(name, "case.npy")
@@ -46,6 +47,8 @@ def run(data: Path | None, output: Path) -> str:
         if data:
             families["Measured k-space"] = _measured(data)
         for family, cases in families.items():
+            if only and family.split()[-1].lower() not in only:
+                continue
             own = [(label, *_gain(*case)) for label, *case in cases]
             gains, retries = [gain for _, gain, _ in own], sum(again for *_, again in own)
             below = sum(gain < 0 for gain in gains)
@@ -59,8 +62,8 @@ def run(data: Path | None, output: Path) -> str:
 def _gain(
     data: ScanDataModule, settings: LikelihoodSettings, truth: np.ndarray | None
 ) -> tuple[float, bool]:
-    prior = "brain" if data.scan in ("mri", "kspace") else "ct"
-    result = PosteriorSamplingModule(prior, likelihood=settings).predict_step(data.tasks[0])
+    preset = read_config(find_config(data.scan))["model"]
+    result = PosteriorSamplingModule(**preset, likelihood=settings).predict_step(data.tasks[0])
     assert result is not None
     target = torch.from_numpy(result.maps["target"] if truth is None else truth)
     ours, base = (

@@ -1,7 +1,9 @@
 # Reconstruct measured k-space: fastMRI .h5, BART .cfl or complex NumPy.
 # To undersample full data, add for example: --data.mask.kind equispaced --data.mask.acceleration 4
 model:
-  prior: brain
+  prior: mri
+  options:
+    sigma_max: 2.0  # From lower down, chains keep the ghosts of a scan with few coils.
 data:
   scan: kspace
   mask:

@@ -1,11 +1,10 @@
-# Train the bundled `xray` prior, on CT slices and on made-up objects.
-# Its data: --data.path '[ct,body_ct]' --data.shares '[0.5,0.5]'
+# Train a CT prior that also knows made-up foams, grains and discs with holes.
+# `data.vary` is left off: a prior that has seen white noise keeps the chains' own as detail.
 output: runs/score_xray
 model:
   start: ct
   learning_rate: 1.5e-3
 data:
-  vary: 0.15
   objects: 0.25
   steps_per_epoch: 2000
   cached_slices: 4000

@@ -14,7 +14,7 @@ from lightning_vrld.commands.fit import Fit
 from lightning_vrld.commands.predict import Predict
 
 TABLE = Path(__file__).parents[1] / "lightning_vrld/shell/generated.py"
-LINKED = ("model.seed", "data.seed", "data.channels", "data.peak_quantile")
+LINKED = ("model.seed", "data.seed", "data.channels", "data.peak_quantile", "data.relative_phase")
 """Constructor arguments that other options set."""
 
 OPENING = '''"""The options of the classes, as plain data. `make options` writes this file."""

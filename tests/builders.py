@@ -13,7 +13,8 @@ import pydicom
 import tifffile
 import torch
 
-from lightning_vrld.inverse.grids import to_kspace
+from lightning_vrld import KspaceSettings, MaskSettings, PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.inverse.grids import to_images, to_kspace
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.priors.closed_form import GaussianMixture
 
@@ -183,3 +184,23 @@ def dense(forward, shape):
     """Return the real matrix of a linear map of images of this shape."""
     rows = forward(torch.eye(math.prod(shape)).view(-1, *shape))
     return (torch.view_as_real(rows) if rows.is_complex() else rows).flatten(1).T
+
+
+def kspace_scan(path, mask=MaskSettings("none"), **options):  # noqa: B008
+    """Return the scan of a file's first slice, with these `data.kspace` options."""
+    settings = KspaceSettings(**options)
+    return ScanDataModule("kspace", str(path), mask=mask, kspace=settings).tasks[0].scan()
+
+
+def reconstruct(path, mask=MaskSettings("none"), prior="mri", calls=16, **options):  # noqa: B008
+    """Return the result of a file's first slice of k-space."""
+    data = ScanDataModule("kspace", str(path), mask=mask, kspace=KspaceSettings(**options))
+    return PosteriorSamplingModule(prior, options={"calls": calls}).predict_step(data.tasks[0])
+
+
+def folded(kspace, side, axis=-1):
+    """Return the k-space of a narrower field of view, into which the object folds over."""
+    images = to_images(torch.from_numpy(kspace)).movedim(axis, 0)
+    places = (torch.arange(len(images)) - len(images) // 2 + side // 2) % side
+    narrow = images.new_zeros(side, *images.shape[1:]).index_add_(0, places, images)
+    return to_kspace(narrow.movedim(0, axis)).numpy()

@@ -82,3 +82,18 @@ def test_a_stored_config_that_diverges_is_run_again_with_a_smaller_step():
     (row,) = rows()
     assert "smaller step" in row["assumed"]
     assert float(row["psnr"]) > float(row["baseline_psnr"]) + 3
+
+
+def test_a_run_of_format_1_goes_on_although_its_preset_has_changed():
+    typed = ("--config=kspace.yaml", "--data.scan=mri", "--data.mask.kind=radial", *TYPED[1:])
+    typed += ("--data.mask.acceleration=8", "--output=stopped")
+    assert main(["predict", *typed, "--model.prior=mri"]) != 0
+    assert main(["predict", *typed]) == 0
+    assert_same("stopped", "mri", "ab")
+
+
+def test_a_calibration_of_format_1_keeps_its_prior_although_the_preset_names_another():
+    simulated = ("--data.scan=mri", "--data.mask.kind=radial", "--data.mask.acceleration=8")
+    options = ("--model.calibration=calibration.json", "--data.max_slices=1", "--output=out")
+    assert main(["predict", "--config=kspace.yaml", *simulated, *TYPED[1:], *options]) == 0
+    assert_same("out", "mri", "a")

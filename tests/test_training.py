@@ -1,10 +1,11 @@
 import logging
 
+import pytest
 import torch
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader
 
-from lightning_vrld import ScoreModule
+from lightning_vrld import InputError, ScoreModule, load_prior
 from lightning_vrld.priors.network import NetworkSpec
 
 
@@ -30,3 +31,21 @@ def test_a_low_largest_sigma_gets_a_warning_with_a_value(caplog):
     with caplog.at_level(logging.WARNING):
         ScoreModule(NetworkSpec(sigma_max=1)).check_sigma_max(torch.eye(2).view(2, 1, 1, 2) * 50)
     assert "--model.network.sigma_max 71" in caplog.text
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_network_starts_as_the_prior_that_it_is_given(channels):
+    spec = NetworkSpec(channels=channels, relative_phase=channels == 2)
+    x = torch.randn(1, channels, 16, 16)
+    ours = ScoreModule(spec, start="brain")(x, 0.3)
+    torch.testing.assert_close(ours[:, :1], load_prior("brain")(x[:, :1], 0.3))
+    torch.testing.assert_close(ours[:, 1:], x[:, 1:] * 0.25 / (0.25 + 0.3**2))
+
+
+@pytest.mark.parametrize(
+    ("spec", "start"),
+    [({"widths": [32, 64, 64]}, "ct"), ({"groups": 4}, "ct"), ({}, "mri"), ({}, "nothing")],
+)
+def test_a_prior_that_does_not_fit_is_no_start(spec, start):
+    with pytest.raises(InputError, match=rf"model\.start: {start}"):
+        ScoreModule(NetworkSpec(**spec), start=start)

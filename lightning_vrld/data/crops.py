@@ -66,7 +66,8 @@ class Crops(Dataset[Tensor]):
         random = np.random.default_rng(derive_seed(self.seed, number))
         relative = self.variation.relative_phase
         if self.objects and random.random() < self.objects:
-            crop = self.variation(made_up_object(self.size, random), random)
+            crop = made_up_object(self.size, random, noisy=self.variation.vary > 0)
+            crop = self.variation(crop, random)
             crop = random_crop(crop, self.size, random) * 2 ** random.uniform(-0.6, 0.4)
         else:
             image = self.variation(self.slices[self._choose(number, random)], random)

@@ -13,7 +13,7 @@ from lightning_vrld.data.fields import smooth_field, white_field
 Random = np.random.Generator
 
 
-def made_up_object(size: int, random: Random) -> Tensor:
+def made_up_object(size: int, random: Random, noisy: bool = False) -> Tensor:
     """Draw a part (size, size) of an object in air, with values from 0 to about 1."""
     side = 2 * size  # Drawn finely, so that edges fall inside pixels.
     depth = _outline(side, random)
@@ -30,7 +30,7 @@ def made_up_object(size: int, random: Random) -> Tensor:
         image = image + random.uniform(0.1, 1) * ((depth < -gap) & (depth > -gap - wall))
     image = _blurred(image, 2 ** random.uniform(-1.5, 1.3))
     image = F.avg_pool2d(image[None], 2)[0]
-    if random.random() < 0.3:
+    if noisy and random.random() < 0.3:
         image = image + white_field(image.shape, random) * 2 ** random.uniform(-9, -5.5)
     return image
 

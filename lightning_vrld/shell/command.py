@@ -99,10 +99,14 @@ class Command(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """Read what an earlier run passes on, the config files in order, then the rest."""
         paths, rest = split_configs(self.arguments)
-        layers = [(path, settings_for(self.name, path)) for path in paths]
+        layers = [(path, self.layer(path)) for path in paths]
         self.config = _parse(parser, layers, rest)
         if inherited := self.inherited_settings():
             self.config = _parse(parser, [(self.output / "config.yaml", inherited), *layers], rest)
+
+    def layer(self, path: Path) -> dict[str, Any]:
+        """Return the settings of a config file or preset."""
+        return settings_for(self.name, path)
 
     def inherited_settings(self) -> dict[str, Any]:
         """Return what the output folder's run sets in place of today's defaults."""

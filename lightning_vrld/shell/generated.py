@@ -37,10 +37,9 @@ OPTIONS = {
         Option('data.vary', float, 0.0, 'The share of slices whose contrast, shading, resolution and noise are changed.'),
         Option('data.objects', float, 0.0, 'The share of crops that show made-up foams, grains and discs with holes.'),
         Option('data.shares', list[float] | None, None, 'How often to draw from each of `path`. Unset: each slice equally often.'),
-        Option('data.relative_phase', bool, False, 'Take the smooth phase out of complex images.'),
     ],
     'predict': [
-        Option('model.prior', str, 'brain', 'A bundled name (`mri`, `brain`, `xray`, `ct`), a `fit` checkpoint or its weights.'),
+        Option('model.prior', str, 'brain', 'A bundled name (`mri`, `brain`, `ct`), a `fit` checkpoint or its weights.'),
         Option('model.chains', int | None, None, 'Samples of each slice. Their mean is the image, and their spread gives its error bar. Unset: 2, which is one pair.'),
         Option('model.method', str, 'fast', '`fast` or `paper` annealed Langevin; or `pula`, `direct`, `tv`, `red`, `pnp_fista`, `dps` or `pnp_dm`.'),
         Option('model.options', dict[str, float] | None, None, "The method's own options, such as `--model.options.step_size 5e-6`."),

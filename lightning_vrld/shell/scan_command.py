@@ -2,9 +2,10 @@
 
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from lightning.pytorch.cli import LightningArgumentParser
@@ -19,13 +20,13 @@ from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_json
 from lightning_vrld.posterior import PosteriorSamplingModule
 from lightning_vrld.shell.command import Command
-from lightning_vrld.shell.configs import named_values, settings_for, split_configs
+from lightning_vrld.shell.configs import settings_for
 from lightning_vrld.shell.folder import CURE, holds_work
 
 log = logging.getLogger(__name__)
 
-FORMER_PRIORS = {"mri": "brain", "xray": "ct"}
-"""What the presets named in format 1."""
+FORMER_PRESETS = {"kspace.yaml": {"model": {"prior": "brain"}}}
+"""The sections of presets that have changed since format 1, as they were."""
 
 
 class ScanCommand(Command):
@@ -37,6 +38,7 @@ class ScanCommand(Command):
     free: Sequence[str] = ("data.path", "model.prior", "model.runtime.[!b]*")
     model: PosteriorSamplingModule
     datamodule: ScanDataModule
+    _former: Mapping[str, dict[str, Any]] = MappingProxyType({})
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         """Tie the seed to `--seed_everything`."""
@@ -44,20 +46,19 @@ class ScanCommand(Command):
         parser.link_arguments("seed_everything", "data.seed", int)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        """Keep the prior of a run or calibration of format 1, if only a preset names another."""
+        """Give a run or calibration of format 1 the presets as they were then."""
         super().parse_arguments(parser, args)
-        paths, rest = split_configs(self.arguments)
-        own = [path for path in paths if path.resolve().parent != bundled("configs").resolve()]
-        typed = [dict(named_values(rest)), *(flatten(settings_for(self.name, p)) for p in own)]
-        if any("model.prior" in options for options in typed):
-            return
-        model = self.config.model
-        stored = (
-            Calibration.load(Path(model.calibration).expanduser()) if model.calibration else None
-        )
-        if (model.version or (stored and stored.settings.get("model.version"))) == 1:
-            former = FORMER_PRIORS.get(model.prior, model.prior)
-            model.prior = flatten(self.inherited_settings()).get("model.prior", former)
+        version, path = self.config.model.version, self.config.model.calibration
+        if path and not version:
+            version = Calibration.load(Path(path).expanduser()).settings.get("model.version")
+        if version == 1:
+            self._former = FORMER_PRESETS
+            super().parse_arguments(parser, args)
+
+    def layer(self, path: Path) -> dict[str, Any]:
+        """Return the settings of a config file, or of a preset in the run's own format."""
+        is_preset = path.resolve().parent == bundled("configs").resolve()
+        return super().layer(path) | (self._former.get(path.name, {}) if is_preset else {})
 
     def inherited_settings(self) -> dict[str, Any]:
         """Pass on the settings of a run that was begun under other defaults, but not its layout."""

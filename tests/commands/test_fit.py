@@ -55,3 +55,27 @@ def test_a_finished_fit_stores_a_new_temperature_and_the_fast_method_takes_it():
     assert told == pytest.approx(0.5 * (1.3 * 1.04) ** -0.5)
     plain = PosteriorSamplingModule("fit", options={"temperature": 1})
     assert plain.method.levels()[0].sigma == 0.5
+
+
+@pytest.mark.parametrize(("preset", "scan"), [("score_mri", "mri"), ("score_xray", "ct")])
+def test_the_presets_that_vary_their_data_train_on_plain_images(people, predict, preset, scan):
+    small = ("--data.image_size=32", "--data.crop_size=24", "--trainer.max_steps=2")
+    assert main(["fit", f"--config={preset}", f"--data.path={people}", *small, "--output=fit"]) == 0
+    assert load_prior("fit").spec == load_prior(scan).spec
+    summary = predict(
+        f"{scan}.yaml", "--model.prior=fit", "--data.image_size=32", "--data.views=12"
+    )
+    assert summary["psnr"] > summary["baseline_psnr"] + 1
+
+
+@pytest.mark.parametrize(
+    ("option", "cure"),
+    [
+        ("--data.made_up_phase=true", "--model.network.channels 2"),
+        ("--model.network.relative_phase=true", "channels to 2"),
+        ("--data.vary=2", "data.vary"),
+        ("--data.shares=[1,2]", "data.shares"),
+    ],
+)
+def test_options_of_variation_that_make_no_sense_are_refused(refusal, option, cure):
+    assert cure in refusal(*TINY, option)

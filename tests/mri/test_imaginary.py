@@ -3,11 +3,13 @@ import pytest
 import scipy.ndimage
 import torch
 
+from lightning_vrld import MaskSettings, PosteriorSamplingModule, Runtime, ScanDataModule
 from lightning_vrld.mri.imaginary import WithImaginaryPart
 from tests.builders import coil_kspace, stored
 
 
-def test_phase_at_the_scalp_leaves_no_ghost(head, predict):
+@pytest.mark.parametrize("prior", ["brain", "mri"])
+def test_phase_at_the_scalp_leaves_no_ghost(head, predict, prior):
     image = np.pad(head(56), 4)
     outline = scipy.ndimage.binary_fill_holes(image > 0.12)
     scalp = outline & ~scipy.ndimage.binary_erosion(outline, iterations=3)
@@ -16,7 +18,7 @@ def test_phase_at_the_scalp_leaves_no_ghost(head, predict):
         np.save("a.npy", coil_kspace(image * np.exp(1j * phase * scalp), 8))
         mask = ("--data.mask.kind=equispaced", "--data.mask.acceleration=3")
         options = ("--data.path=a.npy", *mask, "--model.options.calls=32", "--overwrite")
-        predict("kspace.yaml", *options)
+        predict("kspace.yaml", *options, f"--model.prior={prior}")
         errors.append((stored("out")["a"][0] - image)[outline & ~scalp].std())
     assert errors[1] < 2 * errors[0]
 
@@ -28,3 +30,20 @@ def test_the_imaginary_part_is_kept_where_it_is_large_and_smoothed_elsewhere():
     error = (denoised - clean)[0, 1]
     assert float(error[:, 2:18].std()) == pytest.approx(0.1, rel=0.15)  # A Wiener filter's error.
     assert error[:, 30:70].std() < 0.04
+
+
+SHORT = pytest.mark.xfail(
+    strict=True, reason="`mri` learned real brains in only a seventh of its crops"
+)
+
+
+@pytest.mark.parametrize("loss", [1.0, pytest.param(0.2, marks=SHORT)])
+def test_the_complex_prior_serves_real_images_nearly_as_well_as_a_real_prior(loss):
+    task = ScanDataModule("mri", None, 64, coils=4, mask=MaskSettings("radial", 4)).tasks[0]
+    mri, brain = (
+        PosteriorSamplingModule(prior, options={"calls": 16}, runtime=Runtime(False))
+        .predict_step(task)
+        .row["psnr"]
+        for prior in ("mri", "brain")
+    )
+    assert mri > brain - loss

@@ -1,0 +1,103 @@
+"""MRI beside BART: measured scans, and an anatomy that no prior has seen."""
+
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+import scipy.io
+import torch
+from torch import Tensor
+
+from benchmarks import bart
+from benchmarks.common import draw, kspace_module
+from lightning_vrld import MaskSettings, ScanDataModule
+from lightning_vrld.evaluation.metrics import psnr
+from lightning_vrld.inverse.grids import to_kspace
+from lightning_vrld.mri.coils import birdcage_maps
+from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.readers.formats import open_files
+from lightning_vrld.readers.images import load_image
+
+MASKS = {"equispaced": MaskSettings("equispaced", 4), "random": MaskSettings("random", 5)}
+COLUMNS = ["Zero-filled", "BART", "Ours", "Lead", "BART, floor", "Ours, floor", "Lead, floor"]
+
+
+def run(data: Path | None, output: Path, *kinds: str) -> str:
+    """Score both sides under each mask, or under those named."""
+    if data is None or not bart.installed():
+        return "This part needs --data, and `bart` on the PATH.\n"
+    output, rows = output / "versus", []
+    output.mkdir(exist_ok=True)
+    scans, spines = measured_scans(data / "kspace", output), _spines(data / "spine", output)
+    for kind in kinds or MASKS:
+        label, mask = f"{kind} {MASKS[kind].acceleration:g}x", MASKS[kind]
+        rows += [[name, label, *compare(path, mask, output)] for name, path in scans.items()]
+        own = [compare(path, mask, output) for path in spines[list(MASKS).index(kind) :: 2]]
+        rows.append([f"{len(own)} spines", label, *map(fmean, zip(*own, strict=True))])
+    shown = [[*row[:2], *(f"{value:.2f}" for value in row[2:])] for row in rows]
+    return markdown(["Scan", "Mask", *COLUMNS, "`std` / error"], shown)
+
+
+def measured_scans(folder: Path, output: Path) -> dict[str, Path]:
+    """List the full scans of people. MATLAB files are saved as (coils, readout, lines)."""
+
+    def converted(name: str, key: str, order: tuple[int, ...]) -> Path:
+        array = np.atleast_3d(scipy.io.loadmat(folder / f"{name}.mat")[key])
+        np.save(output / f"{name}.npy", array.transpose(order).astype(np.complex64))
+        return output / f"{name}.npy"
+
+    return {
+        "Brain, 8 coils": folder / "brain_8coil_full.cfl",
+        "Folded brain, 8 coils": converted("brain_8coil_folded", "DATA", (2, 0, 1)),
+        "Abdomen, 4 coils": folder / "abdomen_4coil.npy",
+        "Head, 16 coils": folder / "head_16coil_small.npy",
+        "Knee, 1 coil": converted("knee_1coil", "kdata", (2, 1, 0)),
+        "Head, 1 coil": converted("head_1coil", "data", (2, 0, 1)),
+    }
+
+
+def _spines(folder: Path, output: Path) -> list[Path]:
+    """Save 8-coil k-space of each slice. Its phase is made in another way than training's is."""
+    paths, random = [], torch.Generator().manual_seed(0)
+    for reader in open_files([folder], "images"):
+        image = load_image(reader, 0, 256)
+        image = image / image.quantile(0.995)
+        y, x = torch.meshgrid(*(torch.linspace(-1, 1, side) for side in image.shape), indexing="ij")
+        terms = torch.stack([x, y, x * y, x * x, y * y, x * x * y, x * y * y], -1)
+        phase = terms @ torch.randn(7, generator=random) + 0.8 * (image > 0.6)
+        kspace = to_kspace(birdcage_maps(8, image.shape) * torch.polar(image, phase))
+        noise = torch.randn(kspace.shape, dtype=torch.complex64, generator=random)
+        paths.append(output / f"{reader.name}.npy")
+        np.save(paths[-1], (kspace + 0.01 * noise).numpy())
+    return paths
+
+
+def best_of_bart(path: Path, mask: MaskSettings, output: Path) -> tuple[Tensor, Tensor]:
+    """Return BART's best image (H, W) as it is, and its best with our noise floor."""
+    task = ScanDataModule("kspace", str(path), mask=mask).tasks[0]
+    scan = task.scan()
+    kspace = torch.from_numpy(task.reader.read(0).values) * scan.mask
+
+    def best(floor: Tensor) -> Tensor:
+        def score(image: Tensor) -> float:
+            return psnr(image.hypot(floor), scan.target)
+
+        return bart.best_l1_wavelets(kspace, score, output / "bart").hypot(floor)
+
+    return best(torch.tensor(0.0)), best(torch.tensor(scan.floor * scan.unit))
+
+
+def compare(path: Path, mask: MaskSettings, output: Path) -> list[float]:
+    """Return one scan's row, and draw its images."""
+    task = ScanDataModule("kspace", str(path), mask=mask).tasks[0]
+    bare = replace(task.modality, kspace=replace(task.modality.kspace, noise_floor=False))
+    ours = [kspace_module().predict_step(own) for own in (replace(task, modality=bare), task)]
+    maps, row = {key: torch.from_numpy(m) for key, m in ours[1].maps.items()}, ours[1].row
+    theirs, scores = best_of_bart(path, mask, output), [row["baseline_psnr"]]
+    for result, image in zip(ours, theirs, strict=True):
+        rival = psnr(image, maps["target"])
+        scores += [rival, result.row["psnr"], result.row["psnr"] - rival]
+    images = {"Target": maps["target"], "BART": theirs[1], "Ours": maps["reconstruction"]}
+    draw(images, output / f"{path.stem}_{mask.kind}.png")
+    return [*scores, row["spread_error"]]
