@@ -1,5 +1,4 @@
 # Train a CT prior that also knows made-up foams, grains and discs with holes.
-# `data.vary` is left off: a prior that has seen white noise keeps the chains' own as detail.
 output: runs/score_xray
 model:
   start: ct
