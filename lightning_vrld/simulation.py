@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE, Modality, Operator, Scan, Storage
 from lightning_vrld.inverse.content import checksum, is_white, slice_seed
-from lightning_vrld.readers.images import has_padding, load_image
+from lightning_vrld.readers.images import AIR, has_padding, load_image, sized
 from lightning_vrld.readers.reader import Array, Reader
 from lightning_vrld.seeding import generator
 
@@ -48,8 +48,9 @@ class Simulation(Modality):
 
     def scan(self, reader: Reader[Array], index: int, storage: Storage, version: int) -> Scan:
         """Scale the image to [0, 1], and measure it."""
-        unpad = version > 1 and has_padding(reader.read(index))
-        target = load_image(reader, index, self.image_size, unpad)
+        values = reader.header.upright(reader.read(index))
+        unpad = version > 1 and has_padding(values)
+        target = sized(values.clip(AIR) if unpad else values, self.image_size)
         assumed = (
             "values far below air's -1000 HU were taken for padding, and set to air",
         ) * unpad

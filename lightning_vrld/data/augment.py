@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_vrld.inverse.grids import central, to_images, to_kspace
+from lightning_vrld.inverse.grids import centre_of, to_images, to_kspace
 from lightning_vrld.readers.images import resize
 
 
@@ -22,8 +22,7 @@ def random_crop(image: Tensor, size: int, random: np.random.Generator) -> Tensor
 
 def cut_kspace(image: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Shrink an image (H, W) to `shape` as a scanner with coarser pixels would."""
-    rows, columns = (central(side, kept) for side, kept in zip(image.shape, shape, strict=True))
-    kspace = to_kspace(image)[rows, columns]
+    kspace = centre_of(to_kspace(image), shape)
     zoomed: Tensor = to_images(kspace) * (kspace.numel() / image.numel()) ** 0.5
     return zoomed if image.is_complex() else zoomed.abs()
 

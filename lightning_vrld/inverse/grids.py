@@ -23,6 +23,11 @@ def central(size: int, width: int) -> slice:
     return slice(size // 2 - width // 2, size // 2 - width // 2 + width)
 
 
+def centre_of(kspace: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Cut this shape from the centre of k-space (..., H, W)."""
+    return kspace[..., central(kspace.shape[-2], shape[0]), central(kspace.shape[-1], shape[1])]
+
+
 def centre_crop(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Cut (..., H, W) from the middle, starting at (N - n) // 2 as fastMRI does."""
     top, left = ((side - size) // 2 for side, size in zip(x.shape[-2:], shape, strict=True))

@@ -25,7 +25,7 @@ class UnknownNoise(GaussianLikelihood):
     fitted: Tensor | None = None
 
     def given(self, x: Tensor, sigma: float) -> "UnknownNoise":
-        """Refit to images (chains, channels, H, W), once `sigma` no longer swamps the noise."""
+        """Refit to images (chains, channels, H, W), unless `sigma` swamps the noise."""
         if sigma > 2 * self.variance**0.5:
             return self
         misfit = self.operator.misfit(x, self.y).view(-1, 1, 1, 1)

@@ -62,9 +62,15 @@ def centred(raw: KspaceSlice, moves: Moves) -> KspaceSlice:
     return replace(raw, values=values, columns=None, assumed=assumed)
 
 
+def summed_power(values: Array) -> Array:
+    """Return the power (H, W) of all coils (coils, H, W), in double precision."""
+    power: Array = np.square(abs(values), dtype=float).sum(0)
+    return power
+
+
 def find_moves(kspace: Array, may_pad: bool) -> Moves:
     """Find what centres k-space (any, H, W). Noise and faint spikes are left as they are."""
-    power = np.square(abs(kspace), dtype=float).sum(0)
+    power = summed_power(kspace)
     points = power > 0
     # The median passes over a spike, and over a lone line that is strong for its neighbours.
     smooth = ndimage.uniform_filter(ndimage.median_filter(power, 3, mode="wrap"), 3, mode="wrap")

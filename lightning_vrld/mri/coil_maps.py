@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_vrld.inverse.grids import blurred, central
+from lightning_vrld.inverse.grids import blurred, centre_of
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.espirit import eigenmaps, untangled
 
@@ -36,11 +36,6 @@ def calibration_shape(points: Tensor) -> tuple[int, int]:
                 break
             shape[axis] += 1
     return shape[0], shape[1]
-
-
-def centre_of(kspace: Tensor, shape: tuple[int, int]) -> Tensor:
-    """Cut this shape from the centre of k-space (..., H, W)."""
-    return kspace[..., central(kspace.shape[-2], shape[0]), central(kspace.shape[-1], shape[1])]
 
 
 def find_maps(kspace: Tensor, points: Tensor, noise: Noise, sets: int | None) -> Tensor:

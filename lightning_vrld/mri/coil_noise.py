@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.errors import require
-from lightning_vrld.inverse.grids import central, to_images
+from lightning_vrld.inverse.grids import centre_of, to_images
 from lightning_vrld.mri.coils import mix
 from lightning_vrld.readers.bart import COIL_DIMENSION, open_cfl
 from lightning_vrld.readers.npy import open_npy
@@ -126,5 +126,5 @@ def read_noise_scan(path: Path, coils: int) -> Tensor:
 
 def is_noise_only(kspace: Tensor, points: Tensor) -> bool:
     """Say whether the centre of k-space (coils, H, W) is hardly stronger than its edge."""
-    centre = kspace[:, central(points.shape[0], 6), central(points.shape[1], 6)]
+    centre = centre_of(kspace, (6, 6))
     return float(centre.abs().square().mean()) / 2 < 3 * estimate_variance(kspace, points)

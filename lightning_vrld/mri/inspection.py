@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from lightning_vrld.errors import require
 from lightning_vrld.inverse.grids import to_kspace
-from lightning_vrld.mri.centring import STILL, Moves, find_moves
+from lightning_vrld.mri.centring import STILL, Moves, find_moves, summed_power
 from lightning_vrld.readers.reader import Array, Reader
 from lightning_vrld.readers.slices import KspaceSlice
 
@@ -19,9 +19,8 @@ OVERRIDE = "add --data.kspace.as_stored true."
 def inspect(reader: Reader[KspaceSlice]) -> Moves:
     """Refuse what is not slices of k-space. Return one set of moves, so that its slices line up."""
     count = reader.header.slices
-    raw = reader.read(count // 2)
     nearby = range(max(0, count // 2 - 3), min(count, count // 2 + 4))
-    energies = np.array([_power(reader.read(index).measured()).sum() for index in nearby])
+    energies = np.array([summed_power(reader.read(index).measured()).sum() for index in nearby])
     if not energies.any():
         return STILL
     require(
@@ -30,7 +29,8 @@ def inspect(reader: Reader[KspaceSlice]) -> Moves:
         "middle one. Take a centred inverse FFT along that axis first. If they are slices, "
         + OVERRIDE,
     )
-    kspace = reader.read(nearby[int(energies.argmax())]).measured()
+    raw = reader.read(nearby[int(energies.argmax())])
+    kspace = raw.measured()
     kspace = kspace / abs(kspace).max()
     require(
         not _is_image(kspace),
@@ -39,11 +39,6 @@ def inspect(reader: Reader[KspaceSlice]) -> Moves:
     )
     # A header that gives the image's size has already said how long the axes are.
     return find_moves(kspace, may_pad=raw.crop is None)
-
-
-def _power(values: Array) -> Array:
-    power: Array = np.square(abs(values), dtype=float).sum(0)
-    return power
 
 
 def _is_peaked(energies: Array, middle: int) -> bool:
@@ -63,7 +58,7 @@ def _is_image(values: Array) -> bool:
     """Say whether data (coils, H, W) are far more spread out than their transform is."""
 
     def densest(array: Array) -> float:
-        power = _power(array)
+        power = summed_power(array)
         box = [max(1, side // 8) for side in power.shape]
         return float(ndimage.uniform_filter(power, box, mode="wrap").max() / power.mean())
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE, VERSION, Modality, Scan, Storage
 from lightning_vrld.inverse.content import checksum, slice_seed
-from lightning_vrld.inverse.grids import centre_crop, to_images
+from lightning_vrld.inverse.grids import centre_crop, centre_of, to_images
 from lightning_vrld.mri import coil_maps, coil_noise
 from lightning_vrld.mri.centring import STILL, Moves, centred
 from lightning_vrld.mri.coil_maps import calibration_width
@@ -150,9 +150,7 @@ def _principal(kspace: Tensor, points: Tensor) -> Tensor:
     """Return the mixes (virtual, coils) that hold the signal at the centre of k-space."""
     width = calibration_width(points, coil_maps.MAX_CALIBRATION)
     # An energy just under 1 drops coils that are dead or repeated, and no others.
-    return principal_coils(coil_maps.centre_of(kspace, (width, width)), 1 - 1e-9)[
-        :MAX_VIRTUAL_COILS
-    ]
+    return principal_coils(centre_of(kspace, (width, width)), 1 - 1e-9)[:MAX_VIRTUAL_COILS]
 
 
 def complex_image(reader: Reader[KspaceSlice], index: int, size: int | None) -> Tensor:

@@ -69,6 +69,6 @@ class MriScan(Scan):
         if self.presence is not None:
             power = fold(power * self.presence.to(power).square(), self.mask.shape)
         if isinstance(problem.likelihood, UnknownNoise):
-            # A residual that is far above the first estimate is misfit, and no longer noise.
+            # A residual that is far above the first estimate is misfit, not noise.
             floor = floor * self.residuals(problem, x).clamp(max=1.5)
         return (power + floor.view(-1, 1, 1).square()).sqrt()

@@ -27,10 +27,15 @@ def has_padding(values: Array) -> bool:
     return bool(air > 0.01 and np.mean(values < 1.1 * AIR) < 1.1 * padding)
 
 
-def load_image(reader: Reader[Array], index: int, size: int | None, unpad: bool = True) -> Tensor:
-    """Read a slice (H, W), upright, with its longer side resized to `size`."""
+def load_image(reader: Reader[Array], index: int, size: int | None) -> Tensor:
+    """Read a slice (H, W), upright, unpadded, with its longer side resized to `size`."""
     values = reader.header.upright(reader.read(index))
-    image = torch.from_numpy(values.clip(AIR) if unpad and has_padding(values) else values.copy())
+    return sized(values.clip(AIR) if has_padding(values) else values, size)
+
+
+def sized(values: Array, size: int | None) -> Tensor:
+    """Copy an image (H, W), with its longer side resized to `size`."""
+    image = torch.from_numpy(values.copy())
     return resize(image, size / max(image.shape)) if size else image
 
 
