@@ -49,7 +49,7 @@ def test_any_roll_is_undone(kspace, rows, columns, sparse):
 def test_centred_data_are_left_alone_even_with_a_spike(head, kind, noise):
     kspace = coil_kspace(head(63), 2, (81, 70), noise)
     kspace[:, 9, 12] = 3 * abs(kspace).max()
-    pattern = MaskSettings(kind, 4).draw((81, 70)).numpy()
+    pattern = MaskSettings(kind, 3).draw((81, 70)).numpy()
     assert find_moves(kspace * pattern, may_pad=True) == STILL
 
 

@@ -51,6 +51,14 @@ def test_mixed_files_are_reconstructed_and_fastmri_scores_them(head, predict):
     assert scores.means()["NMSE"] < 0.03
 
 
+@pytest.mark.xfail(strict=True, reason="the noise floor makes the targets' own ratio 8.97")
+def test_a_slice_a_tenth_as_bright_comes_out_so(head, predict):
+    write_fastmri("a.h5", [head(), head() / 10], coils=4, width=36)
+    predict("kspace.yaml", "--data.path=a.h5", *HALF, "--model.options.calls=40")
+    images = stored("out")
+    assert images["a"][0].mean() / images["a"][1].mean() == pytest.approx(10, rel=0.1)
+
+
 def test_a_test_file_is_not_masked_again_and_has_no_psnr(head, predict):
     columns = (np.arange(32) % 2 == 0) | (np.abs(np.arange(32) - 16) < 5)
     write_fastmri("a.h5", [head()], width=32, padding=1, mask=columns, claimed=(36, 36))
