@@ -1,8 +1,10 @@
 # Train a CT prior that also knows made-up foams, grains and discs with holes.
+# Its data: --data.path '[ct,body_ct]' --data.shares '[0.5,0.5]'
 output: runs/score_xray
 model:
   start: ct
   learning_rate: 1.5e-3
+  jitter: 0.04
 data:
   objects: 0.25
   steps_per_epoch: 2000

@@ -46,6 +46,8 @@ class ScoreModule(LightningModule):
         average_decay: The decay of the averaged weights, which are validated and exported.
         seed: Seeds the noise.
         start: A prior of the same architecture to start from, by name or path. Unset: none.
+        jitter: The relative error in the noise level that the network is told. A network that can
+            trust it takes any excess for detail, and chains then lock that noise in.
     """
 
     def __init__(
@@ -56,10 +58,12 @@ class ScoreModule(LightningModule):
         average_decay: float = 0.999,
         seed: int = 0,
         start: str | None = None,
+        jitter: float = 0.0,
     ) -> None:
         super().__init__()
         require_positive("model.", levels=levels, learning_rate=learning_rate)
         require(0 <= average_decay < 1, "model.average_decay must lie in [0, 1).")
+        require(0 <= jitter < 1, "model.jitter must lie in [0, 1).")
         self.network = ScoreNetwork(network)
         if start:
             donor = load_prior(start, "model.start")
@@ -71,6 +75,7 @@ class ScoreModule(LightningModule):
         self.learning_rate = learning_rate
         self.average_decay = average_decay
         self.seed = seed
+        self.jitter = jitter
         self.sigmas = torch.logspace(
             math.log10(network.sigma_min), math.log10(network.sigma_max), levels
         )
@@ -94,7 +99,8 @@ class ScoreModule(LightningModule):
         if self.network.relative_phase:
             # A real image gets real noise, so an imaginary part of zero tells that it is real.
             noise[:, 1] *= batch[:, 1].flatten(1).any(1).view(-1, 1, 1)
-        denoised = self(batch + sigma.view(-1, 1, 1, 1) * noise, sigma)
+        errors = self.jitter * torch.randn(len(batch), generator=random, device=self.device)
+        denoised = self(batch + sigma.view(-1, 1, 1, 1) * noise, sigma * errors.exp())
         loss = score_matching_loss(denoised, batch, sigma).mean()
         if self.global_step % 50 == 0 and not loss.isfinite():
             raise DivergenceError("The training loss is not finite. Lower model.learning_rate.")

@@ -9,22 +9,37 @@ from lightning_vrld import InputError, ScoreModule, load_prior
 from lightning_vrld.priors.network import NetworkSpec
 
 
-def test_the_learned_score_of_gaussian_data_is_the_closed_form():
-    spec = NetworkSpec(widths=[16], patch_size=1, groups=1, sigma_min=0.1, sigma_max=1)
-    module = ScoreModule(spec, learning_rate=5e-3)
+def train(module, images, batch):
     trainer = Trainer(
         accelerator="cpu",
-        max_steps=300,
+        max_steps=len(images) // batch,
         limit_val_batches=0,
         logger=False,
         enable_checkpointing=False,
     )
-    trainer.fit(module, DataLoader(0.4 + 0.2 * torch.randn(4800, 1, 8, 8), 16))
+    trainer.fit(module, DataLoader(images, batch))
+
+
+def test_the_learned_score_of_gaussian_data_is_the_closed_form():
+    spec = NetworkSpec(widths=[16], patch_size=1, groups=1, sigma_min=0.1, sigma_max=1)
+    module = ScoreModule(spec, learning_rate=5e-3)
+    train(module, 0.4 + 0.2 * torch.randn(4800, 1, 8, 8), 16)
     for sigma in (0.15, 0.3, 0.8):
         variance = 0.2**2 + sigma**2
         x = 0.4 + variance**0.5 * torch.randn(64, 1, 8, 8)
         score, exact = (module(x, sigma) - x) / sigma**2, (0.4 - x) / variance
         assert (score - exact).norm() < 0.1 * exact.norm()
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2])
+def test_the_level_that_the_network_is_told_is_off_by_the_jitter(jitter):
+    module, calls = ScoreModule(NetworkSpec(widths=[8], groups=1), jitter=jitter), []
+    module.network.register_forward_pre_hook(lambda _, given: calls.append(given))
+    train(module, torch.zeros(256, 1, 64, 64), 256)
+    ((noise, told),) = calls
+    errors = (told / noise.flatten(1).std(1)).log()
+    assert float(errors.mean()) == pytest.approx(0, abs=0.03)
+    assert float(errors.std()) == pytest.approx(jitter, abs=0.025)
 
 
 def test_a_low_largest_sigma_gets_a_warning_with_a_value(caplog):

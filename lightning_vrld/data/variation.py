@@ -12,9 +12,6 @@ from lightning_vrld.data.phase import with_made_up_phase
 from lightning_vrld.inverse.grids import blurred, to_kspace
 from lightning_vrld.priors.scaling import peak
 
-REAL_SHARE = 0.2
-"""The share of slices that get no phase, so that the prior also serves images known to be real."""
-
 
 @dataclass(frozen=True)
 class Variation:
@@ -24,10 +21,11 @@ class Variation:
     made_up_phase: bool = False
     relative_phase: bool = False
     quantile: float = 0.995
+    real_share: float = 0.2
 
     def __call__(self, image: Tensor, random: np.random.Generator) -> Tensor:
         """Change an image (H, W) whose peak is 1, and keep that peak."""
-        if self.made_up_phase and self.relative_phase and random.random() < REAL_SHARE:
+        if self.made_up_phase and self.relative_phase and random.random() < self.real_share:
             return image.to(torch.complex64)
         varied = self.vary > 0 and random.random() < self.vary
         if varied:

@@ -63,6 +63,8 @@ class TrainingDataModule(LightningDataModule):
         objects: The share of crops that show made-up foams, grains and discs with holes.
         shares: How often to draw from each of `path`. Unset: each slice equally often.
         relative_phase: Take the smooth phase out of complex images.
+        real_share: The share of slices that stay as they are under made-up, relative phase, so
+            that the prior also serves images known to be real.
     """
 
     def __init__(
@@ -87,6 +89,7 @@ class TrainingDataModule(LightningDataModule):
         objects: float = 0.0,
         shares: list[float] | None = None,
         relative_phase: bool = False,
+        real_share: float = 0.2,
     ) -> None:
         super().__init__()
         require_positive(
@@ -101,7 +104,7 @@ class TrainingDataModule(LightningDataModule):
         require(workers >= 0, f"data.workers cannot be negative, as {workers} is.")
         sizes = [size for size in (crop_size, image_size) if size]
         require(sizes, "Set data.crop_size or data.image_size: a batch needs images of one size.")
-        for name, share in (("vary", vary), ("objects", objects)):
+        for name, share in (("vary", vary), ("objects", objects), ("real_share", real_share)):
             require(0 <= share <= 1, f"data.{name} is a share from 0 to 1, not {share}.")
         require(
             channels == 2 or not made_up_phase,
@@ -121,7 +124,7 @@ class TrainingDataModule(LightningDataModule):
         training, validation = open_splits(path, "k-space" if from_kspace else "images", axes, mode)
         self.slices = Slices(training, load, image_size, peak_quantile, cached_slices)
         self.slices.places = self.slices.places[:max_slices]
-        variation = Variation(vary, made_up_phase, relative_phase, peak_quantile)
+        variation = Variation(vary, made_up_phase, relative_phase, peak_quantile, real_share)
         files = [reader.path for reader, _ in self.slices.places]
         odds = None if shares is None else odds_by_source(files, path, shares)
         self.crops = Crops(self.slices, min(sizes), augment, seed, variation, objects, odds)

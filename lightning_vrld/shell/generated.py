@@ -21,6 +21,7 @@ OPTIONS = {
         Option('model.learning_rate', float, 0.002, 'The highest rate. It rises over the first 2% of steps, then falls to zero.'),
         Option('model.average_decay', float, 0.999, 'The decay of the averaged weights, which are validated and exported.'),
         Option('model.start', str | None, None, 'A prior of the same architecture to start from, by name or path. Unset: none.'),
+        Option('model.jitter', float, 0.0, 'The relative error in the noise level that the network is told. A network that can trust it takes any excess for detail, and chains then lock that noise in.'),
         Option('data.path', str | list[str] | None, None, 'Files or folders of images, fastMRI volumes or 2DeteCT reconstructions. Folders named `train` and `val` give the split, and `test` is left out. Unset: an embedded slice.'),
         Option('data.image_size', int | None, 256, 'Resize each slice so that its longer side has this many pixels.'),
         Option('data.crop_size', int | None, 80, 'The side of the training crops. Unset: whole slices of `image_size`.'),
@@ -37,6 +38,7 @@ OPTIONS = {
         Option('data.vary', float, 0.0, 'The share of slices whose contrast, shading, resolution and noise are changed.'),
         Option('data.objects', float, 0.0, 'The share of crops that show made-up foams, grains and discs with holes.'),
         Option('data.shares', list[float] | None, None, 'How often to draw from each of `path`. Unset: each slice equally often.'),
+        Option('data.real_share', float, 0.2, 'The share of slices that stay as they are under made-up, relative phase, so that the prior also serves images known to be real.'),
     ],
     'predict': [
         Option('model.prior', str, 'brain', 'A bundled name (`mri`, `brain`, `ct`), a `fit` checkpoint or its weights.'),

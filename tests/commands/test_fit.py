@@ -74,6 +74,8 @@ def test_the_presets_that_vary_their_data_train_on_plain_images(people, predict,
         ("--data.made_up_phase=true", "--model.network.channels 2"),
         ("--model.network.relative_phase=true", "channels to 2"),
         ("--data.vary=2", "data.vary"),
+        ("--data.real_share=-0.1", "data.real_share"),
+        ("--model.jitter=4", "model.jitter"),
         ("--data.shares=[1,2]", "data.shares"),
     ],
 )

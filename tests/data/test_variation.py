@@ -51,6 +51,13 @@ def test_crops_are_nearly_real_some_exactly_and_each_is_fixed_by_its_number():
     assert batch[:, 0].quantile(0.05) == pytest.approx(-1, abs=0.05)
 
 
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_the_share_of_real_crops_is_the_one_asked_for(share):
+    crops = TrainingDataModule(None, 32, 24, real_share=share, **COMPLEX).crops
+    real = [not crops[number][1].any() for number in range(100)]
+    assert np.mean(real) == pytest.approx(share, abs=0.12)
+
+
 def test_each_source_and_the_objects_get_their_shares():
     for folder, count, value in (("many", 9, 0.25), ("few", 1, 0.5)):
         Path(folder, "train").mkdir(parents=True)
