@@ -7,6 +7,7 @@ model:
   network:
     channels: 2
     relative_phase: true
+    any_orientation: true
 data:
   made_up_phase: true
   vary: 0.75

@@ -9,6 +9,7 @@ model:
   network:
     channels: 2
     relative_phase: true
+    any_orientation: true
 data:
   made_up_phase: true
   real_share: 0.33

@@ -5,6 +5,8 @@ model:
   start: ct
   learning_rate: 1.5e-3
   jitter: 0.04
+  network:
+    any_orientation: true
 data:
   objects: 0.25
   steps_per_epoch: 2000

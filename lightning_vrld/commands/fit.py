@@ -14,6 +14,7 @@ from lightning_vrld.callbacks.denoised import LogDenoisedSlices
 from lightning_vrld.callbacks.progress import TrainingProgress
 from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.datamodules.fitting import TrainingDataModule
+from lightning_vrld.errors import require
 from lightning_vrld.hardware import has_fast_bfloat16
 from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.priors.weights import load_network, save_prior
@@ -31,7 +32,7 @@ class Fit(Command):
     data = TrainingDataModule
     products = ("checkpoints", "prior.safetensors", "tensorboard")
     free = (
-        *("model.learning_rate", "model.network.temperature"),
+        *("model.learning_rate", "model.network.temperature", "model.network.any_orientation"),
         *("data.workers", "data.cached_slices", "data.*_size"),
     )
     model: ScoreModule
@@ -68,6 +69,11 @@ class Fit(Command):
 
     def execute(self) -> None:
         """Train, continuing from the folder's checkpoint if it has one, and export the prior."""
+        require(
+            self.config.data.augment or not self.model.network.spec.any_orientation,
+            "model.network.any_orientation needs data.augment, which teaches each orientation. "
+            "Set both, or neither.",
+        )
         checkpoint = self.output / "checkpoints" / "last.ckpt"
         with self.claim_output():
             resume = checkpoint.exists() and not self.config.overwrite
@@ -86,6 +92,6 @@ class Fit(Command):
                 exported = self.output / "prior.safetensors"
                 network = load_network(checkpoint)
                 assert network is not None
-                network.spec = self.model.network.spec  # The temperature may have changed.
+                network.spec = self.model.network.spec  # Its free settings may have changed.
                 save_prior(network, exported)
                 log.info("Wrote the prior. Use it with: predict --model.prior %s", exported)

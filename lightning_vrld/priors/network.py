@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.hardware import has_fast_bfloat16
+from lightning_vrld.priors.turning import Turning
 from lightning_vrld.sampling.contracts import Denoiser
 
 SIGMA_DATA = 0.5
@@ -34,6 +35,8 @@ class NetworkSpec:
         temperature: How far the fast sampler widens this prior. It plays no part in training.
         relative_phase: Learn complex images without their smooth phase, which `predict` then
             leaves to the coil maps. That is much less to learn.
+        any_orientation: Let samplers mirror and transpose the image from level to level, so that
+            the network's errors partly cancel. It needs `data.augment`.
     """
 
     channels: int = 1
@@ -47,6 +50,7 @@ class NetworkSpec:
     peak_quantile: float = 0.995
     temperature: float = 1.0
     relative_phase: bool = False
+    any_orientation: bool = False
 
     def __post_init__(self) -> None:
         option = "model.network."
@@ -129,7 +133,8 @@ class ScoreNetwork(nn.Module):
         network = copy.deepcopy(self).to(device, torch.bfloat16 if reduced else torch.float32)
         if compile:
             network.unet.compile(dynamic=False)
-        return network._in_turn if device.type == "cpu" else network
+        denoiser: Denoiser = network._in_turn if device.type == "cpu" else network
+        return Turning(denoiser) if self.spec.any_orientation else denoiser
 
     def _in_turn(self, x: Tensor, sigma: float) -> Tensor:
         # On a CPU, one image at a time stays in the cache, and its rounding is its own.

@@ -15,7 +15,7 @@ from lightning_vrld.files import atomic
 from lightning_vrld.priors.network import NetworkSpec, ScoreNetwork
 
 FORMAT_VERSION = 2
-"""Version 1 lacks `relative_phase`, and reads as if that were false."""
+"""Version 1 lacks `relative_phase` and `any_orientation`, and reads as if they were false."""
 KEY = "lightning_vrld"
 """Where the description lies, in a checkpoint and in safetensors metadata alike."""
 

@@ -17,6 +17,7 @@ OPTIONS = {
         Option('model.network.peak_quantile', float, 0.995, "The quantile of an image's magnitude that is scaled to 1."),
         Option('model.network.temperature', float, 1.0, 'How far the fast sampler widens this prior. It plays no part in training.'),
         Option('model.network.relative_phase', bool, False, 'Learn complex images without their smooth phase, which `predict` then leaves to the coil maps. That is much less to learn.'),
+        Option('model.network.any_orientation', bool, False, "Let samplers mirror and transpose the image from level to level, so that the network's errors partly cancel. It needs `data.augment`."),
         Option('model.levels', int, 1000, 'The number of geometric noise levels.'),
         Option('model.learning_rate', float, 0.002, 'The highest rate. It rises over the first 2% of steps, then falls to zero.'),
         Option('model.average_decay', float, 0.999, 'The decay of the averaged weights, which are validated and exported.'),

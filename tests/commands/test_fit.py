@@ -68,6 +68,11 @@ def test_the_presets_that_vary_their_data_train_on_plain_images(people, predict,
     assert summary["psnr"] > summary["baseline_psnr"] + 1
 
 
+def test_a_prior_that_is_taught_one_orientation_may_not_claim_all(refusal):
+    claim = ("--model.network.any_orientation=true", "--data.augment=false")
+    assert "needs data.augment" in refusal(*TINY, *claim)
+
+
 @pytest.mark.parametrize(
     ("option", "cure"),
     [
