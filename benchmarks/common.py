@@ -24,6 +24,7 @@ from lightning_vrld.outputs.figures import save_figure
 from lightning_vrld.shell.configs import find_config, read_config
 
 PRIORS = {"mri": "brain", "ct": "ct"}
+"""Each simulated scan's prior of format 1, which is also the name of its folder of data."""
 
 
 def milliseconds(*jobs: Callable[[], Any], rounds: int = 15) -> list[float]:
@@ -87,9 +88,10 @@ def module(prior: str, bfloat16: bool | None = None) -> PosteriorSamplingModule:
 
 
 @cache
-def kspace_module() -> PosteriorSamplingModule:
-    """Load the model of `kspace.yaml` once."""
-    return PosteriorSamplingModule(**read_config(find_config("kspace.yaml"))["model"])
+def preset(scan: str, **options: float) -> PosteriorSamplingModule:
+    """Load the model of a scan's preset once, with these options of its method changed."""
+    model = read_config(find_config(scan))["model"]
+    return PosteriorSamplingModule(**model | {"options": model.get("options", {}) | options})
 
 
 def sample(

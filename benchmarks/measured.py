@@ -10,7 +10,7 @@ from PIL import Image
 from skimage.filters import threshold_otsu
 from torch import Tensor
 
-from benchmarks.common import draw, kspace_module, module, sample
+from benchmarks.common import draw, preset, sample
 from lightning_vrld import ScanDataModule
 from lightning_vrld.ct.measured import evenly_spaced
 from lightning_vrld.ct.projector import Projector
@@ -42,7 +42,7 @@ def run(data: Path | None, output: Path) -> str:
 
 def _as_measured(path: Path) -> tuple[list[Row], Images]:
     task = ScanDataModule("kspace", str(path), mask=MaskSettings("none")).tasks[0]
-    result = kspace_module().predict_step(task)
+    result = preset("kspace").predict_step(task)
     maps = {"Zero-filled": result.maps["baseline"], "Ours": result.maps["reconstruction"]}
     shown = {name: torch.from_numpy(image) for name, image in maps.items()}
     return [["Residual / noise", "", "", result.row["residual"]]], shown
@@ -65,8 +65,8 @@ def _tooth(path: Path) -> tuple[list[Row], Images]:
     whole = ScanDataModule("sinogram", str(path), 320).tasks[0].scan()
     full = whole.output(whole.guess)
     weights = (1, 2, 4, 8, 16, 32, 64)
-    tvs = [sample(module("ct"), scan, 1, "tv", TV | {"weight": w})[0][0] for w in weights]
-    first, ours = scan.output(scan.guess), sample(module("ct"), scan)[0].mean(0)
+    tvs = [sample(preset("sinogram"), scan, 1, "tv", TV | {"weight": w})[0][0] for w in weights]
+    first, ours = scan.output(scan.guess), sample(preset("sinogram"), scan)[0].mean(0)
     # TV's weight is chosen on the very measure that it is scored by, which favours it.
     closest = max(tvs, key=lambda image: psnr(image, full))
     errors = (error(first), min(map(error, tvs)), error(ours))
@@ -86,8 +86,11 @@ def _limited_angle(path: Path) -> tuple[list[Row], Images]:
     scan = ScanDataModule("sinogram", str(path), 256, sinogram=settings).tasks[0].scan()
     picture = Image.open(next(path.parent.glob("htc2022*.png"))).convert("L").reduce(2)
     truth = np.array(picture) > np.max(picture) / 2
-    images = {"FBP": scan.output(scan.guess), "TV": sample(module("ct"), scan, 1, "tv", TV)[0][0]}
-    images["Ours"] = sample(module("ct"), scan)[0].mean(0)
+    images = {
+        "FBP": scan.output(scan.guess),
+        "TV": sample(preset("sinogram"), scan, 1, "tv", TV)[0][0],
+    }
+    images["Ours"] = sample(preset("sinogram"), scan)[0].mean(0)
 
     def agreement(image: Tensor) -> float:
         values = image.clamp(min=0).numpy()

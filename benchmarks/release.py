@@ -33,6 +33,7 @@ def run(data: Path | None, output: Path, *only: str) -> str:
             if only and only != (scan, str(size)):
                 continue
             options = [f"--config={scan}.yaml", f"--data.image_size={size}", "--overwrite=true"]
+            options.append(f"--model.prior={PRIORS[scan]}")
             options.append(data_option(data.resolve(), scan, "test", PEOPLE))
             summaries = {
                 label: _predict(code, options, output.resolve() / f"release/{scan} {size} {label}")

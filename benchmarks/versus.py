@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import bart
-from benchmarks.common import draw, kspace_module
+from benchmarks.common import draw, preset
 from lightning_vrld import MaskSettings, ScanDataModule
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.inverse.grids import to_kspace
@@ -92,7 +92,7 @@ def compare(path: Path, mask: MaskSettings, output: Path) -> list[float]:
     """Return one scan's row, and draw its images."""
     task = ScanDataModule("kspace", str(path), mask=mask).tasks[0]
     bare = replace(task.modality, kspace=replace(task.modality.kspace, noise_floor=False))
-    ours = [kspace_module().predict_step(own) for own in (replace(task, modality=bare), task)]
+    ours = [preset("kspace").predict_step(own) for own in (replace(task, modality=bare), task)]
     maps, row = {key: torch.from_numpy(m) for key, m in ours[1].maps.items()}, ours[1].row
     theirs, scores = best_of_bart(path, mask, output), [row["baseline_psnr"]]
     for result, image in zip(ours, theirs, strict=True):

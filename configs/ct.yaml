@@ -1,6 +1,6 @@
 # Simulate a 180-view parallel-beam CT scan of each image, and reconstruct it.
 model:
-  prior: ct
+  prior: xray
 data:
   scan: ct
   image_size: 256

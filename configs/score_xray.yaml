@@ -1,4 +1,4 @@
-# Train a CT prior that also knows made-up foams, grains and discs with holes.
+# Train the bundled `xray` prior: CT of people, and made-up foams, grains and discs with holes.
 # Its data: --data.path '[ct,body_ct]' --data.shares '[0.5,0.5]'
 output: runs/score_xray
 model:
@@ -6,6 +6,7 @@ model:
   learning_rate: 1.5e-3
   jitter: 0.04
   network:
+    temperature: 0.92
     any_orientation: true
 data:
   objects: 0.25

@@ -89,7 +89,7 @@ class PosteriorSamplingModule(LightningModule):
     """Reconstructs each slice of a `ScanDataModule`.
 
     Args:
-        prior: A bundled name (`mri`, `brain`, `ct`), a `fit` checkpoint or its weights.
+        prior: A bundled name (`mri`, `brain`, `xray`, `ct`), a `fit` checkpoint or its weights.
         chains: Samples of each slice. Their mean is the image, and their spread gives its error
             bar. Unset: 2, which is one pair.
         method: `fast` or `paper` annealed Langevin; or `pula`, `direct`, `tv`, `red`, `pnp_fista`,

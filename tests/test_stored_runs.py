@@ -97,3 +97,13 @@ def test_a_calibration_of_format_1_keeps_its_prior_although_the_preset_names_ano
     options = ("--model.calibration=calibration.json", "--data.max_slices=1", "--output=out")
     assert main(["predict", "--config=kspace.yaml", *simulated, *TYPED[1:], *options]) == 0
     assert_same("out", "mri", "a")
+
+
+@pytest.mark.parametrize("preset", ["ct.yaml", "sinogram.yaml"])
+def test_a_ct_run_of_format_1_keeps_its_prior_although_the_preset_names_another(preset):
+    typed = (f"--config={preset}", "--data.scan=ct", "--data.views=24", *TYPED[1:3], TYPED[-1])
+    assert (
+        main(["predict", *typed, "--model.version=1", "--data.max_slices=1", "--output=out"]) == 0
+    )
+    assert_same("out", "ct", "a")
+    assert main(["predict", *typed, "--output=ct"]) == 0

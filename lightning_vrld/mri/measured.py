@@ -69,10 +69,7 @@ class MeasuredKspace(Modality):
             return scan(maps=kspace, y=kspace, noise_std=0, flags=("empty",))
         mixes = _principal(kspace, points)
         kspace, assumed = mix(mixes, kspace), grid.assumed
-        if (samples := self._noise_scan(len(grid.kspace))) is not None:
-            samples = mix(mixes.to(torch.complex128), samples) * (grid.noise_gain / grid.unit)
-            noise = Noise.of_covariance(samples @ samples.mH / samples.shape[1])
-        else:
+        if (noise := self._measured_noise(grid, mixes)) is None:
             noise = coil_noise.estimate_noise(kspace, points, self.kspace.whiten and version > 1)
             assumed += (WHITENED,) * (noise.mixes is not None)
         width = calibration_width(points, coil_maps.MAX_CALIBRATION)
@@ -127,6 +124,13 @@ class MeasuredKspace(Modality):
             "k-space is centred and that data.axes is right.",
         )
         return grid
+
+    def _measured_noise(self, grid: Grid, mixes: Tensor) -> Noise | None:
+        """Return the noise of these mixes (virtual, coils) in the noise scan, if there is one."""
+        if (samples := self._noise_scan(len(grid.kspace))) is None:
+            return None
+        samples = mix(mixes.to(torch.complex128), samples) * (grid.noise_gain / grid.unit)
+        return Noise.of_covariance(samples @ samples.mH / samples.shape[1])
 
     def _noise_scan(self, coils: int) -> Tensor | None:
         path = self.kspace.noise_scan

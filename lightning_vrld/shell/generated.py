@@ -42,7 +42,7 @@ OPTIONS = {
         Option('data.real_share', float, 0.2, 'The share of slices that stay as they are under made-up, relative phase, so that the prior also serves images known to be real.'),
     ],
     'predict': [
-        Option('model.prior', str, 'brain', 'A bundled name (`mri`, `brain`, `ct`), a `fit` checkpoint or its weights.'),
+        Option('model.prior', str, 'brain', 'A bundled name (`mri`, `brain`, `xray`, `ct`), a `fit` checkpoint or its weights.'),
         Option('model.chains', int | None, None, 'Samples of each slice. Their mean is the image, and their spread gives its error bar. Unset: 2, which is one pair.'),
         Option('model.method', str, 'fast', '`fast` or `paper` annealed Langevin; or `pula`, `direct`, `tv`, `red`, `pnp_fista`, `dps` or `pnp_dm`.'),
         Option('model.options', dict[str, float] | None, None, "The method's own options, such as `--model.options.step_size 5e-6`."),

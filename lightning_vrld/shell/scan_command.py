@@ -25,7 +25,11 @@ from lightning_vrld.shell.folder import CURE, holds_work
 
 log = logging.getLogger(__name__)
 
-FORMER_PRESETS = {"kspace.yaml": {"model": {"prior": "brain"}}}
+FORMER_PRESETS = {
+    "kspace.yaml": {"model": {"prior": "brain"}},
+    "ct.yaml": {"model": {"prior": "ct"}},
+    "sinogram.yaml": {"model": {"prior": "ct"}},
+}
 """The sections of presets that have changed since format 1, as they were."""
 
 

@@ -57,11 +57,12 @@ def test_a_finished_fit_stores_a_new_temperature_and_the_fast_method_takes_it():
     assert plain.method.levels()[0].sigma == 0.5
 
 
-@pytest.mark.parametrize(("preset", "scan"), [("score_mri", "mri"), ("score_xray", "ct")])
-def test_the_presets_that_vary_their_data_train_on_plain_images(people, predict, preset, scan):
+@pytest.mark.parametrize(("prior", "scan"), [("mri", "mri"), ("xray", "ct")])
+def test_the_presets_that_vary_their_data_train_on_plain_images(people, predict, prior, scan):
+    preset = f"score_{prior}"
     small = ("--data.image_size=32", "--data.crop_size=24", "--trainer.max_steps=2")
     assert main(["fit", f"--config={preset}", f"--data.path={people}", *small, "--output=fit"]) == 0
-    assert load_prior("fit").spec == load_prior(scan).spec
+    assert load_prior("fit").spec == load_prior(prior).spec
     summary = predict(
         f"{scan}.yaml", "--model.prior=fit", "--data.image_size=32", "--data.views=12"
     )

@@ -38,7 +38,7 @@ sweep = settings(
 def reconstruct(data, **likelihood):
     """Return the result at the defaults, which must not have needed the retry."""
     settings = LikelihoodSettings(**likelihood)
-    prior = "brain" if data.scan == "mri" else "ct"
+    prior = "brain" if data.scan == "mri" else "xray"
     module = PosteriorSamplingModule(prior, likelihood=settings, runtime=Runtime(False))
     with torch.no_grad():
         result = module.predict_step(data.tasks[0])

@@ -15,6 +15,7 @@ def test_the_network_takes_any_size_and_sigma_as_a_float_or_a_tensor(shape):
 
 def test_the_bundled_priors_are_small_and_denoise(head):
     clean = torch.from_numpy(2 * head(256) - 1)[None, None]
-    for path in (bundled("checkpoints") / f"{name}.safetensors" for name in ("brain", "ct")):
+    for name in ("brain", "ct", "xray"):
+        path = bundled("checkpoints") / f"{name}.safetensors"
         assert path.stat().st_size <= 5e6
         assert (load_prior(path)(clean + 0.2 * torch.randn_like(clean), 0.2) - clean).std() < 0.08

@@ -58,7 +58,7 @@ def test_help_and_slips_do_not_load_torch(arguments):
         ("--model.chains=0", "model.chains must be above zero"),
         ("--data.mask.kind=spiral", "radial | equispaced"),
         ("--data.path=nowhere", "nowhere"),
-        ("--model.prior=knee", "(brain, ct, mri)"),
+        ("--model.prior=knee", "(brain, ct, mri, xray)"),
         ("--config=mir.yaml", "mri.yaml"),
         ("--trainer.accelerator=abacus", "abacus"),
     ],
