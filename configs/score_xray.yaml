@@ -6,7 +6,7 @@ model:
   learning_rate: 1.5e-3
   jitter: 0.04
   network:
-    temperature: 0.92
+    temperature: 0.955  # The least at which both validation sets are covered at 90%.
     any_orientation: true
 data:
   objects: 0.25
