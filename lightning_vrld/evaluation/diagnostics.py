@@ -10,6 +10,8 @@ from lightning_vrld.evaluation.uncertainty import Image, anatomy
 RESIDUAL_LIMIT = 2.0
 DISAGREEMENT_LIMIT = 0.25
 OUTLIER_LIMIT = 2.0
+AGREEMENT = 0.01
+"""Chains that disagree by less are all but one image, and none of them is an outlier."""
 
 WARNINGS = {
     "empty": "the slice is empty, so it was not sampled",
@@ -45,5 +47,6 @@ def check_agreement(samples: Image, pairs: bool = False) -> dict[str, float]:
 
 def flags_for(row: Mapping[str, float]) -> list[str]:
     """Name the `WARNINGS` that a slice's measures call for."""
-    apart = row.get("disagreement", 0) > DISAGREEMENT_LIMIT or row.get("outlier", 0) > OUTLIER_LIMIT
+    limit = AGREEMENT if row.get("outlier", 0) > OUTLIER_LIMIT else DISAGREEMENT_LIMIT
+    apart = row.get("disagreement", 0) > limit
     return ["poor_fit"] * (row["residual"] > RESIDUAL_LIMIT) + ["unconverged"] * apart

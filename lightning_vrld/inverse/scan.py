@@ -75,6 +75,10 @@ class Scan(ABC):
         misfit = problem.likelihood.operator.misfit(x, problem.likelihood.y)
         return misfit.sqrt() / (problem.gain * self.noise_std)
 
+    def output_noise(self, residual: float) -> float:
+        """Return the noise, in the input's units, that adds to the error which the chains show."""
+        return 0.0
+
     def _magnitude(self, problem: Problem, x: Tensor) -> Tensor:
         return problem.unscaled(x)[:, 0]
 

@@ -89,6 +89,7 @@ class MeasuredKspace(Modality):
             presence=presence,
             imaginary=WithImaginaryPartV1 if version == 1 else WithImaginaryPart,
             floor=noise_std * _floor(grid, version) * self.kspace.noise_floor,
+            keep_measured=version > 1 and self.kspace.noise_floor,
             y=MultiCoil(maps, points).gather(kspace),
             noise_std=noise_std,
             refit_noise=version > 1 and not self.kspace.noise_std,

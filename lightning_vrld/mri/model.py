@@ -16,6 +16,9 @@ from lightning_vrld.mri.imaginary import RealPart
 from lightning_vrld.priors.protocol import Prior
 from lightning_vrld.sampling.contracts import Denoiser
 
+MOST_NOISE = 1.5
+"""A residual that is further above the first estimate of the noise is misfit."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class MriScan(Scan):
@@ -28,6 +31,8 @@ class MriScan(Scan):
         imaginary: Extends a magnitude prior to complex images. Unset: the image is real.
         floor: The level that noise gives empty space in a root sum of squares of the coils.
         presence: With two sets, how far each pixel of their images counts.
+        keep_measured: Give each image back what the measured points hold and the model does not,
+            as a full scan would show it.
     """
 
     maps: Tensor
@@ -36,6 +41,7 @@ class MriScan(Scan):
     imaginary: Callable[[Denoiser], Denoiser] | None = None
     floor: float = 0.0
     presence: Tensor | None = None
+    keep_measured: bool = False
 
     def suited(
         self, denoiser: Denoiser, prior: Prior, energy: float | None
@@ -61,14 +67,27 @@ class MriScan(Scan):
             storage.keep(self.maps), self.mask, 2 if self.imaginary else channels, device
         )
 
+    def output_noise(self, residual: float) -> float:
+        """Return the noise level of a full scan, if the output stands for one."""
+        level = self.noise_std * (min(residual, MOST_NOISE) if self.refit_noise else 1)
+        return level * self.unit * self.keep_measured
+
     def _magnitude(self, problem: Problem, x: Tensor) -> Tensor:
-        image = problem.unscaled(x)
         if x.shape[1] == 1:
-            return image[:, 0]
-        power, floor = image.square().sum(1), x.new_full((1,), self.floor)
+            return problem.unscaled(x)[:, 0]
+        image = problem.unscaled(self._with_measured(problem, x) if self.keep_measured else x)
+        # The noise of the measured points is then in the image, and leaves the floor.
+        kept = self.noise_std**2 * float(self.mask.float().mean()) * self.keep_measured
+        power, floor = image.square().sum(1), x.new_full((1,), max(self.floor**2 - kept, 0) ** 0.5)
         if self.presence is not None:
             power = fold(power * self.presence.to(power).square(), self.mask.shape)
         if isinstance(problem.likelihood, UnknownNoise):
-            # A residual that is far above the first estimate is misfit, not noise.
-            floor = floor * self.residuals(problem, x).clamp(max=1.5)
+            floor = floor * self.residuals(problem, x).clamp(max=MOST_NOISE)
         return (power + floor.view(-1, 1, 1).square()).sqrt()
+
+    def _with_measured(self, problem: Problem, x: Tensor) -> Tensor:
+        """Add the zero-filled image of their residual to positions (chains, 2, H, W)."""
+        operator = problem.likelihood.operator
+        misfit = operator.normal(x, operator.everything, y=problem.likelihood.y)
+        # Whitened maps are not of norm one.
+        return x - misfit / torch.linalg.vector_norm(self.maps, dim=0).square().clamp(min=1).to(x)

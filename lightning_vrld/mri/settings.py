@@ -14,8 +14,8 @@ class KspaceSettings:
         noise_scan: A NumPy or BART file of noise samples for each coil, to whiten the data with.
         noise_std: The noise level of each real component. Unset: estimated, and then refitted.
         crop: The [H, W] of the output, cut from the middle. Unset: the header's, or the whole grid.
-        noise_floor: Give the image the floor that noise gives a full scan's root sum of squares,
-            as fastMRI's targets have. False: the magnitude alone, which is darker where it is dark.
+        noise_floor: Estimate a full scan's root sum of squares, as fastMRI's targets are: with its
+            floor, and the noise of the measured points. False: the magnitude, free of both.
         map_sets: Sets of coil maps. Unset: two where the object folds over, and else one.
         whiten: Without a noise scan, whiten the coils by the noise at the edge of k-space.
         as_stored: Leave the centre of k-space where it is, and do not refuse data that look like

@@ -81,7 +81,7 @@ OPTIONS = {
         Option('data.kspace.noise_scan', str | None, None, 'A NumPy or BART file of noise samples for each coil, to whiten the data with.'),
         Option('data.kspace.noise_std', float | None, None, 'The noise level of each real component. Unset: estimated, and then refitted.'),
         Option('data.kspace.crop', list[int] | None, None, "The [H, W] of the output, cut from the middle. Unset: the header's, or the whole grid."),
-        Option('data.kspace.noise_floor', bool, True, "Give the image the floor that noise gives a full scan's root sum of squares, as fastMRI's targets have. False: the magnitude alone, which is darker where it is dark."),
+        Option('data.kspace.noise_floor', bool, True, "Estimate a full scan's root sum of squares, as fastMRI's targets are: with its floor, and the noise of the measured points. False: the magnitude, free of both."),
         Option('data.kspace.map_sets', Literal[1, 2] | None, None, 'Sets of coil maps. Unset: two where the object folds over, and else one.'),
         Option('data.kspace.whiten', bool, True, 'Without a noise scan, whiten the coils by the noise at the edge of k-space.'),
         Option('data.kspace.as_stored', bool, False, 'Leave the centre of k-space where it is, and do not refuse data that look like an image or a 3-D scan.'),

@@ -32,13 +32,7 @@ def test_the_imaginary_part_is_kept_where_it_is_large_and_smoothed_elsewhere():
     assert error[:, 30:70].std() < 0.04
 
 
-SHORT = pytest.mark.xfail(
-    strict=True, reason="`mri` learned real brains in only a seventh of its crops"
-)
-
-
-@pytest.mark.parametrize("loss", [1.0, pytest.param(0.2, marks=SHORT)])
-def test_the_complex_prior_serves_real_images_nearly_as_well_as_a_real_prior(loss):
+def test_the_complex_prior_serves_real_images_nearly_as_well_as_a_real_prior():
     task = ScanDataModule("mri", None, 64, coils=4, mask=MaskSettings("radial", 4)).tasks[0]
     mri, brain = (
         PosteriorSamplingModule(prior, options={"calls": 16}, runtime=Runtime(False))
@@ -46,4 +40,4 @@ def test_the_complex_prior_serves_real_images_nearly_as_well_as_a_real_prior(los
         .row["psnr"]
         for prior in ("mri", "brain")
     )
-    assert mri > brain - loss
+    assert mri > brain - 0.2
