@@ -1,4 +1,4 @@
-# Train the bundled `mri` prior: a complex one, from magnitude images with made-up phase.
+# Train a complex prior from magnitude images with made-up phase: the first stage of `mri`.
 # Its data: --data.path '[brain,brain_volumes,body_mri]' --data.shares '[0.5,0.22,0.28]'
 output: runs/score_mri
 model:

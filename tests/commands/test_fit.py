@@ -57,14 +57,16 @@ def test_a_finished_fit_stores_a_new_temperature_and_the_fast_method_takes_it():
     assert plain.method.levels()[0].sigma == 0.5
 
 
-@pytest.mark.parametrize(("prior", "scan"), [("mri", "mri"), ("xray", "ct")])
-def test_the_presets_that_vary_their_data_train_on_plain_images(people, predict, prior, scan):
-    preset = f"score_{prior}"
+@pytest.mark.parametrize(
+    ("presets", "scan"), [(("score_mri", "score_mri_refine"), "mri"), (("score_xray",), "ct")]
+)
+def test_the_presets_that_vary_their_data_train_on_plain_images(people, predict, presets, scan):
     small = ("--data.image_size=32", "--data.crop_size=24", "--trainer.max_steps=2")
-    assert main(["fit", f"--config={preset}", f"--data.path={people}", *small, "--output=fit"]) == 0
-    assert load_prior("fit").spec == load_prior(prior).spec
+    for preset in presets:
+        assert main(["fit", f"--config={preset}", f"--data.path={people}", *small]) == 0
+        assert load_prior(f"runs/{preset}").spec == load_prior(preset.split("_")[1]).spec
     summary = predict(
-        f"{scan}.yaml", "--model.prior=fit", "--data.image_size=32", "--data.views=12"
+        f"{scan}.yaml", f"--model.prior=runs/{preset}", "--data.image_size=32", "--data.views=12"
     )
     assert summary["psnr"] > summary["baseline_psnr"] + 1
 

@@ -25,9 +25,12 @@ def test_each_output_is_the_closer_one_to_what_it_stands_for(head, coils):
     np.save("a.npy", coil_kspace(truth, coils, noise=NOISE))
     mask = MaskSettings("random", 2, 0.25)
     full, bare = (reconstruct("a.npy", mask, noise_floor=floor) for floor in (True, False))
-    assert full.row["psnr"] > bare.row["psnr"] + 0.5
-    errors = [np.square(own.maps["reconstruction"] - truth).mean() for own in (full, bare)]
-    assert errors[1] < errors[0]
+
+    def error(result, reference):  # Where it is bright, the floor plays no part.
+        return np.square(result.maps["reconstruction"] - reference)[truth > 0.4].mean()
+
+    assert error(full, full.maps["target"]) < 0.9 * error(bare, full.maps["target"])
+    assert error(bare, truth) < error(full, truth)
     assert full.row["flags"] == ""
 
 
