@@ -64,7 +64,7 @@ def _tooth(path: Path) -> tuple[list[Row], Images]:
 
     whole = ScanDataModule("sinogram", str(path), 320).tasks[0].scan()
     full = whole.output(whole.guess)
-    weights = (1, 2, 4, 8, 16, 32, 64)
+    weights = [2 ** (step / 2) for step in range(11)]
     tvs = [sample(preset("sinogram"), scan, 1, "tv", TV | {"weight": w})[0][0] for w in weights]
     first, ours = scan.output(scan.guess), sample(preset("sinogram"), scan)[0].mean(0)
     # TV's weight is chosen on the very measure that it is scored by, which favours it.

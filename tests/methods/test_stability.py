@@ -103,7 +103,7 @@ def test_no_ct_scan_ends_below_fbp(views, arc, fan, snr, size, estimator):
     assert gain_on_a_head(views, arc, fan, snr, size, estimator) > 0
 
 
-@pytest.mark.xfail(strict=True, reason="The prior knows chests, and no skull of one pixel's width.")
+@pytest.mark.xfail(strict=True, reason="The prior knows no skull of one pixel's width.")
 def test_a_noisy_head_of_25_pixels_does_not_end_below_fbp():
     assert gain_on_a_head(105, 180, False, 20, 25, "sgld") > 0
 
