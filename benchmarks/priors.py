@@ -16,7 +16,7 @@ SETS = {
     "ct": ("ct", "ct", "xray"),
     "body_ct": ("ct", "ct", "xray"),
 }
-"""Each folder's scan, its small prior, and the prior that was trained on from that one."""
+"""Each folder's scan, its prior of format 1, and the prior that was trained on from that one."""
 PEOPLE = 6
 HEADINGS = ["Slices", "Prior", "PSNR, dB", "`std` / error", "90% cover", "Cost of a call"]
 

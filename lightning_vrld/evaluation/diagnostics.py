@@ -47,6 +47,7 @@ def check_agreement(samples: Image, pairs: bool = False) -> dict[str, float]:
 
 def flags_for(row: Mapping[str, float]) -> list[str]:
     """Name the `WARNINGS` that a slice's measures call for."""
-    limit = AGREEMENT if row.get("outlier", 0) > OUTLIER_LIMIT else DISAGREEMENT_LIMIT
-    apart = row.get("disagreement", 0) > limit
+    disagreement = row.get("disagreement", 0)
+    has_outlier = row.get("outlier", 0) > OUTLIER_LIMIT and disagreement > AGREEMENT
+    apart = disagreement > DISAGREEMENT_LIMIT or has_outlier
     return ["poor_fit"] * (row["residual"] > RESIDUAL_LIMIT) + ["unconverged"] * apart
