@@ -21,6 +21,7 @@ def run(data: Path | None, output: Path) -> str:
     with tempfile.TemporaryDirectory() as name:
         write_2detect(Path(name), Path(name), 4600, views=720)
         options = [f"--data.path={name}", "--model.options.calls=2", "--model.options.steps=8"]
+        options.append("--model.prior=ct")
         command = [sys.executable, "-m", "lightning_vrld", "predict", "--config=sinogram.yaml"]
         subprocess.run([*command, *options, f"--output={name}/out"], check=True)
         summary = json.loads(Path(name, "out/summary.json").read_text())

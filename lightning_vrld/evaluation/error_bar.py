@@ -8,7 +8,7 @@ from lightning_vrld.evaluation.uncertainty import Image
 POOLING = 2.5
 """The standard deviation, in pixels, of the window that a variance is pooled over."""
 PAIR_VARIANCE = 0.03
-"""The variance of a pair's mean over a chain's, as two pairs measure it with the bundled priors."""
+"""The variance of a pair's mean over a chain's, as two pairs measure it with `brain` and `ct`."""
 
 
 def variances(samples: Image, pairs: bool) -> tuple[Image, Image]:
