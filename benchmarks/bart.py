@@ -3,15 +3,18 @@
 import shutil
 import subprocess
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from subprocess import DEVNULL
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.inverse.content import checksum
 from lightning_vrld.mri.coil_maps import calibration_width
+from lightning_vrld.mri.trajectory import Trajectory
 from lightning_vrld.readers.bart import open_cfl
 
 FIRST_WEIGHT = 4e-3
@@ -38,13 +41,7 @@ def best_l1_wavelets(kspace: Tensor, score: Callable[[Tensor], float], cache: Pa
     if len(kspace) == 1:
         _write(folder / "maps_1", torch.ones_like(kspace))
 
-    def bart(*arguments: str) -> Path:
-        made = folder / f"{arguments[-1]}.cfl"
-        if not made.exists():
-            subprocess.run(["bart", *arguments[:-1], "new"], cwd=folder, check=True, stdout=DEVNULL)
-            for suffix in (".hdr", ".cfl"):
-                (folder / f"new{suffix}").replace(made.with_suffix(suffix))
-        return made
+    bart = partial(_run, folder)
 
     def image(kind: int, doublings: int) -> Tensor:
         maps = bart("ecalib", *calibrations[kind], "kspace", f"maps_{kind + 1}").stem
@@ -55,14 +52,75 @@ def best_l1_wavelets(kspace: Tensor, score: Callable[[Tensor], float], cache: Pa
         parts = np.roll(parts, [-(side % 2) for side in kspace.shape[1:]], (0, 1))
         return unit * torch.from_numpy(np.linalg.norm(parts, axis=-1))
 
-    def climb(kind: int) -> Tensor:
-        place = 0
-        for step in (1, -1):
-            while abs(place) < 8 and score(image(kind, place + step)) > score(image(kind, place)):
-                place += step
-        return image(kind, place)
+    return max(
+        (_climb(partial(image, kind), score) for kind in range(len(calibrations))), key=score
+    )
 
-    return max(map(climb, range(len(calibrations))), key=score)
+
+def best_along_trajectory(
+    samples: Tensor,
+    trajectory: Trajectory,
+    score: Callable[[Tensor], float],
+    cache: Path,
+    full: Tensor | None = None,
+) -> Tensor:
+    """Return the coil images (coils, H, W) of `pics -l1 -t` that score highest.
+
+    The maps are the best of `nlinv`'s, `ecalib`'s from the gridded centre and, if given, `ecalib`'s
+    from the `full` Cartesian k-space. The weight is searched with density weights and without.
+    """
+    folder, unit = cache / f"{checksum(samples):08x}", float(samples.abs().max())
+    folder.mkdir(parents=True, exist_ok=True)
+    bart, (height, width) = partial(_run, folder), trajectory.shape
+    positions, samples = F.pad(trajectory.positions, (0, 1)).T, samples / unit
+    for name, used in (("all", slice(None)), ("low", positions.norm(dim=0) < 23)):
+        _write(folder / name, samples[:, None, used])
+        _write(folder / f"{name}_at", positions[None, :, used])
+    _write(folder / "weights", trajectory.density.rsqrt()[None, None])
+
+    def padded(name: str, times: int = 1) -> str:
+        sides = ("0", str(times * height), "1", str(times * width))
+        spectrum = bart("fft", "-u", "3", name, f"{name}_k").stem
+        return bart("resize", "-c", *sides, spectrum, f"{name}_padded").stem
+
+    bart("nufft", "-i", "-d48:48:1", "-t", "low_at", "low", "gridded")
+    maps = [bart("ecalib", "-m1", "-c0", padded("gridded"), "maps_gridded").stem]
+    bart("nlinv", "-i12", "-t", "low_at", "low", "rough", "coils")  # On twice the field of view.
+    bart("fft", "-iu", "3", padded("coils", 2), "wide")
+    bart("resize", "-c", "0", str(height), "1", str(width), "wide", "cut")
+    maps.append(bart("normalize", "8", "cut", "maps_nlinv").stem)
+    if full is not None:
+        _write(folder / "full", full)
+        maps.append(bart("ecalib", "-m1", "-c0", "full", "maps_full").stem)
+
+    def images(name: str, weighted: bool, doublings: int) -> Tensor:
+        weight = FIRST_WEIGHT * 2.0 ** (doublings - 1 + weighted)
+        options = ("-e", "-S", "-l1", f"-r{weight}", "-i200", *("-p", "weights") * weighted)
+        made = bart("pics", *options, "-t", "all_at", "all", name, f"{name}_{weighted}_{doublings}")
+        found = np.squeeze(open_cfl(made))[..., None] * np.squeeze(open_cfl(folder / f"{name}.cfl"))
+        return unit * torch.from_numpy(found).permute(2, 0, 1)
+
+    best = max(maps, key=lambda name: score(images(name, True, 0)))
+    return max((_climb(partial(images, best, w), score) for w in (True, False)), key=score)
+
+
+def _climb(image: Callable[[int], Tensor], score: Callable[[Tensor], float]) -> Tensor:
+    """Double or halve a weight for as long as the score of its image rises."""
+    place = 0
+    for step in (1, -1):
+        while abs(place) < 8 and score(image(place + step)) > score(image(place)):
+            place += step
+    return image(place)
+
+
+def _run(folder: Path, *arguments: str) -> Path:
+    """Run a tool, unless its last output is there already."""
+    made = folder / f"{arguments[-1]}.cfl"
+    if not made.exists():
+        subprocess.run(["bart", *arguments[:-1], "new"], cwd=folder, check=True, stdout=DEVNULL)
+        for suffix in (".hdr", ".cfl"):
+            (folder / f"new{suffix}").replace(made.with_suffix(suffix))
+    return made
 
 
 def _write(path: Path, coils: Tensor) -> None:

@@ -1,4 +1,5 @@
-# Reconstruct measured k-space: fastMRI .h5, BART .cfl or complex NumPy.
+# Reconstruct measured k-space: ISMRMRD, Siemens, fastMRI, MATLAB, HDF5, BART or NumPy.
+# For a radial or spiral scan that holds no trajectory, add: --data.kspace.trajectory FILE
 # To undersample full data, add for example: --data.mask.kind equispaced --data.mask.acceleration 4
 model:
   prior: mri

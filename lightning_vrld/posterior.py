@@ -200,6 +200,7 @@ class PosteriorSamplingModule(LightningModule):
             "name": task.reader.name,
             "file": task.reader.path.name,
             "slice": task.index,
+            "label": task.reader.label(task.index),
             "residual": sum(residuals) / self.chains,
             "network_evaluations": own.network_evaluations,
             "block_evaluations": own.block_evaluations,

@@ -39,7 +39,6 @@ class ResultWriter(ChainObserver):
         data: ScanDataModule = trainer.datamodule  # type: ignore[attr-defined]
         finished = self.store.finished() if trainer.is_global_zero else set()
         data.finished = gather(finished)[0]
-        self.baseline = data.modality.baseline
         if finished:
             log.info("%d of %d slices are already done.", len(finished), len(data.tasks))
 
@@ -51,7 +50,7 @@ class ResultWriter(ChainObserver):
             log.warning("\nNote: %s: %s.", task.label, assumed)
         self._last_assumed = assumed
         try:
-            save_slice_figure(self.store.figure_path(task), result, task.label, self.baseline)
+            save_slice_figure(self.store.figure_path(task), result, task.label, task.baseline)
             self.store.save(task, result)
             self._in_a_row = 0
             if self.module.trainer.is_global_zero:

@@ -60,10 +60,10 @@ class Predict(ScanCommand):
         for name, tasks in store.volumes.items():
             store.assemble(name, even_if_incomplete=True)
             if self.config.nifti and store.volume_path(name).exists():
-                export_nifti(store.volume_path(name), tasks[0].reader, output / "nifti")
+                export_nifti(store.volume_path(name), tasks[0], output / "nifti")
         previews = [
-            report.preview(result, len(store.tasks), self.writer.baseline)
-            for _, result in store.load_all()
+            report.preview(result, len(store.tasks), task.baseline)
+            for task, result in store.load_all()
         ]
         rows = [preview["row"] for preview in previews]
         summary = tables.summary_of(rows, self.writer.failures)

@@ -26,7 +26,13 @@ class Task:
     @property
     def label(self) -> str:
         """How messages name the slice."""
-        return f"{self.reader.name}, slice {self.index}"
+        own = self.reader.label(self.index)
+        return f"{self.reader.name}, slice {self.index}" + f" ({own})" * bool(own)
+
+    @property
+    def baseline(self) -> str:
+        """What its first guess is called."""
+        return self.modality.baseline_of(self.reader)
 
     def scan(self, storage: Storage = HOST, version: int = VERSION) -> Scan:
         """Read the slice, and simulate or prepare its scan."""

@@ -43,7 +43,7 @@ class ScanDataModule(LightningDataModule):
         max_slices: Take only the first so many slices.
         split: Take only the files in this split: by folder name, or by 2DeteCT's slice ranges.
         axes: The axes of bare arrays, such as `hws` for images, `hwc` for k-space or `dv` for a
-            sinogram.
+            sinogram. In `ckhw`, k is the fully sampled axis of 3-D k-space, which becomes slices.
         mode: The 2DeteCT mode.
         snr: The signal-to-noise ratio of a simulated scan, in dB, on the measured points.
         coils: The coils of a simulated MRI scan.
@@ -53,6 +53,8 @@ class ScanDataModule(LightningDataModule):
         kspace: What measured k-space files may not say.
         sinogram: What measured sinogram files may not say.
         seed: Seeds the simulated noise and the chains.
+        key: The array to read from a MATLAB or HDF5 file, where there is doubt. Also the group of
+            an ISMRMRD file, or the number of a Siemens file's measurement, from 1.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class ScanDataModule(LightningDataModule):
         kspace: KspaceSettings = KspaceSettings(),  # noqa: B008
         sinogram: SinogramSettings = SinogramSettings(),  # noqa: B008
         seed: int = 0,
+        key: str | int | None = None,
     ) -> None:
         super().__init__()
         sizes = {"image_size": image_size, "coils": coils, "views": views}
@@ -90,7 +93,15 @@ class ScanDataModule(LightningDataModule):
             readers = [embedded(str(kind.example))]
         else:
             roots = as_paths(path)
-            readers = open_files(roots, kind.reads, axes, mode, lambda own: split in (None, own))
+            readers = open_files(
+                roots,
+                kind.reads,
+                axes,
+                mode,
+                keep=lambda own: split in (None, own),
+                key=None if key is None else str(key),
+                trajectory=kspace.trajectory if "kspace" in own else None,
+            )
             self.modality.found(roots, readers)
         slices = ((reader, i) for reader in readers for i in range(reader.header.slices))
         self.tasks = [
@@ -106,7 +117,8 @@ class ScanDataModule(LightningDataModule):
     @property
     def inputs(self) -> set[Path]:
         """The files that are read."""
-        return {task.reader.path for task in self.tasks}
+        readers = {task.reader for task in self.tasks}
+        return {r.path for r in readers} | {r.trajectory.path for r in readers if r.trajectory}
 
     def fingerprint(self) -> dict[str, Any]:
         """Return the settings that decide how good a reconstruction is."""

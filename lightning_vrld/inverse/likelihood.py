@@ -45,7 +45,7 @@ class GaussianLikelihood(Likelihood):
     def tempered(
         self, subsets: tuple[Subset, ...], curvature: float, scatter: float | None = None
     ) -> "GaussianLikelihood":
-        """Lower the weight as far as stability needs and no further, at each frequency for CT."""
+        """Lower the weight as far as stability needs and no further, overall or by frequency."""
         least = self.operator.scatter(subsets) / scatter if scatter else 0.0
         most, limit = 1 / max(self.variance, least), curvature / self.operator.stiffness(subsets)
         weight = limit.clamp(max=most) if isinstance(limit, Tensor) else min(limit, most)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -30,10 +30,20 @@ class Modality(ABC):
     def found(self, roots: Sequence[Path], readers: Sequence["Reader[Any]"]) -> None:  # noqa: B027
         """Hear which files were found, and where."""
 
+    def baseline_of(self, reader: "Reader[Any]") -> str:
+        """Name the first guess of a file's slices."""
+        return self.baseline
+
+    def uncropped(self, reader: "Reader[Any]", shape: tuple[int, ...]) -> tuple[float, ...]:
+        """Return how many pixels of an output of this (H, W) span the file's field of view."""
+        return shape
+
     def settings(self) -> dict[str, Any]:
         """Return the options that shape a scan, without the seed."""
-        names = {field.name for field in fields(self) if field.compare} - {"seed"}
-        return {name: value for name, value in asdict(self).items() if name in names}
+        own = {
+            f.name: getattr(self, f.name) for f in fields(self) if f.compare and f.name != "seed"
+        }
+        return {name: asdict(v) if is_dataclass(v) else v for name, v in own.items()}  # type: ignore[arg-type]
 
     @abstractmethod
     def check(self, reader: "Reader[Any]", index: int) -> int:

@@ -16,7 +16,7 @@ from lightning_vrld.sampling.contracts import Subset
 T = TypeVar("T")
 
 Weight = float | Tensor
-"""A weight on the residual: a number, or a gain at each frequency along a block's last axis."""
+"""A weight on the residual: a number, or a gain at each frequency of the image."""
 
 
 class Operator(ABC):
@@ -101,12 +101,15 @@ class Operator(ABC):
             residual = self._measure(inner, part)
             if y is not None:
                 residual = residual.sub(take(y, part, self.device), alpha=share)
-            if isinstance(weight, Tensor):
-                residual = torch.fft.irfft(torch.fft.rfft(residual) * weight, residual.shape[-1])
-            else:
-                residual = residual * weight
-            self._add_adjoint(total, residual, part)
+            self._add_adjoint(total, self._weigh(residual, weight), part)
         return self._leave(total)
+
+    def _weigh(self, residual: Tensor, weight: Weight) -> Tensor:
+        """Weigh a residual (chains, blocks, points). Gains filter it along its points."""
+        if not isinstance(weight, Tensor):
+            return residual * weight
+        filtered: Tensor = torch.fft.irfft(torch.fft.rfft(residual) * weight, residual.shape[-1])
+        return filtered
 
     def misfit(self, x: Tensor, y: Tensor, subset: Subset | None = None) -> Tensor:
         """Return the mean square (chains,) of A x - y, for each real component."""
@@ -138,7 +141,7 @@ class Operator(ABC):
         return self.norm()
 
     def stiffness(self, subsets: tuple[Subset, ...]) -> Weight:
-        """Measure the most curvature that a subset's gradient has, at each frequency for CT."""
+        """Measure the most curvature that a subset's gradient has, overall or at each frequency."""
         return self.once(
             ("stiffness", subsets),
             lambda: self._stiffness_profile(len(subsets[-1])) * self._peak(subsets),

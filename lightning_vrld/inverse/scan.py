@@ -33,6 +33,7 @@ class Scan(ABC):
         noise_std: The noise level of each real component of y.
         refit_noise: Whether that level is an estimate, which the sampler should refit.
         guess: The zero-filled or FBP estimate (H, W) of x.
+        scale_by: Images whose peak is scaled to the prior's. Unset: the guess.
         seed: Stands for this slice in every random stream.
         unit: The input's units in one unit of x.
         offset: The value of empty space, in the input's units.
@@ -47,6 +48,7 @@ class Scan(ABC):
     noise_std: float
     guess: Tensor
     seed: int
+    scale_by: Tensor | None = None
     refit_noise: bool = False
     unit: float = 1.0
     offset: float = 0.0

@@ -44,6 +44,9 @@ class UnknownNoise(GaussianLikelihood):
 
     def gradient(self, x: Tensor, subset: Subset, share: float = 1.0) -> Tensor:
         """Weigh each chain's gradient by its own variance."""
+        if self.fitted is not None and isinstance(self.tempering, Tensor):
+            weights = self.tempering.clamp(max=1 / self.fitted[..., 0])
+            return replace(self, fitted=None, tempering=weights).gradient(x, subset, share)
         gradient = super().gradient(x, subset, share)
         if self.fitted is None:
             return gradient

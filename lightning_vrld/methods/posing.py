@@ -22,7 +22,7 @@ def pose(
     method: Method,
 ) -> Problem:
     """Scale a scan by its first guess, never by its target. `denoiser` is the prepared prior."""
-    gain = 2 / peak(scan.guess, prior.peak_quantile)
+    gain = 2 / peak(scan.guess if scan.scale_by is None else scan.scale_by, prior.peak_quantile)
     scan, denoiser = scan.suited(denoiser, prior, settings.coil_energy)
     # With the phase in the maps, a complex prior lays out an image as a real prior does.
     channels = 1 if prior.relative_phase else prior.channels

@@ -57,9 +57,13 @@ def centred(raw: KspaceSlice, moves: Moves) -> KspaceSlice:
     """Apply a file's moves to one of its slices."""
     if moves == STILL:
         return raw
-    values = moves[1].apply(moves[0].apply(raw.measured(), 1), 2)
+    values, reference = (
+        None if kspace is None else moves[1].apply(moves[0].apply(kspace, 1), 2)
+        for kspace in (raw.measured(), raw.reference)
+    )
+    assert values is not None
     assumed = (*raw.assumed, *moves[0].words("rows"), *moves[1].words("columns"))
-    return replace(raw, values=values, columns=None, assumed=assumed)
+    return replace(raw, values=values, columns=None, assumed=assumed, reference=reference)
 
 
 def summed_power(values: Array) -> Array:

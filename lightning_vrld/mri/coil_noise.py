@@ -1,6 +1,7 @@
 """The noise in measured k-space."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,38 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.errors import require
-from lightning_vrld.inverse.grids import centre_of, to_images
+from lightning_vrld.inverse.grids import to_images
 from lightning_vrld.mri.coils import mix
 from lightning_vrld.readers.bart import COIL_DIMENSION, open_cfl
 from lightning_vrld.readers.npy import open_npy
 from lightning_vrld.readers.reader import MAX_VALUES, naming_faults
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Where the samples of k-space (coils, ...) lie.
+
+    Args:
+        radius: Each one's distance (...) from the centre, in cycles a pixel. NaN if not measured.
+        images: Turns k-space into images (coils, H, W).
+        fill: The share of the image's k-space that is measured.
+    """
+
+    radius: Tensor
+    images: Callable[[Tensor], Tensor]
+    fill: float
+
+    @classmethod
+    def of_grid(cls, points: Tensor) -> "Coverage":
+        """Describe the measured points (H, W) of a grid."""
+        rows, columns = ((torch.arange(side) - side // 2) / side for side in points.shape)
+        radius = torch.hypot(rows[:, None], columns).where(points, torch.nan)
+        return cls(radius, to_images, int(points.sum()) / points.numel())
+
+    def ring(self, inner: float, outer: float = 1.0) -> Tensor:
+        """Mark the measured points between two quantiles of distance from the centre."""
+        least, most = (self.radius.nanquantile(share) for share in (inner, outer))
+        return (self.radius >= least) & (self.radius <= most)
 
 
 @dataclass(frozen=True)
@@ -30,51 +58,69 @@ class Noise:
         mixes = torch.linalg.inv(torch.linalg.cholesky(covariance / power))
         return cls((power / 2) ** 0.5, mixes.to(torch.complex64))
 
+    @classmethod
+    def of_samples(cls, samples: Tensor) -> "Noise":
+        """Whiten the noise of a noise scan (coils, samples)."""
+        return cls.of_covariance(samples @ samples.mH / samples.shape[1])
+
+    def covariance(self, coils: int) -> Tensor:
+        """Undo `of_covariance`."""
+        root = self.coloured(torch.eye(coils, dtype=torch.complex64)).to(torch.complex128)
+        return 2 * self.std**2 * root @ root.mH
+
+    def coloured(self, signals: Tensor) -> Tensor:
+        """Undo `whitened`."""
+        return signals if self.mixes is None else mix(torch.linalg.inv(self.mixes), signals)
+
     def whitened(self, signals: Tensor) -> Tensor:
         """Mix data or maps (coils, ...)."""
         return signals if self.mixes is None else mix(self.mixes, signals)
 
 
-def estimate_noise(kspace: Tensor, points: Tensor, whiten: bool) -> Noise:
-    """Estimate the noise of k-space (coils, H, W). It is white unless it is clearly not."""
-    covariance = _covariance(kspace, points) if whiten else None
+def estimate_noise(kspace: Tensor, coverage: Coverage, whiten: bool) -> Noise:
+    """Estimate the noise of k-space (coils, ...). It is white unless it is clearly not."""
+    covariance = _covariance(kspace, coverage) if whiten else None
     if covariance is None:
-        return Noise(estimate_variance(kspace, points) ** 0.5)
+        return Noise(estimate_variance(kspace, coverage) ** 0.5)
     return Noise.of_covariance(covariance)
 
 
-def _ring(points: Tensor, inner: float, outer: float = 1.0) -> Tensor:
-    """Mark the measured points (H, W) between two quantiles of distance from the centre."""
-    rows, columns = ((torch.arange(side) - side // 2) / side for side in points.shape)
-    radius = torch.hypot(rows[:, None], columns)
-    least, most = (radius[points].quantile(share) for share in (inner, outer))
-    return points & (radius >= least) & (radius <= most)
+def checked(noise: Noise, kspace: Tensor, coverage: Coverage) -> tuple[Noise, tuple[str, ...]]:
+    """Keep the level of a file's own noise scan, unless k-space (coils, ...) belies it.
+
+    Such a scan may have another gain or bandwidth than its header says.
+    """
+    edge = estimate_variance(noise.whitened(kspace), coverage) ** 0.5
+    words = "the coils' noise was whitened, by the file's noise scan"
+    if edge / 3 < noise.std < 1.5 * edge:
+        return noise, (words,)
+    return replace(noise, std=edge), (f"{words}, whose level does not fit the data",)
 
 
-def estimate_variance(kspace: Tensor, points: Tensor) -> float:
+def estimate_variance(kspace: Tensor, coverage: Coverage) -> float:
     """Estimate each real component's noise variance from the outermost measured points.
 
-    Signal reaches that far, but lies along a few mixes of the coils (coils, H, W), while noise
+    Signal reaches that far, but lies along a few mixes of the coils (coils, ...), while noise
     fills them all. So the median mix is taken. With one coil the estimate errs high.
     """
-    edge = kspace[:, _ring(points, 0.85)].to(torch.complex128)
+    edge = kspace[:, coverage.ring(0.85)].to(torch.complex128)
     powers = torch.linalg.svdvals(edge).square() / max(edge.shape)
     return max(float(powers.median()) / 2, 1e-16)
 
 
-def _covariance(kspace: Tensor, points: Tensor) -> Tensor | None:
+def _covariance(kspace: Tensor, coverage: Coverage) -> Tensor | None:
     """Estimate the coils' noise covariance (coils, coils), unless it may as well be white.
 
-    Signal at the edge of k-space (coils, H, W) must not pass for noise. So each mix of the coils
+    Signal at the edge of k-space (coils, ...) must not pass for noise. So each mix of the coils
     is relieved of the share of its power that behaves as signal does.
     """
-    edge = _ring(points, 0.7)
+    edge = coverage.ring(0.7)
     coils, count = len(kspace), int(edge.sum())
     if count < 16 * coils:
         return None
     samples = kspace[:, edge].to(torch.complex128)
     powers, mixes = torch.linalg.eigh(samples @ samples.mH / count)
-    signal = _signal_share(mix(mixes.mH.to(kspace.dtype), kspace), points, edge)
+    signal = _signal_share(mix(mixes.mH.to(kspace.dtype), kspace), coverage, edge)
     calm = powers[signal < 0.25]
     # Where signal outweighs the noise even here, some of it would pass, and noise matters little.
     swamped = len(calm) == 0 or (powers * signal).sum() > 0.6 * powers.sum()
@@ -86,19 +132,19 @@ def _covariance(kspace: Tensor, points: Tensor) -> Tensor | None:
     return (mixes * noise) @ mixes.mH if noise.max() > 1.5 * chance * noise.min() else None
 
 
-def _signal_share(kspace: Tensor, points: Tensor, edge: Tensor) -> Tensor:
-    """Estimate how much (coils,) of the power at the edge of k-space (coils, H, W) is signal.
+def _signal_share(kspace: Tensor, coverage: Coverage, edge: Tensor) -> Tensor:
+    """Estimate how much (coils,) of the power at the edge of k-space (coils, ...) is signal.
 
     Signal grows towards the centre, or lies in some places of the image. Noise does neither.
     """
     count, power = int(edge.sum()), kspace.abs().square()
-    growth = power[:, _ring(points, 0.4, 0.65)].mean(1) / power[:, edge].mean(1) - 1
-    tiles = F.adaptive_avg_pool2d(to_images(kspace * edge).abs().square(), 6).flatten(1)
+    growth = power[:, coverage.ring(0.4, 0.65)].mean(1) / power[:, edge].mean(1) - 1
+    tiles = F.adaptive_avg_pool2d(coverage.images(kspace * edge).abs().square(), 6).flatten(1)
     uneven = tiles.var(1) / tiles.mean(1).square()
     # A receiver's filter dims the image's ends in all coils alike, and chance adds a little.
     uneven = (uneven - uneven.min() - 2 * tiles.shape[1] / count).clamp(min=0)
     # Gaps between the measured points smear signal over the image, and hide that much of it.
-    placed = 2 * (uneven / points.float().mean()).sqrt()
+    placed = 2 * (uneven / coverage.fill).sqrt()
     return torch.maximum(growth - 3 * (2 / count) ** 0.5, placed).clamp(0, 1).nan_to_num(1)
 
 
@@ -124,7 +170,7 @@ def read_noise_scan(path: Path, coils: int) -> Tensor:
     return noise
 
 
-def is_noise_only(kspace: Tensor, points: Tensor) -> bool:
-    """Say whether the centre of k-space (coils, H, W) is hardly stronger than its edge."""
-    centre = centre_of(kspace, (6, 6))
-    return float(centre.abs().square().mean()) / 2 < 3 * estimate_variance(kspace, points)
+def is_noise_only(kspace: Tensor, coverage: Coverage) -> bool:
+    """Say whether the centre of k-space (coils, ...) is hardly stronger than its edge."""
+    centre = kspace.flatten(1)[:, coverage.radius.flatten().argsort()[:36]]
+    return float(centre.abs().square().mean()) / 2 < 3 * estimate_variance(kspace, coverage)

@@ -1,4 +1,4 @@
-"""Cartesian multi-coil MRI, in blocks of coils."""
+"""Multi-coil MRI, in blocks of coils."""
 
 import math
 
@@ -12,7 +12,36 @@ from lightning_vrld.mri.folding import fold, repeat
 from lightning_vrld.sampling.contracts import Subset
 
 
-class MultiCoil(Operator):
+class CoilBlocks(Operator):
+    """What holds wherever k-space is sampled. Adjoints are summed as their conjugates."""
+
+    usual_subsets = 2
+
+    def __init__(self, maps: Tensor, channels: int, device: torch.device | None) -> None:
+        super().__init__((channels, *maps.shape[1:]), len(maps), device or maps.device)
+        self.maps = maps
+
+    def batch_size(self) -> int:
+        """Coils differ so much that a subset must take short steps, which pays only with many."""
+        return min(self.blocks, 16)
+
+    def _enter(self, x: Tensor) -> Tensor:
+        return torch.complex(x[:, :1], x[:, 1:] if self.shape[0] == 2 else torch.zeros_like(x))
+
+    def _leave(self, x: Tensor) -> Tensor:
+        return torch.cat([x.real, -x.imag], 1) if self.shape[0] == 2 else x.real.contiguous()
+
+    def _add_conjugate(self, total: Tensor, images: Tensor, part: Subset) -> None:
+        """Combine the conjugates of coil images (chains, len(part), H, W) into the total."""
+        maps = take(self.maps, part, self.device)
+        if self.device.type == "cpu":  # Fewest passes over memory. A GPU wants fewest launches.
+            for image, sensitivity in zip(images.split(1, 1), maps, strict=True):
+                total.addcmul_(image, sensitivity)
+        else:
+            total += images.mul_(maps).sum(1, keepdim=True)
+
+
+class MultiCoil(CoilBlocks):
     """Block c is the measured points of the orthonormal FFT of the image times coil map c.
 
     Centring shifts change only the phase of each point, so they are applied once to the data, in
@@ -26,13 +55,10 @@ class MultiCoil(Operator):
         device: Where images are. Unset: where the maps are.
     """
 
-    usual_subsets = 2
-
     def __init__(
         self, maps: Tensor, mask: Tensor, channels: int = 1, device: torch.device | None = None
     ) -> None:
-        super().__init__((channels, *maps.shape[1:]), len(maps), device or maps.device)
-        self.maps = maps
+        super().__init__(maps, channels, device)
         self.mask = mask
         self.points = torch.fft.ifftshift(mask).flatten().nonzero()[:, 0].to(self.device)
         # Scaling the few measured points is cheaper than having the FFT scale them all.
@@ -49,16 +75,6 @@ class MultiCoil(Operator):
         """Return 1: the norm of a full scan, with maps whose squares sum to one."""
         return 1.0
 
-    def batch_size(self) -> int:
-        """Coils differ so much that a subset must take short steps, which pays only with many."""
-        return min(self.blocks, 16)
-
-    def _enter(self, x: Tensor) -> Tensor:
-        return torch.complex(x[:, :1], x[:, 1:] if self.shape[0] == 2 else torch.zeros_like(x))
-
-    def _leave(self, x: Tensor) -> Tensor:
-        return torch.cat([x.real, -x.imag], 1) if self.shape[0] == 2 else x.real.contiguous()
-
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
         images = fold(x * take(self.maps, part, self.device), self.mask.shape)
         kspace: Tensor = torch.fft.fft2(images)
@@ -70,13 +86,7 @@ class MultiCoil(Operator):
         kspace.flatten(2).scatter_(
             2, self.points.expand_as(residual), residual.conj() * self._scale
         )
-        images = repeat(torch.fft.fft2(kspace), self.shape)
-        maps = take(self.maps, part, self.device)
-        if self.device.type == "cpu":  # Fewest passes over memory. A GPU wants fewest launches.
-            for image, sensitivity in zip(images.split(1, 1), maps, strict=True):
-                total.addcmul_(image, sensitivity)
-        else:
-            total += images.mul_(maps).sum(1, keepdim=True)
+        self._add_conjugate(total, repeat(torch.fft.fft2(kspace), self.shape), part)
 
     def _grids(self, residual: Tensor) -> Tensor:
         """Return k-space (chains, coils, H, W) that is zero where unmeasured, and stays so."""

@@ -10,35 +10,55 @@ from lightning_vrld.errors import require
 from lightning_vrld.inverse.grids import to_kspace
 from lightning_vrld.mri.centring import STILL, Moves, find_moves, summed_power
 from lightning_vrld.readers.reader import Array, Reader
-from lightning_vrld.readers.slices import KspaceSlice
+from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
 
 OVERRIDE = "add --data.kspace.as_stored true."
 
 
 @lru_cache(maxsize=64)
-def inspect(reader: Reader[KspaceSlice]) -> Moves:
+def inspect(reader: Reader[KspaceSlice | ScatteredSlice]) -> Moves:
     """Refuse what is not slices of k-space. Return one set of moves, so that its slices line up."""
-    count = reader.header.slices
+    count = reader.header.depth or reader.header.slices
     nearby = range(max(0, count // 2 - 3), min(count, count // 2 + 4))
     energies = np.array([summed_power(reader.read(index).measured()).sum() for index in nearby])
     if not energies.any():
         return STILL
+    is_sliced = reader.knows_axes or reader.header.depth
     require(
-        not _is_peaked(energies, count // 2 - nearby[0]),
+        is_sliced or not _is_peaked(energies, count // 2 - nearby[0]),
         f"{reader.path} looks like 3-D k-space: most of the signal of its {count} slices is in the "
-        "middle one. Take a centred inverse FFT along that axis first. If they are slices, "
-        + OVERRIDE,
+        "middle one. Name its axes with k for one that is fully sampled, as in --data.axes kchw. "
+        f"If they are slices, {OVERRIDE}",
     )
     raw = reader.read(nearby[int(energies.argmax())])
+    if isinstance(raw, ScatteredSlice):
+        return STILL
     kspace = raw.measured()
     kspace = kspace / abs(kspace).max()
     require(
-        not _is_image(kspace),
+        not _is_readouts(summed_power(kspace)),
+        f"{reader.path} looks like radial or spiral readouts: each one crosses the centre of "
+        f"k-space. Give --data.kspace.trajectory. If it is Cartesian, {OVERRIDE}",
+    )
+    require(
+        reader.knows_axes or not _is_image(kspace),
         f"{reader.path} looks like a complex image, not k-space. Take its centred FFT first, or "
         f"give its magnitude to mri.yaml. If it is k-space, {OVERRIDE}",
     )
     # A header that gives the image's size has already said how long the axes are.
     return find_moves(kspace, may_pad=raw.crop is None)
+
+
+def _is_readouts(power: Array) -> bool:
+    """Say whether power (H, W) peaks sharply along one axis, and about equally in every line."""
+    for lines in (power, power.T):
+        lines = lines[lines.any(1)]
+        energies, profile = lines.sum(1), np.median(lines, 0)
+        alike = np.quantile(energies, 0.25) > 0.25 * np.quantile(energies, 0.95)
+        peaked = profile.any() and profile.max() > 100 * np.median(profile[profile > 0])
+        if peaked and alike and energies.max() < 10 * np.median(energies):
+            return True
+    return False
 
 
 def _is_peaked(energies: Array, middle: int) -> bool:

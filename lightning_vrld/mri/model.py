@@ -1,5 +1,7 @@
 """How an MRI scan becomes a problem, and a solution an image."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -8,11 +10,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.inverse import Problem, Scan, Storage
+from lightning_vrld.inverse.operator import Weight
 from lightning_vrld.inverse.unknown_noise import UnknownNoise
 from lightning_vrld.mri import coils
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.folding import fold
 from lightning_vrld.mri.imaginary import RealPart
+from lightning_vrld.mri.trajectory import NonCartesian, Trajectory
 from lightning_vrld.priors.protocol import Prior
 from lightning_vrld.sampling.contracts import Denoiser
 
@@ -21,27 +25,31 @@ MOST_NOISE = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
-class MriScan(Scan):
+class CoilScan(Scan):
     """K-space (coils, points).
 
     Args:
         maps: Coil sensitivities (coils, H, W), or two sets of them side by side.
-        mask: The measured points (H, W).
         phase: The smooth phase (H, W), of modulus one, that has been folded into the maps.
         imaginary: Extends a magnitude prior to complex images. Unset: the image is real.
         floor: The level that noise gives empty space in a root sum of squares of the coils.
         presence: With two sets, how far each pixel of their images counts.
         keep_measured: Give each image back what the measured points hold and the model does not,
             as a full scan would show it.
+        steady_floor: Keep the floor, whatever the noise level is refitted to.
     """
 
     maps: Tensor
-    mask: Tensor
     phase: Tensor | None = None
     imaginary: Callable[[Denoiser], Denoiser] | None = None
     floor: float = 0.0
     presence: Tensor | None = None
     keep_measured: bool = False
+    steady_floor: bool = False
+
+    @abstractmethod
+    def _gridding(self) -> tuple[tuple[int, ...], Weight]:
+        """Return the (H, W) of one set of maps, and the weight of a sample in the first guess."""
 
     def suited(
         self, denoiser: Denoiser, prior: Prior, energy: float | None
@@ -61,12 +69,6 @@ class MriScan(Scan):
             denoiser = self.imaginary(denoiser)
         return replace(self, maps=maps, y=y, guess=guess), denoiser
 
-    def operator(self, channels: int, device: torch.device, storage: Storage) -> MultiCoil:
-        """Return the encoding of real or of complex images."""
-        return MultiCoil(
-            storage.keep(self.maps), self.mask, 2 if self.imaginary else channels, device
-        )
-
     def output_noise(self, residual: float) -> float:
         """Return the noise level of a full scan, if the output stands for one."""
         level = self.noise_std * (min(residual, MOST_NOISE) if self.refit_noise else 1)
@@ -77,17 +79,51 @@ class MriScan(Scan):
             return problem.unscaled(x)[:, 0]
         image = problem.unscaled(self._with_measured(problem, x) if self.keep_measured else x)
         # The noise of the measured points is then in the image, and leaves the floor.
-        kept = self.noise_std**2 * float(self.mask.float().mean()) * self.keep_measured
+        shape, weight = self._gridding()
+        share = float((torch.ones(self.y.shape[1]) * weight).square().sum()) / math.prod(shape)
+        kept = self.noise_std**2 * share * self.keep_measured
         power, floor = image.square().sum(1), x.new_full((1,), max(self.floor**2 - kept, 0) ** 0.5)
         if self.presence is not None:
-            power = fold(power * self.presence.to(power).square(), self.mask.shape)
-        if isinstance(problem.likelihood, UnknownNoise):
+            power = fold(power * self.presence.to(power).square(), shape)
+        if isinstance(problem.likelihood, UnknownNoise) and not self.steady_floor:
             floor = floor * self.residuals(problem, x).clamp(max=MOST_NOISE)
         return (power + floor.view(-1, 1, 1).square()).sqrt()
 
     def _with_measured(self, problem: Problem, x: Tensor) -> Tensor:
-        """Add the zero-filled image of their residual to positions (chains, 2, H, W)."""
-        operator = problem.likelihood.operator
-        misfit = operator.normal(x, operator.everything, y=problem.likelihood.y)
+        """Add the zero-filled or gridded image of their residual to positions (chains, 2, H, W)."""
+        operator, weight = problem.likelihood.operator, self._gridding()[1]
+        weight = weight.to(x) if isinstance(weight, Tensor) else weight
+        misfit = operator.normal(x, operator.everything, weight, problem.likelihood.y)
         # Whitened maps are not of norm one.
         return x - misfit / torch.linalg.vector_norm(self.maps, dim=0).square().clamp(min=1).to(x)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MriScan(CoilScan):
+    """A scan of the points of a grid that `mask` (H, W) marks."""
+
+    mask: Tensor
+
+    def operator(self, channels: int, device: torch.device, storage: Storage) -> MultiCoil:
+        """Return the encoding of real or of complex images."""
+        return MultiCoil(
+            storage.keep(self.maps), self.mask, 2 if self.imaginary else channels, device
+        )
+
+    def _gridding(self) -> tuple[tuple[int, ...], Weight]:
+        return self.mask.shape, 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class NonCartesianScan(CoilScan):
+    """A scan along a `trajectory`. Its data have been multiplied by their `trust` (points,)."""
+
+    trajectory: Trajectory
+    trust: Tensor
+
+    def operator(self, channels: int, device: torch.device, storage: Storage) -> NonCartesian:
+        """Return the encoding of complex images."""
+        return NonCartesian(storage.keep(self.maps), self.trajectory, 2, device, self.trust)
+
+    def _gridding(self) -> tuple[tuple[int, ...], Weight]:
+        return self.trajectory.shape, 1 / self.trajectory.density

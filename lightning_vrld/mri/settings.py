@@ -17,9 +17,11 @@ class KspaceSettings:
         noise_floor: Estimate a full scan's root sum of squares, as fastMRI's targets are: with its
             floor, and the noise of the measured points. False: the magnitude, free of both.
         map_sets: Sets of coil maps. Unset: two where the object folds over, and else one.
-        whiten: Without a noise scan, whiten the coils by the noise at the edge of k-space.
+        whiten: Whiten the coils by the file's own noise scan, or else by the edge of k-space.
         as_stored: Leave the centre of k-space where it is, and do not refuse data that look like
-            an image or a 3-D scan.
+            an image, a 3-D scan or radial readouts.
+        trajectory: A BART or NumPy file of where each sample lies, in cycles a field of view.
+            Other units need `data.image_size`. Unset: the file's own, or the one named after it.
     """
 
     noise_scan: str | None = None
@@ -29,6 +31,7 @@ class KspaceSettings:
     map_sets: Literal[1, 2] | None = None
     whiten: bool = True
     as_stored: bool = False
+    trajectory: str | None = None
 
     def __post_init__(self) -> None:
         require_positive("data.kspace.", noise_std=self.noise_std)

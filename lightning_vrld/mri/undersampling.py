@@ -5,8 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse.grids import central, centre_crop, to_images, to_kspace
-from lightning_vrld.mri.coil_maps import FAIR_CALIBRATION, MIN_CALIBRATION, calibration_width
+from lightning_vrld.inverse.grids import central, centre_crop, centre_of, to_images, to_kspace
+from lightning_vrld.mri.coil_maps import (
+    FAIR_CALIBRATION,
+    MAX_CALIBRATION,
+    MIN_CALIBRATION,
+    calibration_width,
+)
+from lightning_vrld.mri.coil_noise import Coverage
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.readers.slices import KspaceSlice
 
@@ -24,6 +30,7 @@ class Grid:
         undersampled: Whether there are gaps between the measured points.
         noise_gain: The factor by which regridding has scaled the noise.
         assumed: What was decided on the way, in words.
+        reference: Other k-space (coils, H, W) to find coil maps from, with a wider centre.
     """
 
     kspace: Tensor
@@ -34,6 +41,32 @@ class Grid:
     undersampled: bool
     noise_gain: float = 1.0
     assumed: tuple[str, ...] = ()
+    reference: Tensor | None = None
+
+    @property
+    def coverage(self) -> Coverage:
+        """Where the samples lie."""
+        return Coverage.of_grid(self.points)
+
+    @property
+    def extent(self) -> float:
+        """The share of the grid that a full scan would cover. The rest is padding."""
+        share = 1.0
+        for axis, side in enumerate(self.points.shape):
+            lines = self.points.any(1 - axis).nonzero()[:, 0]
+            share *= min(1.0, float(lines[-1] - lines[0] + lines.diff().max()) / side)
+        return share
+
+    @property
+    def calibration_points(self) -> Tensor:
+        """The measured points (H, W) of the k-space that coil maps come from."""
+        return self.points if self.reference is None else measured_points(self.reference)
+
+    @property
+    def centre(self) -> Tensor:
+        """The fully measured middle (coils, n, n) of that k-space."""
+        width = calibration_width(self.calibration_points, MAX_CALIBRATION)
+        return centre_of(self.kspace if self.reference is None else self.reference, (width, width))
 
 
 def measured_points(kspace: Tensor) -> Tensor:
@@ -67,15 +100,34 @@ def to_grid(raw: KspaceSlice, crop: tuple[int, ...] | None, size: int | None) ->
     crop = crop or raw.crop or tuple(points.shape)
     # Rows can be cut in image space only where each column is measured whole or not at all.
     if crop[0] < len(points) and torch.equal(points, points[:1].expand_as(points)):
-        hybrid = centre_crop(to_images(kspace, (-2,)), (crop[0], points.shape[1]))
-        kspace, points = to_kspace(hybrid, (-2,)), points[: crop[0]]
+        kspace, points = _cut_rows(kspace, crop[0]), points[: crop[0]]
     target = None if raw.target is None else torch.from_numpy(raw.target)
     if target is not None:
         fits = all(side >= wanted for side, wanted in zip(target.shape, crop, strict=True))
         target = centre_crop(target, crop) if fits else None
     undersampled = raw.masked or is_undersampled(points)
     grid = Grid(kspace, points, unit, crop, target, undersampled, assumed=raw.assumed)
-    return _shrunk(grid, size / max(crop)) if size and size < max(crop) else grid
+    grid = _shrunk(grid, size / max(crop)) if size and size < max(crop) else grid
+    if raw.reference is None:
+        return grid
+    reference = _cut_rows(torch.from_numpy(raw.reference) / unit, len(points))
+    # Cutting rows spreads a short readout's ringing over the rows that it did not measure.
+    rows = torch.from_numpy(raw.reference).any(2).any(0)
+    rows = rows[torch.arange(len(points)) * len(rows) // len(points)]
+    reference = centre_of(reference * rows[:, None], grid.points.shape)
+    reference = reference * grid.noise_gain
+    own, its = (
+        calibration_width(measured, MAX_CALIBRATION)
+        for measured in (grid.points, measured_points(reference))
+    )
+    return replace(grid, reference=reference) if its > own else grid
+
+
+def _cut_rows(kspace: Tensor, rows: int) -> Tensor:
+    """Return the k-space (coils, rows, W) of the middle rows of the image."""
+    if rows == kspace.shape[1]:
+        return kspace
+    return to_kspace(centre_crop(to_images(kspace, (-2,)), (rows, kspace.shape[2])), (-2,))
 
 
 def _shrunk(grid: Grid, factor: float) -> Grid:

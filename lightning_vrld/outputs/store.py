@@ -27,7 +27,9 @@ STATE = ".state"
 
 def _result(maps: dict[str, Image], row: str) -> SliceResult:
     """Fill in what format 1 lacks. Its `std` is the spread."""
-    return SliceResult({"spread": maps["std"]} | maps, {"assumed": ""} | json.loads(row))
+    return SliceResult(
+        {"spread": maps["std"]} | maps, {"assumed": "", "label": ""} | json.loads(row)
+    )
 
 
 class ResultStore:

@@ -21,6 +21,7 @@ AVERAGED = (
 COLUMNS = (
     *("name", "file", "slice", *AVERAGED, "outlier", "noise_std", "centre"),
     *("network_evaluations", "block_evaluations", "seconds", "peak_memory_mb", "flags", "assumed"),
+    "label",
 )
 
 

@@ -1,57 +1,153 @@
 """What formats of bare arrays share: they do not say what their axes are."""
 
+import itertools
 from abc import abstractmethod
-from pathlib import Path
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lightning_vrld.errors import InputError, require
-from lightning_vrld.readers.reader import MAX_VALUES, Array, Header, Reader
-from lightning_vrld.readers.slices import KspaceSlice, SinogramSlice
+from lightning_vrld.readers.axes import ORDERS, Labelled, checked, is_complex, is_pairs, usual_axes
+from lightning_vrld.readers.hybrid import BLOCK, Block, hybrid_slice
+from lightning_vrld.readers.pairing import Pairing, pair
+from lightning_vrld.readers.reader import MAX_SIDE, MAX_VALUES, Array, Header, Reader
+from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice, SinogramSlice
 
-_WORDS = {"s": "slices", "c": "coils", "h": "height", "w": "width", "v": "views", "d": "detector"}
-_ORDERS = {"images": "shw", "k-space": "schw", "sinograms": "svd"}
 PAIRS = "the last axis was taken for real and imaginary parts"
+COILS_LAST = "the last axis was taken for the coils"
+VOLUME = "the 3-D scan was cut into slices along its fully sampled axis"
 
 
 class BareArray(Reader[Any]):
     """Images (slices, H, W), k-space (slices, coils, H, W) or sinograms (slices, views, detectors).
 
-    Leading axes may be absent. K-space may be real, with its two parts in a last axis.
+    Leading axes may be absent. K-space may be real, with its two parts in a last axis. It may also
+    be 3-D, or follow a trajectory.
     """
 
     @abstractmethod
-    def _load(self) -> tuple[Array, dict[str, Any]]:
+    def _load(self) -> tuple[Any, dict[str, Any]]:
         """Return the array, and any further fields of a slice's record that the file gives."""
-
-    def _stack(self) -> tuple[Array, dict[str, Any]]:
-        array, known = self._load()
-        if self.content == "k-space" and is_pairs(array):
-            array, known = as_pairs(array), known | {"assumed": (PAIRS,)}
-        elif np.iscomplexobj(array) != (self.content == "k-space"):
-            raise InputError(
-                f"{self.path} is complex. Use kspace.yaml for k-space, or save a magnitude."
-                if np.iscomplexobj(array)
-                else f"{self.path} is real, but k-space is complex, or has its two parts in a last "
-                "axis of 2. For images, use mri.yaml."
-            )
-        return arrange(array, self.axes or self._axes(), _ORDERS[self.content], self.path), known
 
     def _axes(self) -> str | None:
         """Return the order of axes that the format itself lays down."""
         return None
 
+    def _own_trajectory(self) -> Array | None:
+        """Return the positions (..., 3) that the file itself holds."""
+        return None
+
+    def _stack(self) -> tuple[Labelled, dict[str, Any]]:
+        array, known = self._load()
+        pairs = self._has_pairs(array)
+        shape, said = array.shape[: -1 if pairs else None], [PAIRS] * pairs
+        if self._pairing:
+            axes = self._pairing.axes
+        else:
+            given = self.axes or self._axes()
+            axes = given or usual_axes(shape, self.content, self.path)
+            said += [COILS_LAST] * (not given and axes == "hwc")
+            axes = checked(axes, shape, self.content, self.path, ORDERS[self.content][-2:])
+        if said := said + [VOLUME] * self._is_volume(axes):
+            known = known | {"assumed": (*known.get("assumed", ()), *said)}
+        return Labelled(array, axes + "p" * pairs), known
+
+    def _has_pairs(self, array: Any) -> bool:
+        """Say whether complex numbers are stored in two parts. Refuse the wrong kind of number."""
+        if self.content == "k-space" and is_pairs(array):
+            return True
+        if is_complex(array) != (self.content == "k-space"):
+            raise InputError(
+                f"{self.path} is complex. Use kspace.yaml for k-space, or save a magnitude."
+                if is_complex(array)
+                else f"{self.path} is real, but k-space is complex, or has its two parts in a last "
+                "axis of 2. For images, use mri.yaml."
+            )
+        return False
+
+    def _is_volume(self, axes: str) -> bool:
+        return "k" in axes or bool(self._pairing and self._pairing.stack)
+
+    @cached_property
+    def _pairing(self) -> Pairing | None:
+        if self.content != "k-space":
+            return None
+        positions = self.trajectory.positions() if self.trajectory else self._own_trajectory()
+        if positions is None:
+            return None
+        array = self._load()[0]
+        shape, axes = (
+            array.shape[: -1 if self._has_pairs(array) else None],
+            self.axes or self._axes(),
+        )
+        axes = axes and checked(axes, shape, self.content, self.path, "")
+        return pair(shape, axes, positions, self.path)
+
     def _probe(self) -> Header:
-        slices, *shape = self._stack()[0].shape
-        return Header(slices, tuple(shape))
+        stack, pairing = self._stack()[0], self._pairing
+        depth = stack.size("k") if "k" in stack.axes else 0
+        shape = tuple(map(stack.size, ORDERS[self.content][1:]))
+        if pairing:
+            depth = pairing.stack.depth if pairing.stack else 0
+            shape = (shape[0], pairing.positions[0, ..., 0].size)
+        require(
+            depth <= MAX_SIDE, f"{self.path} has an axis past the limit of {MAX_SIDE}. Crop it."
+        )
+        return Header(stack.size("s") * (depth or 1), shape, depth=depth, scattered=bool(pairing))
 
     def _read(self, index: int) -> Any:
         stack, known = self._stack()
-        if self.content == "k-space":
-            return KspaceSlice(self.finite(joined(stack[index]), np.complex64), **known)
-        values = self.finite(stack[index])
-        return values if self.content == "images" else SinogramSlice(values, **known)
+        if self.content != "k-space":
+            values = self.finite(stack.take(ORDERS[self.content][1:], s=index))
+            return values if self.content == "images" else SinogramSlice(values, **known)
+        number, position = divmod(index, self.header.depth or 1)
+        if self.header.depth:
+            blocks = self._stars if self._pairing else self._blocks
+            values = hybrid_slice(blocks, (number,), self.header.shape, position)
+        else:
+            values = stack.take("cwh" if self._pairing else "chw", s=number)
+        values = self.finite(values, np.complex64)
+        if not self._pairing:
+            return KspaceSlice(values, **known)
+        known |= {"own_trajectory": not self.trajectory}
+        if self.trajectory:
+            known["assumed"] = (*known.get("assumed", ()), *self.trajectory.assumed)
+        return ScatteredSlice(
+            values.reshape(len(values), -1), *self._pairing.of_slice(number), **known
+        )
+
+    def _blocks(self, number: int) -> Iterator[Block]:
+        """Read a Cartesian volume in blocks whose values lie close together on disk."""
+        stack, cuts = self._stack()[0], {}
+        room = BLOCK // stack.size("k")
+        for letter in stack.fastest_first("chw"):
+            size, step = stack.size(letter), max(1, room)
+            cuts[letter] = [slice(start, start + step) for start in range(0, size, step)]
+            room //= size
+        for where in itertools.product(*(cuts[letter] for letter in "chw")):
+            # Opened afresh, a mapped file lets go of the pages that have been read.
+            values = self._stack()[0].take("kchw", s=number, **dict(zip("chw", where, strict=True)))
+            yield self.finite(values, np.complex64), where
+
+    def _stars(self, number: int) -> Iterator[Block]:
+        """Read a stack of stars or spirals, a few readouts of each partition at a time."""
+        assert self._pairing
+        assert self._pairing.stack
+        stars, (count, samples) = self._pairing.stack, self._pairing.positions.shape[1:3]
+        step = max(1, BLOCK // (stars.depth * self.header.shape[0] * samples))
+        for start in range(0, count, step):
+            stack = self._stack()[0]
+            places = np.divmod(stars.members[:, start : start + step], stack.size("w"))
+            planes = [
+                np.concatenate(
+                    [stack.take("ch", s=number, k=k, w=w) for k, w in zip(*own, strict=True)], 1
+                )
+                for own in zip(*places, strict=True)
+            ]
+            where = slice(None), slice(start * samples, (start + step) * samples)
+            yield stars.padded(self.finite(np.stack(planes), np.complex64)), where
 
     def _require_small(self, values: int) -> None:
         require(
@@ -59,50 +155,3 @@ class BareArray(Reader[Any]):
             f"{self.path} holds {values} values, past the limit of {MAX_VALUES} for a format that "
             "is read whole. Save it as .npy, which is read a slice at a time.",
         )
-
-
-def is_pairs(array: Any) -> bool:
-    """Say whether an array may hold complex numbers, as real and imaginary parts in a last axis."""
-    return bool(array.dtype.kind in "fi" and array.ndim > 2 and array.shape[-1] == 2)
-
-
-def as_pairs(array: Array) -> Array:
-    """View parts (..., 2) as records (...), if possible without reading them."""
-    if array.strides[-1] != array.itemsize:  # Parts that lie apart cannot be one record.
-        array = np.ascontiguousarray(array)
-    return array.view([("real", array.dtype), ("imag", array.dtype)])[..., 0]
-
-
-def joined(values: Array) -> Array:
-    """Turn records of two parts into complex numbers. Other values stay as they are."""
-    return values["real"] + 1j * values["imag"] if values.dtype.names else values
-
-
-def arrange(array: Array, axes: str | None, order: str, path: Path) -> Array:
-    """Return a view with the axes in `order`, such as "schw". Absent leading axes get length 1.
-
-    `axes` names the array's own order. Without it only an unmistakable order is accepted.
-    """
-    if axes is None:
-        array = np.squeeze(array) if np.squeeze(array).ndim >= 2 else array
-        axes = _usual_order(array.shape, order, path)
-    require(
-        len(axes) == len(set(axes)) == array.ndim and set(order[-2:]) <= set(axes) <= set(order),
-        f"data.axes is '{axes}', but {path} has shape {array.shape}. {_advice(order)}",
-    )
-    absent = "".join(letter for letter in order if letter not in axes)
-    array = array[(None,) * len(absent)]
-    return array.transpose([(absent + axes).index(letter) for letter in order])
-
-
-def _usual_order(shape: tuple[int, ...], order: str, path: Path) -> str:
-    if 2 <= len(shape) <= len(order):
-        *leading, rows, columns = shape
-        if all(size < min(rows, columns) for size in leading) or rows == columns > 4:
-            return order[-len(shape) :]
-    raise InputError(f"{path} has shape {shape}, whose axes are ambiguous. {_advice(order)}")
-
-
-def _advice(order: str) -> str:
-    legend = ", ".join(f"{letter} {_WORDS[letter]}" for letter in order)
-    return f"Set --data.axes to one letter an axis, such as {order[-2:] + order[-3]} ({legend})."

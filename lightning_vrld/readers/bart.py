@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lightning_vrld.errors import InputError, require
+from lightning_vrld.inverse import MIN_SIDE
 from lightning_vrld.readers.arrays import BareArray
 from lightning_vrld.readers.reader import Array
 
@@ -36,7 +37,7 @@ def open_cfl(path: Path) -> Array:
 
 
 class Bart(BareArray):
-    """A BART array with two spatial axes. Any one axis after the coils counts slices.
+    """A BART array with two or three spatial axes. Any one axis after the coils counts slices.
 
     The file is bare numbers, so its suffix is all that marks it.
     """
@@ -55,9 +56,11 @@ class Bart(BareArray):
             sum(a > COIL_DIMENSION for a in long),
         )
         require(
-            spatial == 2 and later <= 1,
+            spatial >= (1 if self.trajectory else 2) and later <= 1,
             f"{self.path} has dimensions {array.shape[: long[-1] + 1 if long else 1]}, which are "
-            "not 2-D Cartesian slices. For a 3-D scan, take `bart fft -i` along the readout, then "
-            "name the axes longer than 1 with --data.axes, such as shwc.",
+            "neither slices nor volumes. Join further dimensions with `bart reshape`, or name "
+            "those longer than 1 with --data.axes, such as shwc.",
         )
-        return "hw" + "c" * (COIL_DIMENSION in long) + "s" * later
+        # A slab that is too thin to be cut along the readout is cut along its partitions.
+        volume = "hwk" if self.trajectory or array.shape[2] < MIN_SIDE else "khw"
+        return ("h", "hw", volume)[spatial - 1] + "c" * (COIL_DIMENSION in long) + "s" * later

@@ -29,10 +29,10 @@ class HeaderCache:
         with suppress(OSError, ValueError, TypeError):
             self.known = dict(json.loads(self.path.read_bytes()))
 
-    def key(self, path: Path, content: str, axes: str | None) -> str:
+    def key(self, path: Path, content: str, how: object) -> str:
         """Name a reading of a file, in a way that changes when the file does."""
         status = path.stat()
-        return f"{content} {axes} {status.st_size} {status.st_ctime_ns} {path.absolute()}"
+        return f"{content} {how} {status.st_size} {status.st_ctime_ns} {path.absolute()}"
 
     def get(
         self, key: str, kinds: Mapping[str, type[Reader[Any]]]
@@ -46,7 +46,7 @@ class HeaderCache:
 
     def put(self, key: str, reader: Reader[Any]) -> None:
         """Note an opened file."""
-        if not reader.has_companions:
+        if not (reader.has_companions or reader.trajectory):
             self.seen[key] = type(reader).__name__, astuple(reader.header)
 
     def save(self) -> None:

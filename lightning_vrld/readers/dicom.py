@@ -50,7 +50,7 @@ class Dicom(Reader[Array]):
         values = self.finite(values)
         return np.maximum(values, AIR) if tags.get("Modality") == "CT" else values
 
-    def affine(self, shape: tuple[int, ...]) -> Array:
+    def affine(self, shape: tuple[float, ...]) -> Array:
         """Return the position that the tags give, turned from DICOM's axes to NIfTI's."""
         tags = self._tags()
         cosines = tags.get("ImageOrientationPatient") or [1, 0, 0, 0, 1, 0]

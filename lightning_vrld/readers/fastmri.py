@@ -1,13 +1,17 @@
 """fastMRI's files: multi-coil and single-coil, fully sampled and masked."""
 
-from xml.etree import ElementTree
+from pathlib import Path
+from xml.etree.ElementTree import Element, fromstring
 
 import h5py
 import numpy as np
 
 from lightning_vrld.errors import require
-from lightning_vrld.readers.arrays import PAIRS, as_pairs, is_pairs, joined
+from lightning_vrld.readers import trajectories
+from lightning_vrld.readers.arrays import PAIRS
+from lightning_vrld.readers.axes import is_pairs
 from lightning_vrld.readers.hdf5 import Hdf5
+from lightning_vrld.readers.mrd_header import numbers
 from lightning_vrld.readers.reader import Array, Header
 from lightning_vrld.readers.slices import KspaceSlice
 
@@ -32,6 +36,14 @@ class FastMriKspace(Hdf5[KspaceSlice]):
 
     format, holds, dataset = "fastMRI", ("k-space",), "kspace"
 
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        """Leave a file with a trajectory to the reader of any HDF5."""
+        if not super().recognises(path, head):
+            return False
+        with h5py.File(path, "r") as file:
+            return not any(map(trajectories.NAME.fullmatch, file))
+
     def _probe(self) -> Header:
         with h5py.File(self.path, "r") as file:
             kspace = self._data(file)
@@ -47,7 +59,7 @@ class FastMriKspace(Hdf5[KspaceSlice]):
         with h5py.File(self.path, "r") as file:
             values, encoding = file["kspace"][index], _encoding(file)
             assumed = [PAIRS] * is_pairs(values)
-            values = joined(as_pairs(values)) if assumed else values
+            values = values[..., 0] + 1j * values[..., 1] if assumed else values
             keys = ["reconstruction_esc"] * (values.ndim == 2) + ["reconstruction_rss"]
             target = next((self.finite(file[key][index]) for key in keys if key in file), None)
             if _is_phase_first(values.shape[-2:], encoding):
@@ -64,7 +76,7 @@ class FastMriKspace(Hdf5[KspaceSlice]):
             if masked:
                 columns = np.reshape(file["mask"], width) != 0
             crop = _crop((height, width), encoding, "acquisition" in file.attrs)
-        if (limits := _numbers(encoding, _STEP, "center", "maximum")) is not None:
+        if (limits := numbers(encoding, _STEP, "center", "maximum")) is not None:
             first = width // 2 - int(limits[0])
             columns &= (first <= np.arange(width)) & (np.arange(width) <= first + limits[1])
         if target is not None:
@@ -76,10 +88,10 @@ class FastMriKspace(Hdf5[KspaceSlice]):
         values = values.reshape(-1, height, width)
         return KspaceSlice(values, columns, masked, crop, target, tuple(assumed))
 
-    def affine(self, shape: tuple[int, ...]) -> Array:
+    def affine(self, shape: tuple[float, ...]) -> Array:
         """Return the voxel size that the header gives. It holds no position."""
         with h5py.File(self.path, "r") as file:
-            field = _numbers(_encoding(file), "reconSpace/fieldOfView_mm", "z", "x", "y")
+            field = numbers(_encoding(file), "reconSpace/fieldOfView_mm", "z", "x", "y")
         steps = np.ones(3) if field is None else np.divide(field, (1, *shape))
         scaled: Array = super().affine(shape) * [*steps, 1]
         return scaled
@@ -88,21 +100,21 @@ class FastMriKspace(Hdf5[KspaceSlice]):
 _STEP = "encodingLimits/kspace_encoding_step_1"
 
 
-def _is_phase_first(shape: tuple[int, ...], encoding: ElementTree.Element | None) -> bool:
+def _is_phase_first(shape: tuple[int, ...], encoding: Element | None) -> bool:
     """Say whether the header's readout length is that of the last axis, and not of the first."""
-    encoded = _numbers(encoding, "encodedSpace/matrixSize", "x", "y")
+    encoded = numbers(encoding, "encodedSpace/matrixSize", "x", "y")
     return encoded is not None and shape[0] != encoded[0] == shape[1] != encoded[1]
 
 
 def _crop(
-    shape: tuple[int, int], encoding: ElementTree.Element | None, is_fastmri: bool
+    shape: tuple[int, int], encoding: Element | None, is_fastmri: bool
 ) -> tuple[int, ...] | None:
     """Return the (H, W) of the header's image, in the pixels that k-space of this shape gives."""
-    matrix = _numbers(encoding, "reconSpace/matrixSize", "x", "y")
+    matrix = numbers(encoding, "reconSpace/matrixSize", "x", "y")
     if matrix is None:
         return None
     wanted, encoded = (
-        _numbers(encoding, f"{space}Space/fieldOfView_mm", "x", "y")
+        numbers(encoding, f"{space}Space/fieldOfView_mm", "x", "y")
         for space in ("recon", "encoded")
     )
     if wanted and encoded and min(*wanted, *encoded) > 0:
@@ -121,17 +133,7 @@ def _person(file: h5py.File) -> str:
     return person.decode() if isinstance(person, bytes) else str(person)
 
 
-def _encoding(file: h5py.File) -> ElementTree.Element | None:
+def _encoding(file: h5py.File) -> Element | None:
     if "ismrmrd_header" not in file:
         return None
-    return ElementTree.fromstring(file["ismrmrd_header"][()]).find("{*}encoding")
-
-
-def _numbers(
-    encoding: ElementTree.Element | None, group: str, *names: str
-) -> tuple[float, ...] | None:
-    """Read some fields of the header, or nothing if any is absent."""
-    if encoding is None:
-        return None
-    texts = [encoding.findtext("{*}" + f"{group}/{name}".replace("/", "/{*}")) for name in names]
-    return tuple(float(text) for text in texts if text) if all(texts) else None
+    return fromstring(file["ismrmrd_header"][()]).find("{*}encoding")

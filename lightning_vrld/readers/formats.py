@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
+
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.readers import detect
 from lightning_vrld.readers.bart import Bart
@@ -14,11 +16,15 @@ from lightning_vrld.readers.discovery import extension, find
 from lightning_vrld.readers.exchange import DataExchange
 from lightning_vrld.readers.fastmri import FastMriImages, FastMriKspace
 from lightning_vrld.readers.matlab import Matlab
+from lightning_vrld.readers.mrd import Ismrmrd
+from lightning_vrld.readers.named import Hdf5Arrays
 from lightning_vrld.readers.nifti import Nifti
 from lightning_vrld.readers.npy import Npy
 from lightning_vrld.readers.picture import Picture
 from lightning_vrld.readers.reader import Content, Reader, StrayFile, naming_faults
+from lightning_vrld.readers.siemens import Siemens
 from lightning_vrld.readers.tiff import Tiff, TiffSinogram
+from lightning_vrld.readers.trajectory_file import TrajectoryFile
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +38,12 @@ FORMATS: list[type[Reader[Any]]] = [
     Nifti,
     FastMriImages,
     FastMriKspace,
+    Ismrmrd,
+    Siemens,
     Bart,
     DataExchange,
     Matlab,
+    Hdf5Arrays,
 ]
 """The first that recognises a file reads it. 2DeteCT's files are TIFFs too, as DICOM's may be."""
 
@@ -47,19 +56,27 @@ def open_files(
     axes: str | None = None,
     mode: int = 2,
     keep: Callable[[str | None], bool] = lambda _: True,
+    key: str | None = None,
+    trajectory: str | None = None,
 ) -> list[Reader[Any]]:
     """Open each file of this content whose split is to be kept. Strays in folders are left."""
     readers, cache = [], HeaderCache(roots)
     ours = {kind.__name__: kind for kind in FORMATS if content in kind.holds}
     files = find(roots, lambda path: _wanted(path, content), detect.FILES.get(content), mode)
-    for path, name, split in (file for file in files if keep(file[2])):
+    given = TrajectoryFile.named(trajectory) if trajectory else None
+    paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
+    taken = {file.path.resolve() for file in paired.values() if file}
+    for path, name, split in files:
+        if not keep(split) or (taken and path.resolve() in taken):
+            continue
         try:
             with naming_faults(path):
-                key = cache.key(path, content, axes)
-                known, header = cache.get(key, ours)
-                kind = known or _reader_for(path, content)
-            readers.append(kind(path, content, axes, header, name, split))
-            cache.put(key, readers[-1])
+                entry = cache.key(path, content, (axes, key, paired.get(path)))
+                known, header = cache.get(entry, ours)
+                is_bare = bool(key or paired.get(path) or "k" in (axes or ""))
+                kind = known or _reader_for(path, content, is_bare)
+            readers.append(kind(path, content, axes, header, name, split, key, paired.get(path)))
+            cache.put(entry, readers[-1])
         except StrayFile:
             if path in roots:
                 raise
@@ -86,10 +103,13 @@ def _wanted(path: Path, content: Content) -> bool:
         return False
 
 
-def _reader_for(path: Path, content: Content) -> type[Reader[Any]]:
+def _reader_for(path: Path, content: Content, is_bare: bool) -> type[Reader[Any]]:
+    """Choose by content. Options that only a bare array has override an HDF5 file's layout."""
     ours = [kind for kind in FORMATS if content in kind.holds]
     named = (kind for kind in ours if extension(path) in kind.suffixes)
     kind = _recognising(path, [*ours, *FORMATS]) or next(named, None)
+    if is_bare and not (kind and kind.takes_key) and h5py.is_hdf5(path):
+        return Hdf5Arrays
     if kind is not None and kind in ours:
         return kind
     other = f": this {kind.format} file is read only as {kind.holds[0]}" if kind else ""

@@ -1,5 +1,10 @@
 """MATLAB's `.mat` files, of version 7.3 or earlier."""
 
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -7,53 +12,109 @@ import numpy as np
 import scipy.io
 
 from lightning_vrld.errors import require
-from lightning_vrld.readers.arrays import BareArray
-from lightning_vrld.readers.reader import Array
+from lightning_vrld.readers.mat5 import count_values
+from lightning_vrld.readers.named import NamedArrays, is_numeric
+from lightning_vrld.readers.reader import MAX_VALUES
+
+MOST_ARRAYS = 10_000
 
 
-class Matlab(BareArray):
-    """A file with one matrix, one named `sinogram`, or the Helsinki toolbox's struct."""
+class Matlab(NamedArrays):
+    """Arrays may lie in structs and cells, and are then named as in `scan.2.data`."""
 
-    format, holds, suffixes = "MATLAB", ("sinograms",), (".mat",)
+    format, holds, suffixes = "MATLAB", ("k-space", "sinograms"), (".mat",)
     signatures = (b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file")
 
-    def _load(self) -> tuple[Array, dict[str, Any]]:
-        if h5py.is_hdf5(self.path):  # MATLAB 7.3
-            with h5py.File(self.path, "r") as file:
-                variables = self._from_hdf5(file)
+    def _arrays(self) -> dict[str, Any]:
+        if h5py.is_hdf5(self.path):  # MATLAB 7.3, which is read a slice at a time.
+            return _flattened(h5py.File(self.path, "r"))
+        status = self.path.stat()
+        return _read_whole(self.path.absolute(), status.st_size, status.st_ctime_ns)
+
+    def _load(self) -> tuple[Any, dict[str, Any]]:
+        if self.content == "k-space":
+            return super()._load()
+        arrays = self._arrays()
+        name = self._choose(arrays)
+        return arrays[name], _helsinki_geometry(arrays, name.removesuffix("sinogram"))
+
+
+@lru_cache(maxsize=1)
+def _read_whole(path: Path, *_version: int) -> dict[str, Any]:
+    with path.open("rb") as file:
+        if scipy.io.matlab.matfile_version(file)[0] == 1:
+            values = count_values(file)
         else:
-            sizes = [int(np.prod(shape)) for _, shape, _ in scipy.io.whosmat(self.path)]
-            self._require_small(max(self.path.stat().st_size // 8, *sizes))
-            variables = scipy.io.loadmat(self.path, simplify_cells=True)
-        structs = [v for v in (variables, *variables.values()) if isinstance(v, dict)]
-        for struct in structs:
-            if "sinogram" in struct:
-                return struct["sinogram"], _helsinki_geometry(struct.get("parameters", struct))
-        matrices = [name for name, value in variables.items() if np.ndim(value) >= 2]
-        require(len(matrices) == 1, f"{self.path} holds matrices {matrices}. Name one `sinogram`.")
-        return variables[matrices[0]], {}
-
-    def _from_hdf5(self, group: h5py.Group) -> dict[str, Any]:
-        variables: dict[str, Any] = {}
-        for name, item in group.items():
-            if isinstance(item, h5py.Group) and not name.startswith("#"):
-                variables[name] = self._from_hdf5(item)
-            elif isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf":
-                self._require_small(item.size)
-                variables[name] = np.squeeze(item[()]).T  # MATLAB stores columns first.
-        return variables
+            values = sum(math.prod(map(int, shape)) for _, shape, _ in scipy.io.whosmat(file))
+        require(
+            values <= MAX_VALUES,
+            f"{path} holds more than the limit of {MAX_VALUES} values for a format that is read "
+            "whole. Save it with -v7.3, which is read a slice at a time.",
+        )
+        return _flattened(scipy.io.loadmat(file, simplify_cells=True))
 
 
-def _helsinki_geometry(parameters: dict[str, Any]) -> dict[str, Any]:
+@dataclass(frozen=True)
+class _Transposed:
+    """A dataset of version 7.3, in MATLAB's own order of axes: it stores columns first."""
+
+    dataset: h5py.Dataset
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(reversed(self.dataset.shape))
+
+    @property
+    def dtype(self) -> Any:
+        return self.dataset.dtype
+
+    @property
+    def strides(self) -> range:
+        return range(len(self.shape))
+
+    def __getitem__(self, cut: tuple[Any, ...]) -> Any:
+        return self.dataset[cut[::-1]].T
+
+
+def _flattened(variables: Any) -> dict[str, Any]:
+    """Name every numeric array. A damaged file's cells may hold themselves, so the search ends."""
+    arrays: dict[str, Any] = {}
+    waiting = [("", variables)]
+    for name, item in waiting:
+        if isinstance(item, h5py.Dataset) and is_numeric(item):
+            if item.attrs.get("MATLAB_class") != b"char" and "MATLAB_empty" not in item.attrs:
+                arrays[name] = _Transposed(item)
+        elif isinstance(item, float | int | np.ndarray) and is_numeric(np.asarray(item)):
+            arrays[name] = np.asarray(item)
+        elif len(waiting) < MOST_ARRAYS:
+            waiting += [(f"{name}.{key}".lstrip("."), part) for key, part in _parts(item)]
+    return arrays
+
+
+def _parts(item: Any) -> Iterator[tuple[object, Any]]:
+    """Yield a struct's fields, or a cell array's cells, counted from 1."""
+    if isinstance(item, dict | h5py.Group):
+        yield from ((key, item[key]) for key in item if not key.startswith(("#", "__")))
+    elif isinstance(item, h5py.Dataset):
+        if h5py.check_ref_dtype(item.dtype) and item.size < MOST_ARRAYS:
+            yield from enumerate((item.file[cell] for cell in np.ravel(item[()])), 1)
+    elif isinstance(item, list) or (isinstance(item, np.ndarray) and item.dtype == object):
+        yield from enumerate(item if isinstance(item, list) else item.ravel("F"), 1)
+
+
+def _helsinki_geometry(arrays: dict[str, Any], struct: str) -> dict[str, Any]:
+    """Read what the Helsinki toolbox keeps beside a sinogram, or in `parameters` there."""
     names = {
         "distanceSourceOrigin": "source_origin",
         "distanceSourceDetector": "source_detector",
         "pixelSize": "detector_pixel",
         "pixelSizePost": "detector_pixel",  # After binning, so it wins.
+        "angles": "angles",
     }
-    geometry: dict[str, Any] = {
-        ours: float(parameters[k]) for k, ours in names.items() if k in parameters
-    }
-    if "angles" in parameters:
-        geometry["angles"] = np.ravel(parameters["angles"]).astype(float)
+    geometry: dict[str, Any] = {}
+    for theirs, ours in names.items():
+        array = arrays.get(f"{struct}parameters.{theirs}", arrays.get(f"{struct}{theirs}"))
+        if array is not None and math.prod(array.shape) <= MAX_VALUES:
+            values = np.ravel(array[(slice(None),) * len(array.shape)]).astype(float)
+            geometry[ours] = values if ours == "angles" else values.item()
     return geometry

@@ -62,7 +62,7 @@ class Nifti(Reader[Array]):
             values = image.dataobj[tuple(cut[: len(image.shape)])]
             return self.finite(np.reshape(values, self.header.shape))
 
-    def affine(self, shape: tuple[int, ...]) -> Array:
+    def affine(self, shape: tuple[float, ...]) -> Array:
         """Return the file's own affine, with the slice axis first."""
         across = self.header.slice_axis
         order = [across, *(axis for axis in range(4) if axis != across)]

@@ -6,12 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lightning_vrld.errors import InputError, require
+
+if TYPE_CHECKING:
+    from lightning_vrld.readers.trajectory_file import TrajectoryFile
 
 Array = NDArray[Any]
 Content = Literal["images", "k-space", "sinograms"]
@@ -39,6 +42,8 @@ class Header:
         transpose: Whether a stored slice is transposed to bring it upright.
         flips: The axes that are then flipped.
         slice_axis: The stored axis that counts slices.
+        depth: For a 3-D scan, the slices in each of its volumes.
+        scattered: Whether the data are k-space along a trajectory, of shape (coils, points).
     """
 
     slices: int
@@ -47,6 +52,8 @@ class Header:
     transpose: bool = False
     flips: tuple[int, ...] = ()
     slice_axis: int = 0
+    depth: int = 0
+    scattered: bool = False
 
     def upright(self, image: Array) -> Array:
         """Turn a stored image (..., H, W)."""
@@ -56,6 +63,21 @@ class Header:
         """Turn a result (..., H, W) back."""
         image = np.flip(image, self.flips)
         return image.swapaxes(-1, -2) if self.transpose else image
+
+
+@dataclass(frozen=True)
+class Series:
+    """Volumes of one place.
+
+    Args:
+        suffix: What tells it from the file's other series.
+        slices: The slices' indices (volumes, depth), or -1 for one that was not measured.
+        affine: As `Reader.affine` gives it.
+    """
+
+    suffix: str
+    slices: Array
+    affine: Array
 
 
 class Reader(ABC, Generic[T]):
@@ -68,6 +90,8 @@ class Reader(ABC, Generic[T]):
         header: The description, if the unchanged file has been probed before.
         name: The stem of its outputs, unique in the run.
         split: `train`, `val` or `test` where its folders say so.
+        key: Which of the file's arrays or measurements to read.
+        trajectory: Where its k-space was sampled, if the file does not say.
     """
 
     format: ClassVar[str]
@@ -78,6 +102,10 @@ class Reader(ABC, Generic[T]):
     """A file so named that no format recognises is tried all the same, and never passed over."""
     has_companions: ClassVar[bool] = False
     """Whether the header also depends on other files, so that it must never be cached."""
+    takes_key: ClassVar[bool] = False
+    """Whether the format has its own use for a `key`."""
+    knows_axes: ClassVar[bool] = False
+    """Whether the file itself says what its data are, so that their looks need no checking."""
 
     def __init__(
         self,
@@ -87,8 +115,11 @@ class Reader(ABC, Generic[T]):
         header: Header | None = None,
         name: str = "",
         split: str | None = None,
+        key: str | None = None,
+        trajectory: "TrajectoryFile | None" = None,
     ) -> None:
         self.path, self.content, self.axes, self.name, self.split = path, content, axes, name, split
+        self.key, self.trajectory = key, trajectory
         if header is not None:
             self.header = header
             return
@@ -96,8 +127,9 @@ class Reader(ABC, Generic[T]):
             self.header = self._probe()
         slices, shape = self.header.slices, self.header.shape
         require(slices > 0 and min(shape) > 0, f"{path} holds no data. Remove or replace it.")
+        sides = shape[:1] if self.header.scattered else shape  # Points are not a side.
         require(
-            slices <= MAX_SLICES and max(shape) <= MAX_SIDE and math.prod(shape) <= MAX_VALUES,
+            slices <= MAX_SLICES and max(sides) <= MAX_SIDE and math.prod(shape) <= MAX_VALUES,
             f"{path} has {slices} slices of shape {shape}, past the limits of {MAX_SLICES} slices, "
             f"{MAX_SIDE} an axis and {MAX_VALUES} values a slice. Crop, bin or split it.",
         )
@@ -113,14 +145,23 @@ class Reader(ABC, Generic[T]):
         with naming_faults(self.path):
             return self._read(index)
 
-    def affine(self, shape: tuple[int, ...]) -> Array:
+    def label(self, index: int) -> str:
+        """Say which contrast, phase or repetition a slice is of, where the file has several."""
+        return ""
+
+    def series(self, shape: tuple[float, ...]) -> list[Series]:
+        """Group the slices into volumes that each have one place in space."""
+        slices = np.arange(self.header.slices).reshape(-1, self.header.depth or self.header.slices)
+        return [Series("", slices, self.affine(shape))]
+
+    def affine(self, shape: tuple[float, ...]) -> Array:
         """Map (slice, row, column) of outputs of this (H, W) to millimetres right, front and up.
 
         A format with no geometry gets unit voxels, shown the way the picture is.
         """
         return np.array([[0, 0, -1, 0], [0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1]], dtype=float)
 
-    def resized(self, affine: Array, shape: tuple[int, ...]) -> Array:
+    def resized(self, affine: Array, shape: tuple[float, ...]) -> Array:
         """Adapt the stored slices' affine to outputs that span the same field with other pixels."""
         zoom = np.array([1, *np.divide(self.header.shape[-2:], shape), 1])
         to_stored = np.diag(zoom)

@@ -18,6 +18,8 @@ class KspaceSlice:
         crop: The (H, W) of the finished image.
         target: The finished image, if the file has one.
         assumed: What was decided on the way, in words.
+        noise: The file's own noise scan (coils, samples), scaled to the noise of the values.
+        reference: Other k-space (coils, H, W) of the same place, to find coil maps from.
     """
 
     values: Array
@@ -26,10 +28,39 @@ class KspaceSlice:
     crop: tuple[int, ...] | None = None
     target: Array | None = None
     assumed: tuple[str, ...] = ()
+    noise: Array | None = None
+    reference: Array | None = None
 
     def measured(self) -> Array:
         """Return the values, with zeros in the columns that do not count."""
         return self.values if self.columns is None else self.values * self.columns
+
+
+@dataclass(frozen=True)
+class ScatteredSlice:
+    """K-space along a trajectory, one readout after another.
+
+    Args:
+        values: complex64 (coils, points).
+        positions: (points, 2), along the image's rows and columns, in the file's own units.
+        readouts: The number (points,) of each sample's readout.
+        matrix: The image's (H, W), if a header gives it.
+        own_trajectory: Whether the positions are from the file itself.
+        assumed: What was decided on the way, in words.
+        noise: The file's own noise scan (coils, samples), scaled to the noise of the values.
+    """
+
+    values: Array
+    positions: Array
+    readouts: Array
+    matrix: tuple[int, ...] | None = None
+    own_trajectory: bool = False
+    assumed: tuple[str, ...] = ()
+    noise: Array | None = None
+
+    def measured(self) -> Array:
+        """Return the values, all of which count."""
+        return self.values
 
 
 @dataclass(frozen=True)

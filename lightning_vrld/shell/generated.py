@@ -68,7 +68,7 @@ OPTIONS = {
         Option('data.image_size', int | None, None, "The longer side of the output, in pixels. Unset: the input's own."),
         Option('data.max_slices', int | None, None, 'Take only the first so many slices.'),
         Option('data.split', Literal['train', 'val', 'test'] | None, None, "Take only the files in this split: by folder name, or by 2DeteCT's slice ranges."),
-        Option('data.axes', str | None, None, 'The axes of bare arrays, such as `hws` for images, `hwc` for k-space or `dv` for a sinogram.'),
+        Option('data.axes', str | None, None, 'The axes of bare arrays, such as `hws` for images, `hwc` for k-space or `dv` for a sinogram. In `ckhw`, k is the fully sampled axis of 3-D k-space, which becomes slices.'),
         Option('data.mode', Literal[1, 2, 3], 2, 'The 2DeteCT mode.'),
         Option('data.snr', float, 40.0, 'The signal-to-noise ratio of a simulated scan, in dB, on the measured points.'),
         Option('data.coils', int, 96, 'The coils of a simulated MRI scan.'),
@@ -83,8 +83,9 @@ OPTIONS = {
         Option('data.kspace.crop', list[int] | None, None, "The [H, W] of the output, cut from the middle. Unset: the header's, or the whole grid."),
         Option('data.kspace.noise_floor', bool, True, "Estimate a full scan's root sum of squares, as fastMRI's targets are: with its floor, and the noise of the measured points. False: the magnitude, free of both."),
         Option('data.kspace.map_sets', Literal[1, 2] | None, None, 'Sets of coil maps. Unset: two where the object folds over, and else one.'),
-        Option('data.kspace.whiten', bool, True, 'Without a noise scan, whiten the coils by the noise at the edge of k-space.'),
-        Option('data.kspace.as_stored', bool, False, 'Leave the centre of k-space where it is, and do not refuse data that look like an image or a 3-D scan.'),
+        Option('data.kspace.whiten', bool, True, "Whiten the coils by the file's own noise scan, or else by the edge of k-space."),
+        Option('data.kspace.as_stored', bool, False, 'Leave the centre of k-space where it is, and do not refuse data that look like an image, a 3-D scan or radial readouts.'),
+        Option('data.kspace.trajectory', str | None, None, "A BART or NumPy file of where each sample lies, in cycles a field of view. Other units need `data.image_size`. Unset: the file's own, or the one named after it."),
         Option('data.sinogram.angles', list[float] | None, None, "Each view's angle, in degrees, anticlockwise."),
         Option('data.sinogram.arc', float | None, None, 'Instead, the degrees over which the views are evenly spread, the end left out.'),
         Option('data.sinogram.source_origin', float | None, None, 'From the source to the rotation axis. It makes the beam a fan.'),
@@ -95,6 +96,7 @@ OPTIONS = {
         Option('data.sinogram.photons', float | None, None, 'The counts of a ray through air. With it, rays are weighted by their photon noise.'),
         Option('data.sinogram.intensities', bool, False, 'The values are counts, and not yet -log(counts / photons).'),
         Option('data.sinogram.noise_std', float | None, None, "The noise level of a typical ray's line integral. Unset: from the data."),
+        Option('data.key', str | int | None, None, "The array to read from a MATLAB or HDF5 file, where there is doubt. Also the group of an ISMRMRD file, or the number of a Siemens file's measurement, from 1."),
     ],
 }
 LIGHTNING = '2.6'

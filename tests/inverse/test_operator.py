@@ -9,16 +9,21 @@ from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.inverse.likelihood import GaussianLikelihood
 from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.mri.trajectory import NonCartesian, Trajectory
 from lightning_vrld.sampling.subsets import partition
 from tests.builders import dense
 
-KINDS = ["mri", "complex mri", "parallel", "fan", "stored parallel", "stored fan"]
+KINDS = ["mri", "complex mri", "radial mri", "parallel", "fan", "stored parallel", "stored fan"]
 
 
 def build(kind, height=9, width=14, blocks=6):
     if "mri" in kind:
         maps, mask = torch.randn(blocks, height, width).cfloat(), torch.rand(height, width) < 0.5
         mask[0, 0] = True
+        if "radial" in kind:
+            positions = (torch.rand(23, 2) - 0.5) * torch.tensor([height, width])
+            trajectory = Trajectory(positions, (height, width))
+            return NonCartesian(maps * 1j + maps.roll(1, 0), trajectory, 2, trust=torch.rand(23))
         return MultiCoil(maps * 1j + maps.roll(1, 0), mask, 2 if "complex" in kind else 1)
     angles = tuple((torch.rand(blocks) * math.tau).tolist())
     source = 40.0 if "fan" in kind else math.inf

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -13,52 +14,64 @@ from lightning_vrld.inverse.likelihood import GaussianLikelihood
 from lightning_vrld.methods.groups import run_groups
 from lightning_vrld.methods.table import METHODS, build_method
 from lightning_vrld.mri.encoding import MultiCoil
-from tests.builders import TINY
+from lightning_vrld.mri.coils import birdcage_maps
+from lightning_vrld.mri.trajectory import NonCartesian
+from tests.builders import TINY, ellipse_image
+from tests.raw_files import exact_samples, radial, tasks_of, white
 
 META = torch.device("meta")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 def posed_on(scan, device):
-    return (
-        PosteriorSamplingModule()
-        .to(device)
-        .pose(ScanDataModule(scan, None, 16, coils=4, views=12).tasks[0].scan())
+    if scan == "radial":
+        positions, images = radial(12, 16), birdcage_maps(4, (16, 16)) * ellipse_image(16)
+        np.save("a.npy", exact_samples(images.numpy(), positions) + white(4, 12, 32, std=0.01))
+        np.save("a_traj.npy", positions)
+    data = (
+        tasks_of("a.npy")
+        if scan == "radial"
+        else ScanDataModule(scan, None, 16, coils=4, views=12).tasks
     )
+    return PosteriorSamplingModule().to(device).pose(data[0].scan())
 
 
-@pytest.mark.parametrize("scan", ["mri", "ct"])
+@pytest.mark.parametrize("scan", ["mri", "radial", "ct"])
 @pytest.mark.parametrize("name", ["fast", "paper", "pula", "red", "pnp_fista", "dps", "pnp_dm"])
 def test_methods_run_on_the_meta_device_with_data_on_the_host(scan, name):
     # A meta tensor has no values, so reading one, or mixing it with the host's, is an error.
     problem = posed_on(scan, "cpu")
     host = problem.likelihood.operator
-    operator = (
-        MultiCoil(host.maps, host.mask, 1, META)
-        if scan == "mri"
-        else Projector(host.geometry, device=META)
-    )
+    operator = {
+        "mri": lambda: MultiCoil(host.maps, host.mask, 1, META),
+        "radial": lambda: NonCartesian(host.maps, host.trajectory, 2, META, host.trust),
+        "ct": lambda: Projector(host.geometry, device=META),
+    }[scan]()
     method = build_method(name, {})
     next(run_groups(method, problem, range(1), 1))  # What is measured once, before the loop.
     operator._known = {
         key: value.to(META) if torch.is_tensor(value) and name in ("fast", "pnp_dm") else value
         for key, value in host._known.items()
     }
+    prior, channels = ("mri", 2) if scan == "radial" else ("brain", 1)
     problem = replace(
         problem,
         likelihood=GaussianLikelihood(operator, problem.likelihood.y, 1e-4),
-        denoiser=load_prior("brain").prepared(META) if name == "fast" else lambda x, _: x / 2,
+        denoiser=load_prior(prior).prepared(META) if name == "fast" else lambda x, _: x / 2,
         guess=problem.guess.to(META),
     )
     groups = run_groups(method, problem, range(2), 2)
     *_, last = itertools.islice(groups, 2)
-    assert (last.chains.position.device, last.chains.position.shape) == (META, (2, 1, 16, 16))
+    assert (last.chains.position.device, last.chains.position.shape) == (
+        META,
+        (2, channels, 16, 16),
+    )
 
 
 @needs_cuda
-@pytest.mark.parametrize("scan", ["mri", "ct"])
+@pytest.mark.parametrize("scan", ["mri", "radial", "ct"])
 def test_gradients_on_cuda_are_the_hosts(scan):
-    x = torch.randn(2, 1, 16, 16)
+    x = torch.randn(2, 1 + (scan == "radial"), 16, 16)
     host, cuda = (posed_on(scan, d).likelihood.gradient(x.to(d), (0, 2)) for d in ("cpu", "cuda"))
     assert (host - cuda.cpu()).norm() < 1e-3 * host.norm()
 

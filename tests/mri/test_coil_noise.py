@@ -9,7 +9,7 @@ from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.inverse import GaussianLikelihood
 from lightning_vrld.inverse.unknown_noise import UnknownNoise
 from lightning_vrld.methods.groups import run_groups
-from lightning_vrld.mri.coil_noise import estimate_noise
+from lightning_vrld.mri.coil_noise import Coverage, estimate_noise
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from tests.builders import coil_kspace, kspace_scan, reconstruct
@@ -26,7 +26,9 @@ def correlated(*shape):
 @pytest.mark.parametrize("kind", ["none", "equispaced", "poisson"])
 def test_correlated_noise_is_whitened_from_the_data(head, kind):
     kspace = torch.from_numpy(coil_kspace(head(96), 6, noise=0) + correlated(96, 96)).cfloat()
-    noise = estimate_noise(kspace, MaskSettings(kind, 2.5).draw((96, 96)), whiten=True)
+    noise = estimate_noise(
+        kspace, Coverage.of_grid(MaskSettings(kind, 2.5).draw((96, 96))), whiten=True
+    )
     whitened = noise.mixes.numpy() @ MIXING * 0.03 / noise.std
     assert np.linalg.svd(whitened)[1] == pytest.approx(np.ones(6), abs=0.15)
 
@@ -37,7 +39,12 @@ def test_sharp_signal_does_not_pass_for_correlated_noise(head, kind, coils):
     # A thin rim has as much power at the edge of k-space as further in.
     radius = np.hypot(*np.mgrid[-48:48, -48:48])
     kspace = torch.from_numpy(coil_kspace(head(96) - 2 * (abs(radius - 40) < 0.5), coils))
-    assert estimate_noise(kspace, MaskSettings(kind, 4).draw((96, 96)), whiten=True).mixes is None
+    assert (
+        estimate_noise(
+            kspace, Coverage.of_grid(MaskSettings(kind, 4).draw((96, 96))), whiten=True
+        ).mixes
+        is None
+    )
 
 
 def test_that_is_as_good_as_a_noise_scan(head):

@@ -1,0 +1,116 @@
+"""From the data of principal coils to a scan's maps, phase and first guess."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_vrld.inverse import Operator
+from lightning_vrld.inverse.grids import centre_of, to_kspace
+from lightning_vrld.inverse.operator import Weight
+from lightning_vrld.inverse.solvers import conjugate_gradient
+from lightning_vrld.mri import coil_maps
+from lightning_vrld.mri.coil_maps import MAX_CALIBRATION, calibration_width
+from lightning_vrld.mri.coil_noise import Noise
+from lightning_vrld.mri.coils import mix
+from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.mri.folding import fold, side_by_side
+from lightning_vrld.mri.joint import CoarseFit, fit_centre
+from lightning_vrld.mri.model import MriScan, NonCartesianScan
+from lightning_vrld.mri.scattered import Scatter
+from lightning_vrld.mri.trajectory import NonCartesian
+from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
+
+DISTRUSTED = "the readouts disagree near the centre of k-space, so it was given less weight"
+
+
+def cartesian_scan(
+    grid: Grid, mixes: Tensor, noise: Noise, sets: int | None, version: int, **fields: Any
+) -> MriScan:
+    """Find the maps in the centre of k-space, or in a reference scan."""
+    kspace, points = mix(mixes, grid.kspace), grid.points
+    width, unfolded = calibration_width(points, MAX_CALIBRATION), kspace
+    if grid.reference is not None:
+        reference = mix(mixes, grid.reference)
+        maps = coil_maps.find_maps(reference, grid.calibration_points, noise, sets)
+        # The reference may have another contrast, so only these data can give phase and scale.
+        joined = side_by_side(maps, maps[:, 0])[0]
+        operator = MultiCoil(noise.whitened(joined), points, channels=2)
+        image = _least_squares(operator, operator.gather(noise.whitened(kspace)))
+        unfolded, width = to_kspace(fold(joined * image, points.shape)), MAX_CALIBRATION
+        fields["scale_by"] = root_sum_of_squares(unfolded)
+    elif version == 1:
+        maps = coil_maps.find_maps_v1(kspace, width)
+    else:
+        maps = coil_maps.find_maps(kspace, points, noise, sets)
+    maps, phase, presence = side_by_side(maps, coil_maps.smooth_phase(unfolded, maps, width))
+    # The maps are whitened with the data, so the image keeps the input's units.
+    return MriScan(
+        maps=noise.whitened(maps) * phase,
+        phase=phase,
+        presence=presence,
+        mask=points,
+        y=MultiCoil(maps, points).gather(noise.whitened(kspace)),
+        guess=root_sum_of_squares(grid.kspace),
+        **fields,
+    )
+
+
+def scattered_scan(
+    scatter: Scatter, mixes: Tensor, noise: Noise, sets: int | None, **fields: Any
+) -> NonCartesianScan:
+    """Complete the centre of k-space on a grid, and find the maps there."""
+    samples, trajectory = mix(mixes, scatter.kspace), scatter.trajectory
+    white = noise.whitened(samples)
+    fit = fit_centre(white, trajectory, tuple(min(23, side / 2) for side in trajectory.shape))
+    kspace = samples.new_zeros(len(samples), *trajectory.shape)
+    centre_of(kspace, fit.images.shape[1:]).copy_(to_kspace(noise.coloured(fit.images)))
+    width = min(MAX_CALIBRATION, 2 * min(trajectory.shape) // 3)
+    points = torch.zeros(trajectory.shape, dtype=torch.bool)
+    centre_of(points, (width, width)).fill_(True)
+    maps = coil_maps.find_maps(kspace, points, noise, sets)
+    maps, phase, presence = side_by_side(maps, coil_maps.smooth_phase(kspace, maps, width))
+    maps, trust = noise.whitened(maps) * phase, _trust(fit, trajectory.positions, noise.std)
+    fields["assumed"] = (DISTRUSTED,) * bool(trust.min() < 0.2)
+    image = _least_squares(NonCartesian(maps, trajectory, 2), white, 1 / trajectory.density)
+    return NonCartesianScan(
+        maps=maps,
+        phase=phase,
+        presence=presence,
+        trajectory=trajectory,
+        trust=trust,
+        y=white * trust,
+        guess=torch.linalg.vector_norm(trajectory.gridded(scatter.kspace), dim=0),
+        scale_by=fold(image.abs().square(), trajectory.shape).sqrt(),
+        **fields,
+    )
+
+
+def _trust(fit: CoarseFit, positions: Tensor, noise_std: float) -> Tensor:
+    """Return the noise level over each sample's error (points,), by the misfit at its radius.
+
+    Near the centre, readouts disagree by a share of their signal, and so by far more than noise:
+    gradients lag, and the spins settle or move.
+    """
+    radius = positions.norm(dim=1)
+    rings = (2 * radius[fit.used].log1p()).long()
+    counts = torch.bincount(rings)
+    radii, misfits = (
+        (torch.bincount(rings, values) / counts)[counts > 0]
+        for values in (radius[fit.used], fit.misfit)
+    )
+    excess = (misfits / noise_std**2).clamp(min=1).log()
+    beyond = 2 * math.ceil(radii[-1] + 1)
+    logs = np.interp(radius, [*radii.tolist(), beyond], [*excess.tolist(), 0])
+    return torch.from_numpy(np.exp(-logs / 2)).float()
+
+
+def _least_squares(operator: Operator, y: Tensor, weight: Weight = 1.0) -> Tensor:
+    """Return a complex image (H, W) that fits data (coils, points). Stopping early tames noise."""
+
+    def normal(x: Tensor) -> Tensor:
+        return operator.normal(x, operator.everything, weight) + 0.003 * x
+
+    return torch.complex(*conjugate_gradient(normal, operator.adjoint(y[None] * weight), 12)[0])

@@ -1,0 +1,108 @@
+"""Give a trajectory its scale and its image a size. Files store trajectories in many units."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from lightning_vrld.errors import require
+from lightning_vrld.inverse import MIN_SIDE
+from lightning_vrld.readers.reader import MAX_SIDE, Array
+from lightning_vrld.readers.slices import ScatteredSlice
+
+EDGES = (0.5, 1.0, math.pi)
+"""Where k-space ends, in the usual units that do not tell the image's size."""
+
+
+@dataclass(frozen=True)
+class Placement:
+    """How a file's trajectory lies on its images.
+
+    Args:
+        scale: From the file's positions to cycles over the image, for each axis.
+        shape: The image's (H, W).
+        gain: The factor on the data that keeps the brightness, where the image has been resized.
+        guessed: Whether nothing but the data gave the size.
+        assumed: What was decided, in words.
+    """
+
+    scale: tuple[float, ...]
+    shape: tuple[int, ...]
+    gain: float = 1.0
+    guessed: bool = False
+    assumed: tuple[str, ...] = ()
+
+
+def place(raw: ScatteredSlice, size: int | None, path: Path) -> Placement:
+    """Decide from one slice for its whole file. `size` is the longer side that was asked for."""
+    reach, step = _reach(raw.positions), _step(raw)
+    require(
+        reach.min() > 0.01 * reach.max(),
+        f"The trajectory of {path} does not span a plane. Give one with kx and ky for each sample.",
+    )
+    if raw.matrix:
+        placement = _resized(_spanning(raw.matrix, reach), size)
+    elif _is_in_cycles(reach, step, size):
+        shape = tuple(2 * math.ceil(cycles - 0.25) for cycles in reach)
+        placement = _resized(Placement((1.0, 1.0), shape), size)
+    else:
+        require(
+            size or raw.own_trajectory,
+            f"The trajectory of {path} reaches {reach.max():.3g}, so it is not in cycles a field "
+            "of view. Give the image's side with --data.image_size.",
+        )
+        # A receiver samples finely enough for the field of view, and few scans skip more than this.
+        side = min(2 * reach.max() / step, 2 * len(raw.positions) ** 0.5)
+        side = size or max(32, 2 * round(side / 2))
+        placement = replace(_spanning((side, side), reach.max().repeat(2)), guessed=not size)
+    require(
+        min(placement.shape) >= MIN_SIDE and max(placement.shape) <= MAX_SIDE,
+        f"{path} gives an image of {placement.shape}, outside the limits of {MIN_SIDE} to "
+        f"{MAX_SIDE} pixels a side. Check its trajectory and data.image_size.",
+    )
+    return placement
+
+
+def _reach(positions: Array) -> Array:
+    """Return how far positions (points, 2) go along each axis. A disc goes equally far on both."""
+    reach: Array = abs(positions).max(0).astype(float)
+    radius = float(np.hypot(*positions.T.astype(float)).max())
+    if reach.min() > 0.95 * reach.max():
+        reach[:] = radius if radius < 1.1 * reach.max() else reach.max()
+    return reach
+
+
+def _step(raw: ScatteredSlice) -> float:
+    """Return the distance between a readout's samples, where it runs at full speed."""
+    steps = np.hypot(*np.diff(raw.positions.astype(float), axis=0).T)[np.diff(raw.readouts) == 0]
+    return float(np.quantile(steps[steps > 0], 0.75)) if steps.any() else math.inf
+
+
+def _is_in_cycles(reach: Array, step: float, size: int | None) -> bool:
+    """Say whether positions are in cycles a field of view. With no size given, they have to be."""
+    if 2 * reach.max() < MIN_SIDE:
+        return False
+    return not size or 0.1 <= step <= 1.5 or abs(2 * reach.max() / size - 1) < 0.05
+
+
+def _spanning(shape: tuple[int, ...], reach: Array) -> Placement:
+    """Scale a trajectory to end where the k-space of an image of this shape does."""
+    edges = [_edge(float(far), side) for far, side in zip(reach, shape, strict=True)]
+    scale = tuple(side / 2 / edge for side, edge in zip(shape, edges, strict=True))
+    words = f"the trajectory was taken to end at {edges[0]:.4g}, the edge of k-space"
+    return Placement(scale, shape, assumed=(words,) * (scale != (1, 1)))
+
+
+def _edge(reach: float, side: int) -> float:
+    """Return the usual edge that a trajectory falls just short of, or else its own end."""
+    usual = [(0.6, side / 2), (0.9, side), (0.6, EDGES[0]), *((0.9, edge) for edge in EDGES[1:])]
+    return next((edge for least, edge in usual if least <= reach / edge <= 1.03), reach)
+
+
+def _resized(placement: Placement, size: int | None) -> Placement:
+    """Give the same field other pixels."""
+    factor = size / max(placement.shape) if size else 1
+    shape = tuple(max(1, round(side * factor)) for side in placement.shape)
+    gain = (math.prod(shape) / max(1, math.prod(placement.shape))) ** 0.5
+    return replace(placement, shape=shape, gain=gain)

@@ -1,0 +1,105 @@
+"""Name the axes of a stored array, and read parts of it in any order."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_vrld.errors import InputError, require
+from lightning_vrld.readers.reader import Array, Content
+
+ORDERS = {"images": "shw", "k-space": "schw", "sinograms": "svd"}
+"""What each content's axes are, if nothing says otherwise."""
+_WORDS = {"s": "slices", "c": "coils", "h": "height", "w": "width", "v": "views", "d": "detector"}
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """An array that may still be on disk.
+
+    Args:
+        array: Anything with a shape that can be sliced.
+        axes: A letter for each axis. `.` is one of length 1, and `p` the real and imaginary part.
+    """
+
+    array: Any
+    axes: str
+
+    def size(self, letter: str) -> int:
+        """Return an axis's length, which is 1 if it is absent."""
+        return int(self.array.shape[self.axes.index(letter)]) if letter in self.axes else 1
+
+    def take(self, order: str, **where: Any) -> Array:
+        """Read the axes of `order`. `where` picks along each other one, and may cut any."""
+        cut = (0 if letter == "." else where.get(letter, slice(None)) for letter in self.axes)
+        values = np.asarray(self.array[tuple(cut)])
+        left = [letter for letter in self.axes if letter in order + "p"]
+        if "p" in left:  # It is always last.
+            values, left = values[..., 0] + 1j * values[..., 1], left[:-1]
+        elif values.dtype.names:
+            values = values["real"] + 1j * values["imag"]
+        absent = [letter for letter in order if letter not in left]
+        values = values[(None,) * len(absent)]
+        return values.transpose([[*absent, *left].index(letter) for letter in order])
+
+    def fastest_first(self, letters: str) -> list[str]:
+        """Sort letters by how close together their values are stored."""
+        strides = getattr(self.array, "strides", range(len(self.axes), 0, -1))
+        stride = dict(zip(self.axes, strides, strict=True))
+        return sorted(letters, key=lambda letter: stride.get(letter, 0))
+
+
+def is_complex(array: Any) -> bool:
+    """Say whether an array holds complex numbers, as such or as MATLAB's records of two parts."""
+    return bool(array.dtype.kind == "c" or array.dtype.names == ("real", "imag"))
+
+
+def is_pairs(array: Any) -> bool:
+    """Say whether an array may hold complex numbers, as real and imaginary parts in a last axis."""
+    return bool(array.dtype.kind in "fi" and len(array.shape) > 2 and array.shape[-1] == 2)
+
+
+def long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the lengths that are not 1."""
+    return tuple(size for size in shape if size != 1)
+
+
+def spelt_out(axes: str, shape: tuple[int, ...]) -> str:
+    """Add a `.` for each axis of length 1, if the letters leave those out."""
+    if len(axes) == len(shape) or len(axes) != len(long_axes(shape)):
+        return axes
+    letters = iter(axes)
+    return "".join("." if size == 1 else next(letters) for size in shape)
+
+
+def checked(axes: str, shape: tuple[int, ...], content: Content, path: Path, needed: str) -> str:
+    """Return a letter for each axis. Refuse letters that do not fit, or that lack a needed one."""
+    spelt, allowed = spelt_out(axes, shape), ORDERS[content] + "k" * (content == "k-space")
+    require(
+        len(spelt) == len(shape)
+        and len(axes) == len(set(axes))
+        and set(needed) <= set(axes) <= set(allowed),
+        f"data.axes is '{axes}', but {path} has shape {shape}. {advice(content)}",
+    )
+    return spelt
+
+
+def usual_axes(shape: tuple[int, ...], content: Content, path: Path) -> str:
+    """Name the axes of an array whose shape leaves no doubt."""
+    order, sizes = ORDERS[content], long_axes(shape) if len(long_axes(shape)) >= 2 else shape
+    if 2 <= len(sizes) <= len(order):
+        *leading, rows, columns = sizes
+        if content == "k-space" and len(sizes) == 3 and 2 * columns <= min(rows, *leading):
+            return "hwc"
+        if all(size < min(rows, columns) for size in leading) or rows == columns > 4:
+            return order[-len(sizes) :]
+    raise InputError(f"{path} has shape {sizes}, whose axes are ambiguous. {advice(content)}")
+
+
+def advice(content: Content) -> str:
+    """Say how to name the axes."""
+    order = ORDERS[content]
+    legend = ", ".join(f"{letter} {_WORDS[letter]}" for letter in order)
+    legend += ", k the fully sampled axis of a 3-D scan" * (content == "k-space")
+    return f"Set --data.axes to one letter an axis, such as {order[-2:] + order[-3]} ({legend})."

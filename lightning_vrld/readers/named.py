@@ -1,0 +1,155 @@
+"""Files that hold many arrays by name, and how the right one is chosen."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from lightning_vrld.errors import InputError, require
+from lightning_vrld.readers import trajectories
+from lightning_vrld.readers.arrays import BareArray
+from lightning_vrld.readers.axes import is_complex, is_pairs, long_axes
+from lightning_vrld.readers.hdf5 import Hdf5
+from lightning_vrld.readers.reader import Array, StrayFile
+
+_NOT_KSPACE = re.compile(
+    r"(coil_?)?(s|sens\w*|s?maps?|csm|b1\w*)|noise\w*|mask\w*|im(g|age)?s?|calib\w*|acs",
+    re.IGNORECASE,
+)
+
+
+class NamedArrays(BareArray):
+    """`data.key` names the array. Without it, the only one that can be meant is taken."""
+
+    takes_key = True
+
+    @abstractmethod
+    def _arrays(self) -> dict[str, Any]:
+        """Return the numeric arrays by their full names, if possible without reading them."""
+
+    def _load(self) -> tuple[Any, dict[str, Any]]:
+        arrays = self._arrays()
+        name = self._choose(arrays)
+        said = self.content == "k-space" and not self.key and len(arrays) > 1
+        return arrays[name], {"assumed": (f"the array {name} was read",)} if said else {}
+
+    def _choose(self, arrays: dict[str, Any]) -> str:
+        matrices = {name: a for name, a in arrays.items() if len(long_axes(a.shape)) >= 2}
+        if self.key:
+            wanted = f".{self.key.strip('/')}".replace("/", ".")
+            dotted = {name: f".{name}".replace("/", ".") for name in matrices}
+            names = [name for name in matrices if dotted[name] == wanted]
+            names = names or [name for name in matrices if dotted[name].endswith(wanted)]
+            fault = f"data.key is {self.key}, but {self.path} has no one such array."
+            require(len(names) == 1, f"{fault} Choose from: {_listed(matrices)}.")
+            return names[0]
+        if not (names := self._candidates(matrices)):
+            raise StrayFile(
+                f"{self.path} holds no {'complex ' * (self.content == 'k-space')}array of "
+                f"{self.content}. Check the preset, or set --data.key to one of: "
+                f"{_listed(matrices)}."
+            )
+        choice = _listed({name: matrices[name] for name in names})
+        require(
+            len(names) == 1,
+            f"{self.path} holds several arrays. Set --data.key to one of: {choice}.",
+        )
+        return names[0]
+
+    def _candidates(self, matrices: dict[str, Any]) -> list[str]:
+        if self.content != "k-space":
+            named = [name for name in matrices if _leaf(name) == "sinogram"]
+            return named or [name for name in matrices if _leaf(name) == name] or list(matrices)
+        names = [name for name, array in matrices.items() if is_complex(array)]
+        names = names or [name for name, array in matrices.items() if is_pairs(array)]
+        names = [name for name in names if not _NOT_KSPACE.fullmatch(_leaf(name))]
+        return [name for name in names if not _is_trajectory(name, matrices[name])]
+
+    def _own_trajectory(self) -> Array | None:
+        arrays = self._arrays()
+        data = self._choose(arrays)
+        found = [
+            name for name, array in arrays.items() if name != data and _is_trajectory(name, array)
+        ]
+        found = [name for name in found if _group(name) == _group(data)] or found
+        require(
+            len(found) < 2,
+            f"{self.path} holds several trajectories ({', '.join(found)}). Save the right one as "
+            ".npy, and give it with --data.kspace.trajectory.",
+        )
+        if found:
+            return trajectories.coordinates(arrays[found[0]], f"{found[0]} in {self.path}")
+        parts = [arrays.get(f"{_group(data)}k{axis}") for axis in "xyz"]
+        if parts[0] is None or parts[1] is None or len(long_axes(parts[0].shape)) < 2:
+            return None  # Vectors only label the axes of a grid.
+        self._require_small(int(np.prod(parts[0].shape, dtype=float)))
+        whole = [_whole(part) for part in parts if part is not None]
+        return trajectories.coordinates(np.stack(whole, -1), f"kx, ky in {self.path}")
+
+
+class Hdf5Arrays(NamedArrays):
+    """HDF5 in no known layout. Only k-space is looked for unasked."""
+
+    format, holds, signatures = "HDF5", ("k-space",), Hdf5.signatures
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        """Look for a complex array."""
+        if not super().recognises(path, head):
+            return False
+        with h5py.File(path, "r") as file:
+            return any(is_complex(dataset) for _, dataset in datasets(file))
+
+    def _arrays(self) -> dict[str, Any]:
+        # The file closes with the last of its datasets.
+        return dict(datasets(h5py.File(self.path, "r")))
+
+
+def datasets(group: h5py.Group) -> Iterator[tuple[str, h5py.Dataset]]:
+    """Yield the numeric datasets under a group, with their paths."""
+    names: list[str] = []
+    group.visit(names.append)
+    for name in names:
+        item = group[name]
+        if isinstance(item, h5py.Dataset) and item.shape and is_numeric(item):
+            yield name, item
+
+
+def is_numeric(array: Any) -> bool:
+    """Say whether an array holds real or complex numbers."""
+    return array.dtype.kind in "iuf" or is_complex(array)
+
+
+def _is_trajectory(name: str, array: Any) -> bool:
+    """Go by the name, and by the values: k-space itself, also often called k, is mostly faint."""
+    if not trajectories.NAME.fullmatch(_leaf(name)):
+        return False
+    try:
+        radius = np.linalg.norm(trajectories.coordinates(array, name)[..., :2], axis=-1)
+    except InputError:
+        return False
+    if not np.median(radius) > 0.1 * radius.max():
+        return False
+    steps = (np.median(abs(np.diff(radius, axis=axis))) for axis in range(radius.ndim))
+    return bool(min(steps) < 0.05 * radius.max())
+
+
+def _whole(array: Any) -> Array:
+    return np.asarray(array[(slice(None),) * len(array.shape)])
+
+
+def _leaf(name: str) -> str:
+    return re.split("[./]", name)[-1]
+
+
+def _group(name: str) -> str:
+    return name.removesuffix(_leaf(name))
+
+
+def _listed(arrays: dict[str, Any]) -> str:
+    shown = [f"{name!r} {long_axes(array.shape)}" for name, array in list(arrays.items())[:20]]
+    return ", ".join(shown + ["..."] * (len(arrays) > 20)) or "nothing"

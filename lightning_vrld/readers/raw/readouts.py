@@ -1,0 +1,89 @@
+"""A scanner's raw file as a table of readouts, whoever made it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lightning_vrld.readers.reader import Array
+
+FRAMES = ("set", "repetition", "phase", "contrast")
+"""The counters that tell images of one slice apart, slowest first."""
+
+TABLE = np.dtype(
+    [
+        ("place", "u8"),  # Where in the file it is.
+        *((role, "?") for role in ("image", "calibration", "noise", "reversed")),
+        *((name, "i4") for name in ("line", "partition", "slice", "average", *FRAMES, "user")),
+        *((name, "i4") for name in ("coils", "samples", "centre", "before", "after")),
+        ("dwell", "f4"),
+    ]
+)
+"""`before` and `after` count samples to discard. `user` stands for a sequence's own counters."""
+
+Triple = tuple[float, ...]
+"""Along the readout, the lines and the partitions."""
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What a header says of the scan. Zero is a number that it does not give.
+
+    Args:
+        matrix: The samples, lines and partitions of a full scan.
+        field: Their field of view in mm, with any oversampling.
+        image_matrix: The pixels of the scanner's own image.
+        image_field: Its field of view in mm.
+        centre: The line and the partition at the centre of k-space.
+        trajectory: `cartesian`, or its name.
+        bands: The slices that are excited at once.
+        separate: Whether calibration lines are a scan of their own, if the header says.
+        sign: -1 if the images of an inverse FFT run against the file's directions.
+        noise_bandwidth: The share of the band in which the receiver lets noise pass.
+    """
+
+    matrix: Triple
+    field: Triple
+    image_matrix: Triple
+    image_field: Triple
+    centre: tuple[float, ...]
+    trajectory: str = "cartesian"
+    bands: int = 1
+    separate: bool | None = None
+    sign: int = 1
+    noise_bandwidth: float = 1.0
+
+    def shown(self, axis: int) -> float:
+        """Return the share of an axis's field of view that is not oversampling."""
+        for whole, part in ((self.field, self.image_field), (self.matrix, self.image_matrix)):
+            if whole[axis] > 0 and part[axis] > 0:
+                return min(1.0, part[axis] / whole[axis])
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Readouts:
+    """One measurement.
+
+    Args:
+        table: A row of `TABLE` for each readout, in the order of acquisition.
+        encoding: The header.
+        poses: By slice counter: its centre and its readout, line and slice directions (4, 3), in
+            DICOM's patient coordinates, which run left, back and up.
+        assumed: What was decided on the way, in words.
+    """
+
+    table: Array
+    encoding: Encoding
+    poses: dict[int, Array]
+    assumed: tuple[str, ...] = ()
+
+
+def most_common(values: Array) -> int:
+    """Return the value that most rows have."""
+    found, counts = np.unique(values, return_counts=True)
+    return int(found[counts.argmax()])
+
+
+def left_out(count: int) -> tuple[str, ...]:
+    """Say that readouts are not used."""
+    return (f"{count} navigator, correction or dummy readouts were left out",) * (count > 0)

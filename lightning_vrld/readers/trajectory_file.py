@@ -1,0 +1,47 @@
+"""A trajectory in a file of its own."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from lightning_vrld.errors import require
+from lightning_vrld.readers.bart import companion, open_cfl
+from lightning_vrld.readers.npy import open_npy
+from lightning_vrld.readers.reader import Array, naming_faults
+from lightning_vrld.readers.trajectories import coordinates
+
+ENDINGS = ("_trajectory", "_traj")
+"""A file that is named like a scan, with one of these added, holds its trajectory."""
+
+
+@dataclass(frozen=True)
+class TrajectoryFile:
+    """A BART or NumPy file of positions, and what was `assumed` in finding it."""
+
+    path: Path
+    assumed: tuple[str, ...] = ()
+
+    @classmethod
+    def named(cls, name: str) -> "TrajectoryFile":
+        """Take the file of `data.kspace.trajectory`. BART's may be named without a suffix."""
+        path = Path(name).expanduser()
+        if path.suffix.lower() == ".hdr":
+            path = companion(path, ".cfl")
+        elif not path.is_file() and Path(f"{path}.cfl").is_file():
+            path = Path(f"{path}.cfl")
+        require(
+            path.is_file(), f"data.kspace.trajectory: {name} does not exist. Check the spelling."
+        )
+        return cls(path)
+
+    @classmethod
+    def beside(cls, scan: Path) -> "TrajectoryFile | None":
+        """Find the trajectory that is named after a scan."""
+        names = (f"{scan.stem}{end}{suffix}" for end in ENDINGS for suffix in (".cfl", ".npy"))
+        path = next((path for path in map(scan.with_name, names) if path.is_file()), None)
+        return cls(path, (f"the trajectory is that of {path.name}",)) if path else None
+
+    def positions(self) -> Array:
+        """Read the positions (..., 3)."""
+        with naming_faults(self.path):
+            is_bart = self.path.suffix.lower() == ".cfl"
+            return coordinates((open_cfl if is_bart else open_npy)(self.path), self.path)
