@@ -52,7 +52,7 @@ class Readout:
 
 @dataclass(frozen=True)
 class Protocol:
-    """`matrix` includes the `oversampling` of the readout. `directions` are rows: read, line, slice."""
+    """`matrix` includes the `oversampling` of the readout. `directions`: read, line, slice."""
 
     matrix: tuple
     oversampling: int = 1
@@ -175,7 +175,7 @@ def _measurement(readouts, protocol, vb, name="gre"):
         "Config": "".join(
             f'<ParamString."Patient{k}">  {{ "{v}"  }}\n' for k, v in PATIENT.items()
         ),
-        "Meas": f'<ParamDouble."flReadoutOSFactor">  {{ <Precision> 6  {protocol.oversampling}.0 }}',
+        "Meas": f'<ParamDouble."flReadoutOSFactor"> {{ <Precision> 6 {protocol.oversampling}.0 }}',
         "MeasYaps": f"### ASCCONV BEGIN ###\n{lines}\n### ASCCONV END ###",
     }
     body = b"".join(

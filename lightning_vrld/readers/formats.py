@@ -1,7 +1,9 @@
 """The table of formats, and how a file finds its reader."""
 
 import logging
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,7 @@ from lightning_vrld.readers.reader import Content, Reader, StrayFile, naming_fau
 from lightning_vrld.readers.siemens import Siemens
 from lightning_vrld.readers.tiff import Tiff, TiffSinogram
 from lightning_vrld.readers.trajectory_file import TrajectoryFile
+from lightning_vrld.readers.trial import require_sound
 
 log = logging.getLogger(__name__)
 
@@ -75,8 +78,10 @@ def open_files(
                 known, header = cache.get(entry, ours)
                 is_bare = bool(key or paired.get(path) or "k" in (axes or ""))
                 kind = known or _reader_for(path, content, is_bare)
-            readers.append(kind(path, content, axes, header, name, split, key, paired.get(path)))
-            cache.put(entry, readers[-1])
+            with _quietly():
+                reader = kind(path, content, axes, header, name, split, key, paired.get(path))
+            readers.append(reader)
+            cache.put(entry, reader)
         except StrayFile:
             if path in roots:
                 raise
@@ -86,9 +91,23 @@ def open_files(
     return readers
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hold back the libraries' remarks, so that a refusal is one line. Later reads repeat them."""
+    before = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)
+
+
 def _recognising(path: Path, kinds: Sequence[type[Reader[Any]]]) -> type[Reader[Any]] | None:
     with path.open("rb") as file:
         head = file.read(4096)
+    if h5py.is_hdf5(path):
+        require_sound(path)
     return next((kind for kind in kinds if kind.recognises(path, head)), None)
 
 

@@ -1,5 +1,6 @@
 """Check the skeleton of a MATLAB 5 file, as SciPy can crash on wrong sizes and types."""
 
+import io
 import math
 import struct
 import zlib
@@ -16,14 +17,15 @@ _MOST_BYTES = 17 * MAX_VALUES
 
 def count_values(file: BinaryIO) -> int:
     """Count the values in a file, as far as the limit. Raise if it does not hold what it says."""
+    length = file.seek(0, io.SEEK_END)
     file.seek(126)
     order, total = "<" if file.read(2) == b"IM" else ">", 0
     while total <= MAX_VALUES and (tag := file.read(8)):
         kind, size = struct.unpack(f"{order}II", tag)
+        _check(size <= length - file.tell() and kind in (_MATRIX, _COMPRESSED))
         if size > _MOST_BYTES:
             return MAX_VALUES + 1
         body = file.read(size)
-        _check(len(body) == size and kind in (_MATRIX, _COMPRESSED))
         if kind == _COMPRESSED:
             body = zlib.decompressobj().decompress(body, _MOST_BYTES)
             if len(body) == _MOST_BYTES:

@@ -1,5 +1,6 @@
 """MATLAB's `.mat` files, of version 7.3 or earlier."""
 
+import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -42,16 +43,16 @@ class Matlab(NamedArrays):
 @lru_cache(maxsize=1)
 def _read_whole(path: Path, *_version: int) -> dict[str, Any]:
     with path.open("rb") as file:
-        if scipy.io.matlab.matfile_version(file)[0] == 1:
-            values = count_values(file)
-        else:
-            values = sum(math.prod(map(int, shape)) for _, shape, _ in scipy.io.whosmat(file))
+        is_v4 = scipy.io.matlab.matfile_version(file)[0] == 0
+        values = path.stat().st_size // 8 if is_v4 else count_values(file)
         require(
             values <= MAX_VALUES,
             f"{path} holds more than the limit of {MAX_VALUES} values for a format that is read "
             "whole. Save it with -v7.3, which is read a slice at a time.",
         )
-        return _flattened(scipy.io.loadmat(file, simplify_cells=True))
+        # Asked for more than there is, a file makes room for it all, and a buffer does not.
+        source = io.BytesIO(path.read_bytes()) if is_v4 else file
+        return _flattened(scipy.io.loadmat(source, simplify_cells=True))
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,9 @@ def _flattened(variables: Any) -> dict[str, Any]:
 
 def _parts(item: Any) -> Iterator[tuple[object, Any]]:
     """Yield a struct's fields, or a cell array's cells, counted from 1."""
+    item = vars(item) if isinstance(item, scipy.io.matlab.mat_struct) else item
     if isinstance(item, dict | h5py.Group):
-        yield from ((key, item[key]) for key in item if not key.startswith(("#", "__")))
+        yield from ((key, item[key]) for key in item if not key.startswith(("#", "_")))
     elif isinstance(item, h5py.Dataset):
         if h5py.check_ref_dtype(item.dtype) and item.size < MOST_ARRAYS:
             yield from enumerate((item.file[cell] for cell in np.ravel(item[()])), 1)

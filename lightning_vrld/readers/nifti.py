@@ -9,6 +9,7 @@ from typing import Any
 
 import nibabel
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 
 from lightning_vrld.errors import require
 from lightning_vrld.readers.reader import Array, Header, Reader
@@ -34,7 +35,9 @@ class Nifti(Reader[Array]):
         with self.path.open("rb") as raw:
             file: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
             kind = nibabel.Nifti2Image if file.peek(8)[4:7] == b"n+2" else nibabel.Nifti1Image
-            yield kind.from_stream(file)
+            # Extensions are skipped: they are of no use here, and may claim any length.
+            header: Any = kind.header_class(file.read(kind.header_class.sizeof_hdr))
+            yield kind(ArrayProxy(file, header, mmap=False), header.get_best_affine(), header)
 
     def _probe(self) -> Header:
         with self.open() as image:

@@ -1,6 +1,7 @@
 """What every reader gives: a file's description now, and its slices on demand."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -125,13 +126,13 @@ class Reader(ABC, Generic[T]):
             return
         with naming_faults(path):
             self.header = self._probe()
-        slices, shape = self.header.slices, self.header.shape
+            slices, *shape = map(operator.index, (self.header.slices, *self.header.shape))
         require(slices > 0 and min(shape) > 0, f"{path} holds no data. Remove or replace it.")
         sides = shape[:1] if self.header.scattered else shape  # Points are not a side.
         require(
             slices <= MAX_SLICES and max(sides) <= MAX_SIDE and math.prod(shape) <= MAX_VALUES,
-            f"{path} has {slices} slices of shape {shape}, past the limits of {MAX_SLICES} slices, "
-            f"{MAX_SIDE} an axis and {MAX_VALUES} values a slice. Crop, bin or split it.",
+            f"{path} has {slices} slices of shape {tuple(shape)}, past the limits of {MAX_SLICES} "
+            f"slices, {MAX_SIDE} an axis and {MAX_VALUES} values a slice. Crop, bin or split it.",
         )
         self.read(slices - 1)  # Where a truncated file fails.
 
@@ -195,8 +196,13 @@ def naming_faults(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        reason = " ".join(str(error).split())[:160] or type(error).__name__
+        reason = _one_line(str(error)) or type(error).__name__
         raise InputError(
             f"{path} cannot be read ({reason}). If it is truncated or damaged, copy it again or "
             "remove it."
         ) from error
+
+
+def _one_line(words: str) -> str:
+    """Shorten a library's message, which may quote a damaged file's bytes."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(words.split())[:160])

@@ -36,7 +36,8 @@ class TrajectoryFile:
     @classmethod
     def beside(cls, scan: Path) -> "TrajectoryFile | None":
         """Find the trajectory that is named after a scan."""
-        names = (f"{scan.stem}{end}{suffix}" for end in ENDINGS for suffix in (".cfl", ".npy"))
+        suffixes = (".cfl", ".npy") if scan.suffix.lower() == ".cfl" else (".npy", ".cfl")
+        names = (f"{scan.stem}{end}{suffix}" for suffix in suffixes for end in ENDINGS)
         path = next((path for path in map(scan.with_name, names) if path.is_file()), None)
         return cls(path, (f"the trajectory is that of {path.name}",)) if path else None
 

@@ -13,8 +13,8 @@ from lightning_vrld.ct.projector import Projector
 from lightning_vrld.inverse.likelihood import GaussianLikelihood
 from lightning_vrld.methods.groups import run_groups
 from lightning_vrld.methods.table import METHODS, build_method
-from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.coils import birdcage_maps
+from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.trajectory import NonCartesian
 from tests.builders import TINY, ellipse_image
 from tests.raw_files import exact_samples, radial, tasks_of, white

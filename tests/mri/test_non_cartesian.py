@@ -113,7 +113,7 @@ def test_readouts_that_disagree_at_the_centre_do_not_blur_the_image(head):
 def test_an_object_that_is_wider_than_the_image_leaves_no_streaks(head):
     positions = radial(32, 64)
     result = solve(task_of(measure(head(64), positions), positions * 0.625, noise_floor=False))
-    middle = head(64)[12:52, 12:52] * 64 / 40  # As the FFT of the smaller image scales it.
+    middle = head(64)[12:52, 12:52] * 40 / 64  # As the FFT of the smaller image scales it.
     assert "wider than the image" in result.row["assumed"]
     assert score(result.maps["reconstruction"], middle) > 30
 

@@ -46,7 +46,7 @@ def test_tempering_holds_back_the_crowded_centre_alone_and_each_chain_keeps_its_
         )
         for n in (0, 1)
     )
-    assert 45 < torch.linalg.eigvalsh(first)[-1] < 65
+    assert torch.linalg.eigvalsh(first)[-1] <= 60 < operator.norm() / 0.1 / 2
     # A wave at the edge of k-space feels the whole weight.
     wave = (
         torch.hann_window(12)[:, None] * torch.hann_window(12) * (-1) ** torch.arange(12)

@@ -137,12 +137,15 @@ def test_stacks_whose_slices_cannot_be_separated_are_refused(head):
     kspace, positions, _ = stars(head)
     with pytest.raises(InputError, match="undersampled along kz"):
         tasks_of(as_bart(kspace[[0, 2, 3, 4]], positions[[0, 2, 3, 4]])[0])
-    with pytest.raises(InputError, match=r"looks like 3-D k-space.*--data\.axes kchw"):
-        tasks_of(as_numpy(kspace, SPOKES)[0])
     positions[1] = positions[1, ::-1]
     for write in (as_bart, as_ismrmrd):
         with pytest.raises(InputError, match="turns its readouts"):
             tasks_of(write(kspace, positions)[0])
+
+
+def test_partitions_of_stars_are_not_taken_for_slices(head):
+    with pytest.raises(InputError, match=r"looks like 3-D k-space.*--data\.axes kchw"):
+        tasks_of(as_numpy(stars(head)[0], SPOKES)[0])
 
 
 def test_a_volume_has_one_scale_and_one_floor(head):

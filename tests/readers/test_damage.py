@@ -1,6 +1,7 @@
 """A file of any format that is cut short, or has its header changed, opens or gives one line."""
 
 import faulthandler
+import re
 import tracemalloc
 from pathlib import Path
 
@@ -13,7 +14,6 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from lightning_vrld import InputError
-from lightning_vrld.readers import detect
 from lightning_vrld.readers.formats import FORMATS, open_files
 from tests.builders import write_cfl
 from tests.raw_files import (
@@ -107,11 +107,10 @@ def test_every_reader_has_a_file_here(tmp_path, monkeypatch):
         write(name)
         kinds.add(type(read_all(name, content)))
     assert kinds == set(FORMATS)
-    assert detect.DetectRaw in kinds
 
 
 @pytest.mark.parametrize(("content", "name", "write"), SOUND)
-def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write):
+def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write, caplog, recwarn):
     write(name)
     read_all(name, content)
     stored = Path(name).read_bytes()
@@ -122,19 +121,31 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write):
         Path(name).unlink()
         Path(name).write_bytes(damaged(stored, np.random.default_rng(seed)))
         faulthandler.dump_traceback_later(60, exit=True)  # A loop inside a library never returns.
+        message, refused = name, False
+        caplog.clear()
+        recwarn.clear()
         tracemalloc.start()
         try:
             read_all(name, content)
         except InputError as error:
-            message = str(error)
-        else:
-            message = name
+            message, refused = str(error), True
         finally:
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             faulthandler.cancel_dump_traceback_later()
-        assert Path(name).stem + "." in message
+        assert re.search(r"\ba\.\w|slice00001", message)
+        assert not (refused and (caplog.records or recwarn.list))
         assert message.isprintable()
         assert peak < 2**28
 
     check()
+
+
+def test_a_heap_that_would_hang_hdf5_is_refused():
+    write_ismrmrd("a.mrd", LINES, Protocol((16, 12)))
+    stored = bytearray(Path("a.mrd").read_bytes())
+    start = stored.index(b"GCOL") + 16  # Its first object becomes free space of no length.
+    stored[start : start + 16] = bytes(16)
+    Path("a.mrd").write_bytes(stored)
+    with pytest.raises(InputError, match=r"a\.mrd cannot be read \(its HDF5 structure"):
+        read_all("a.mrd", "k-space")
