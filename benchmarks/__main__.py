@@ -19,7 +19,7 @@ parser.add_argument("parts", nargs="*", default=PARTS, help=f"Any of {', '.join(
 parser.add_argument("--data", type=Path, help="The folder that docs/benchmarks.md describes.")
 parser.add_argument("--output", type=Path, default=Path("runs/benchmarks"))
 given = parser.parse_args()
-DIVIDED = ("priors_", "release_", "sweep_", "trajectories_", "versus_")
+DIVIDED = ("priors_", "raw_", "release_", "sweep_", "trajectories_", "versus_")
 if unknown := {part for part in given.parts if not part.startswith(DIVIDED)} - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}. Choose from {', '.join(PARTS)}.")
 

@@ -64,6 +64,11 @@ def _predict(
         "trainer.accelerator": "cpu",
         "trainer.devices": ranks,
     }
+    return cost_of(options)
+
+
+def cost_of(options: dict[str, Any]) -> dict[str, float]:
+    """Run `predict` on one thread a rank. Return its seconds in all and after start-up, and MB."""
     command = [sys.executable, "-m", "lightning_vrld", "predict"]
     command += [f"--{key}={value}" for key, value in options.items()]
     began = time.time()
@@ -71,8 +76,8 @@ def _predict(
         command, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True, capture_output=True
     )
     # The first event file is opened as sampling starts, and named by the time.
-    events = next((folder / "out/tensorboard").glob("events.*"))
-    started, summary = int(events.name.split(".")[3]) + 0.5, folder / "out/summary.json"
+    events = next((options["output"] / "tensorboard").glob("events.*"))
+    started, summary = int(events.name.split(".")[3]) + 0.5, options["output"] / "summary.json"
     return {
         "wall": time.time() - began,
         "busy": summary.stat().st_mtime - started,

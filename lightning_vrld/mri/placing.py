@@ -36,7 +36,7 @@ class Placement:
 
 def place(raw: ScatteredSlice, size: int | None, path: Path) -> Placement:
     """Decide from one slice for its whole file. `size` is the longer side that was asked for."""
-    reach, step = _reach(raw.positions), _step(raw)
+    reach, step = _reach(raw), _step(raw)
     require(
         reach.min() > 0.01 * reach.max(),
         f"The trajectory of {path} does not span a plane. Give one with kx and ky for each sample.",
@@ -64,13 +64,18 @@ def place(raw: ScatteredSlice, size: int | None, path: Path) -> Placement:
     return placement
 
 
-def _reach(positions: Array) -> Array:
-    """Return how far positions (points, 2) go along each axis. A disc goes equally far on both."""
-    reach: Array = abs(positions).max(0).astype(float)
-    radius = float(np.hypot(*positions.T.astype(float)).max())
-    if reach.min() > 0.95 * reach.max():
-        reach[:] = radius if radius < 1.1 * reach.max() else reach.max()
-    return reach
+def _reach(raw: ScatteredSlice) -> Array:
+    """Return how far a trajectory goes along each axis, though no readout may end just there."""
+    positions = raw.positions.astype(float)
+    reach: Array = abs(positions).max(0)
+    radius = np.hypot(*(positions / reach.clip(1e-30)).T)
+    order = np.lexsort((radius, raw.readouts))
+    ends = positions[order[np.diff(raw.readouts[order], append=-1) != 0]] ** 2
+    # Spokes and spiral arms end on an ellipse.
+    inverse, _, rank, _ = np.linalg.lstsq(ends, np.ones(len(ends)), rcond=0.01)
+    if rank == 2 < len(ends) and inverse.min() > 0 and abs(ends @ inverse - 1).max() < 0.03:
+        reach = np.maximum(reach, inverse**-0.5)
+    return reach.max().repeat(2) if reach.min() > 0.97 * reach.max() else reach
 
 
 def _step(raw: ScatteredSlice) -> float:

@@ -27,7 +27,7 @@ from lightning_vrld.readers.reader import Content, Reader, StrayFile, naming_fau
 from lightning_vrld.readers.siemens import Siemens
 from lightning_vrld.readers.tiff import Tiff, TiffSinogram
 from lightning_vrld.readers.trajectory_file import TrajectoryFile
-from lightning_vrld.readers.trial import require_sound
+from lightning_vrld.readers.trial import Trial
 
 log = logging.getLogger(__name__)
 
@@ -65,26 +65,26 @@ def open_files(
     """Open each file of this content whose split is to be kept. Strays in folders are left."""
     readers, cache = [], HeaderCache(roots)
     ours = {kind.__name__: kind for kind in FORMATS if content in kind.holds}
-    files = find(roots, lambda path: _wanted(path, content), detect.FILES.get(content), mode)
     given = TrajectoryFile.named(trajectory) if trajectory else None
-    paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
-    taken = {file.path.resolve() for file in paired.values() if file}
-    for path, name, split in files:
-        if not keep(split) or (taken and path.resolve() in taken):
-            continue
-        try:
-            with naming_faults(path):
-                entry = cache.key(path, content, (axes, key, paired.get(path)))
-                known, header = cache.get(entry, ours)
-                is_bare = bool(key or paired.get(path) or "k" in (axes or ""))
-                kind = known or _reader_for(path, content, is_bare)
-            with _quietly():
-                reader = kind(path, content, axes, header, name, split, key, paired.get(path))
-            readers.append(reader)
-            cache.put(entry, reader)
-        except StrayFile:
-            if path in roots:
-                raise
+    with Trial() as trial:
+        files = find(roots, lambda p: _wanted(p, content, trial), detect.FILES.get(content), mode)
+        paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
+        taken = {file.path.resolve() for file in paired.values() if file}
+        for path, name, split in files:
+            if not keep(split) or (taken and path.resolve() in taken):
+                continue
+            own = paired.get(path)
+            try:
+                with naming_faults(path), _quietly():
+                    entry = cache.key(path, content, (axes, key, own))
+                    known, header = cache.get(entry, ours)
+                    is_bare = bool(key or own or "k" in (axes or ""))
+                    kind = known or _reader_for(path, content, is_bare, trial)
+                    readers.append(kind(path, content, axes, header, name, split, key, own))
+                cache.put(entry, readers[-1])
+            except StrayFile:
+                if path in roots:
+                    raise
     cache.save()
     where = ", ".join(map(str, roots))
     require(readers, f"data.path: {where} holds no {_in_words(content)}. {_PRESETS}")
@@ -103,30 +103,32 @@ def _quietly() -> Iterator[None]:
         logging.disable(before)
 
 
-def _recognising(path: Path, kinds: Sequence[type[Reader[Any]]]) -> type[Reader[Any]] | None:
+def _recognising(
+    path: Path, kinds: Sequence[type[Reader[Any]]], trial: Trial
+) -> type[Reader[Any]] | None:
     with path.open("rb") as file:
         head = file.read(4096)
     if h5py.is_hdf5(path):
-        require_sound(path)
+        trial.require_sound(path)
     return next((kind for kind in kinds if kind.recognises(path, head)), None)
 
 
-def _wanted(path: Path, content: Content) -> bool:
+def _wanted(path: Path, content: Content, trial: Trial) -> bool:
     ours = [kind for kind in FORMATS if content in kind.holds]
     if any(extension(path) in kind.suffixes for kind in ours):
         return True
     try:
-        return path.is_file() and _recognising(path, ours) is not None
+        return path.is_file() and _recognising(path, ours, trial) is not None
     except OSError as error:
         log.warning("Warning: %s is passed over, as it cannot be read (%s).", path, error)
         return False
 
 
-def _reader_for(path: Path, content: Content, is_bare: bool) -> type[Reader[Any]]:
+def _reader_for(path: Path, content: Content, is_bare: bool, trial: Trial) -> type[Reader[Any]]:
     """Choose by content. Options that only a bare array has override an HDF5 file's layout."""
     ours = [kind for kind in FORMATS if content in kind.holds]
     named = (kind for kind in ours if extension(path) in kind.suffixes)
-    kind = _recognising(path, [*ours, *FORMATS]) or next(named, None)
+    kind = _recognising(path, [*ours, *FORMATS], trial) or next(named, None)
     if is_bare and not (kind and kind.takes_key) and h5py.is_hdf5(path):
         return Hdf5Arrays
     if kind is not None and kind in ours:

@@ -1,11 +1,13 @@
 """Try an HDF5 file in a child process. On a damaged one, its library can crash or never return."""
 
+import multiprocessing
 import os
 import signal
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from functools import lru_cache, partial
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -16,25 +18,24 @@ ROOM = 2**29
 """Bytes for one step."""
 
 
-def require_sound(path: Path) -> None:
-    """Raise if walking the file's structure kills a process. Lesser faults are left to readers."""
-    status = path.stat()
-    if hasattr(os, "fork") and not _survives(path.absolute(), status.st_size, status.st_ctime_ns):
-        raise OSError("its HDF5 structure is broken")
+class Trial(ExitStack):
+    """One child tries file after file, until one kills it or this context ends."""
 
+    _child: ProcessPoolExecutor | None = None
 
-@lru_cache(maxsize=16)
-def _survives(path: Path, *_version: int) -> bool:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # The child needs no other thread.
-        child = os.fork()
-    if child:
-        return os.waitpid(child, 0)[1] == 0
-    try:
-        _confine()
-        _step(partial(_walk, path))
-    finally:
-        os._exit(0)
+    def require_sound(self, path: Path) -> None:
+        """Raise if a file's structure cannot be walked. Lesser faults are left to its reader."""
+        if not hasattr(os, "fork") or multiprocessing.current_process().daemon:
+            return
+        if self._child is None:
+            child = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _confine)
+            self._child = self.enter_context(child)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # Of forking: the child needs no thread.
+                self._child.submit(_walk, path.absolute()).result()
+        except BrokenExecutor:
+            self._child = None
+            raise OSError("its HDF5 structure is broken") from None
 
 
 def _confine() -> None:
@@ -54,21 +55,24 @@ def _step(action: Callable[[], object], fatal: type[Exception] = MemoryError) ->
     try:
         action()
     except Exception as error:
-        if isinstance(error, fatal | MemoryError) or "alloc" in str(error):
+        if isinstance(error, fatal | MemoryError):
             os._exit(1)
 
 
 def _walk(path: Path) -> None:
-    with h5py.File(path, "r") as file:
-        _visit(file, "/")
-        file.visit(lambda name: _step(partial(_visit, file, name)))
+    signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE)
+    # The reader will say why a file does not open, such as that it is locked.
+    with suppress(Exception), h5py.File(path, "r") as file:
+        _step(partial(_visit, file, "/"))
+        _step(partial(file.visit, lambda name: _step(partial(_visit, file, name))), Exception)
 
 
 def _visit(file: h5py.File, name: str) -> None:
-    """Read the attributes, and all values of variable length, which lie in the file's heaps."""
+    """Read all values of variable length, which lie in the file's heaps."""
     item = file[name]
     for key in item.attrs:
-        _step(partial(item.attrs.get, key))
+        if item.attrs.get_id(key).dtype.hasobject:
+            _step(partial(item.attrs.get, key), fatal=OSError)
     if isinstance(item, h5py.Dataset) and item.size and item.dtype.hasobject:
         for start in range(0, min((*item.shape, 1)[0], file.id.get_filesize()), 32):
             cut = slice(start, start + 32) if item.ndim else ()
