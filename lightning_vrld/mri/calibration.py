@@ -74,6 +74,9 @@ def scattered_scan(
     maps, phase, presence = side_by_side(maps, coil_maps.smooth_phase(kspace, maps, width))
     maps, trust = noise.whitened(maps) * phase, _trust(fit, trajectory.positions, noise.std)
     fields["assumed"] = (DISTRUSTED,) * bool(trust.min() < 0.2)
+    # An error that neighbouring samples share does not average out over them.
+    independence = 1 / (1 + fit.shared * (trajectory.density - 1) * trust.square())
+    trust = trust * independence.sqrt()
     image = _least_squares(NonCartesian(maps, trajectory, 2), white, 1 / trajectory.density)
     return NonCartesianScan(
         maps=maps,
@@ -81,6 +84,7 @@ def scattered_scan(
         presence=presence,
         trajectory=trajectory,
         trust=trust,
+        independence=float(independence.mean()),
         y=white * trust,
         guess=torch.linalg.vector_norm(trajectory.gridded(scatter.kspace), dim=0),
         scale_by=fold(image.abs().square(), trajectory.shape).sqrt(),

@@ -25,11 +25,13 @@ class CoarseFit:
         images: Each coil's image (coils, h, w), which spans the whole field.
         used: Which of all points (points,) were fitted.
         misfit: The mean square residual (used points,) of each real component.
+        shared: The share of the residual that neighbouring samples have in common.
     """
 
     images: Tensor
     used: Tensor
     misfit: Tensor
+    shared: float
 
 
 def fit_centre(samples: Tensor, trajectory: Trajectory, reach: tuple[float, ...]) -> CoarseFit:
@@ -43,7 +45,24 @@ def fit_centre(samples: Tensor, trajectory: Trajectory, reach: tuple[float, ...]
     images = _invert(samples, coarse)
     residual = samples - coarse.nufft.forward(images)
     # What one image and its maps cannot explain goes back in, for ESPIRiT to judge.
-    return CoarseFit(images + coarse.gridded(residual), used, residual.abs().square().mean(0) / 2)
+    images, misfit = images + coarse.gridded(residual), residual.abs().square().mean(0) / 2
+    return CoarseFit(images, used, misfit, _shared(residual, coarse))
+
+
+def _shared(residual: Tensor, trajectory: Trajectory) -> float:
+    """Measure how much of a residual (coils, points) is an image's spectrum, and so not white.
+
+    Of white noise, no image explains more than one sample in each cell of k-space.
+    """
+    own = residual
+    for _ in range(4):
+        own = own - trajectory.nufft.forward(trajectory.gridded(own))
+    # Further in, the errors that grow with the signal outweigh the noise.
+    density, radius = trajectory.density, trajectory.radius
+    crowded = (density > 1.5) & (radius < 0.4)
+    crowded &= radius >= radius[crowded].median() if crowded.any() else False
+    white = (own.abs().square() / (1 - 1 / density))[:, crowded].sum()
+    return float((1 - white / residual[:, crowded].abs().square().sum()).nan_to_num().clamp(0, 1))
 
 
 def _invert(samples: Tensor, trajectory: Trajectory) -> Tensor:

@@ -51,7 +51,7 @@ class MeasuredKspace(Modality):
 
     mask: MaskSettings
     kspace: KspaceSettings
-    _known: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False, compare=False)
 
     def baseline_of(self, reader: KspaceReader) -> str:
         """Name the first guess."""

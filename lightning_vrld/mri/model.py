@@ -116,14 +116,16 @@ class MriScan(CoilScan):
 
 @dataclass(frozen=True, kw_only=True)
 class NonCartesianScan(CoilScan):
-    """A scan along a `trajectory`. Its data have been multiplied by their `trust` (points,)."""
+    """A scan along a `trajectory`. `NonCartesian` explains its other fields."""
 
     trajectory: Trajectory
     trust: Tensor
+    independence: float
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> NonCartesian:
         """Return the encoding of complex images."""
-        return NonCartesian(storage.keep(self.maps), self.trajectory, 2, device, self.trust)
+        maps = storage.keep(self.maps)
+        return NonCartesian(maps, self.trajectory, 2, device, self.trust, self.independence)
 
     def _gridding(self) -> tuple[tuple[int, ...], Weight]:
         return self.trajectory.shape, 1 / self.trajectory.density

@@ -8,7 +8,7 @@ import numpy as np
 
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE
-from lightning_vrld.readers.reader import MAX_SIDE, Array
+from lightning_vrld.readers.reader import MAX_SIDE, MAX_VALUES, Array
 from lightning_vrld.readers.slices import ScatteredSlice
 
 EDGES = (0.5, 1.0, math.pi)
@@ -43,9 +43,9 @@ def place(raw: ScatteredSlice, size: int | None, path: Path) -> Placement:
     )
     if raw.matrix:
         placement = _resized(_spanning(raw.matrix, reach), size)
-    elif _is_in_cycles(reach, step, size):
-        shape = tuple(2 * math.ceil(cycles - 0.25) for cycles in reach)
-        placement = _resized(Placement((1.0, 1.0), shape), size)
+    elif _is_in_cycles(reach, step, size, len(raw.positions)):
+        sides = tuple(2 * math.ceil(cycles - 0.25) for cycles in reach)
+        placement = _resized(Placement((1.0, 1.0), sides), size)
     else:
         require(
             size or raw.own_trajectory,
@@ -56,10 +56,12 @@ def place(raw: ScatteredSlice, size: int | None, path: Path) -> Placement:
         side = min(2 * reach.max() / step, 2 * len(raw.positions) ** 0.5)
         side = size or max(32, 2 * round(side / 2))
         placement = replace(_spanning((side, side), reach.max().repeat(2)), guessed=not size)
+    shape = placement.shape
     require(
-        min(placement.shape) >= MIN_SIDE and max(placement.shape) <= MAX_SIDE,
-        f"{path} gives an image of {placement.shape}, outside the limits of {MIN_SIDE} to "
-        f"{MAX_SIDE} pixels a side. Check its trajectory and data.image_size.",
+        MIN_SIDE <= min(shape) <= max(shape) <= MAX_SIDE
+        and len(raw.values) * math.prod(shape) <= MAX_VALUES,
+        f"{path} gives an image of {shape}, outside the limits of {MIN_SIDE} to {MAX_SIDE} pixels "
+        f"a side and {MAX_VALUES} values in all coils. Check its trajectory and data.image_size.",
     )
     return placement
 
@@ -84,9 +86,10 @@ def _step(raw: ScatteredSlice) -> float:
     return float(np.quantile(steps[steps > 0], 0.75)) if steps.any() else math.inf
 
 
-def _is_in_cycles(reach: Array, step: float, size: int | None) -> bool:
-    """Say whether positions are in cycles a field of view. With no size given, they have to be."""
-    if 2 * reach.max() < MIN_SIDE:
+def _is_in_cycles(reach: Array, step: float, size: int | None, points: int) -> bool:
+    """Say whether positions are in cycles a field of view: with no size given, if they can be."""
+    acceleration = 4 * reach.prod() / points
+    if 2 * reach.max() < MIN_SIDE or acceleration > (200 if step <= 1.5 else 24):
         return False
     return not size or 0.1 <= step <= 1.5 or abs(2 * reach.max() / size - 1) < 0.05
 

@@ -58,6 +58,8 @@ def to_scatter(raw: ScatteredSlice, placed: Placement, mask: MaskSettings, path:
     """Keep the readouts that the mask takes, as far as the image's k-space goes."""
     positions = torch.from_numpy(raw.positions * placed.scale).float()
     keep = (positions.abs() <= torch.tensor(placed.shape) / 2 + 1).all(1)
+    if raw.values.any():  # As on a grid, zeros were not measured.
+        keep &= torch.from_numpy(raw.values).any(0)
     assumed = (*raw.assumed, *placed.assumed)
     if mask.undersamples:
         taken = _readouts(int(raw.readouts.max()) + 1, mask, path)

@@ -49,7 +49,9 @@ class NonCartesian(CoilBlocks):
         trajectory: The measured points.
         channels: 1 for real images, 2 for real and imaginary parts.
         device: Where images are. Unset: where the maps are.
-        trust: A factor (points,) on each sample, below 1 where it errs by more than the noise.
+        trust: A factor (points,) on each sample and its datum. It is below 1 where a sample errs
+            by more than the noise, or shares its error with its neighbours.
+        independence: The share of the samples that count, once shared errors are allowed for.
     """
 
     def __init__(
@@ -59,12 +61,17 @@ class NonCartesian(CoilBlocks):
         channels: int = 1,
         device: torch.device | None = None,
         trust: Tensor | None = None,
+        independence: float = 1.0,
     ) -> None:
         super().__init__(maps, channels, device)
-        self.trajectory = trajectory
+        self.trajectory, self.independence = trajectory, independence
         self.trust = torch.ones(len(trajectory.positions)) if trust is None else trust
         self.trust = self.trust.to(self.device)
         self._nufft = trajectory.nufft.to(self.device)
+
+    def misfit(self, x: Tensor, y: Tensor, subset: Subset | None = None) -> Tensor:
+        """Return the mean square (chains,) of A x - y, for each independent real component."""
+        return super().misfit(x, y, subset) / self.independence
 
     def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
         # Gridding reads its weights once for all images, so even a CPU wants several at a time.

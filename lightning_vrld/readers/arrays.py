@@ -120,7 +120,7 @@ class BareArray(Reader[Any]):
 
     def _blocks(self, number: int) -> Iterator[Block]:
         """Read a Cartesian volume in blocks whose values lie close together on disk."""
-        stack, cuts = self._stack()[0], {}
+        stack, cuts, counts = self._stack()[0], {}, np.zeros(2)
         room = BLOCK // stack.size("k")
         for letter in stack.fastest_first("chw"):
             size, step = stack.size(letter), max(1, room)
@@ -129,7 +129,15 @@ class BareArray(Reader[Any]):
         for where in itertools.product(*(cuts[letter] for letter in "chw")):
             # Opened afresh, a mapped file lets go of the pages that have been read.
             values = self._stack()[0].take("kchw", s=number, **dict(zip("chw", where, strict=True)))
+            measured = values != 0
+            between = np.maximum.accumulate(measured) & np.maximum.accumulate(measured[::-1])[::-1]
+            counts += measured.sum(), between.sum()
             yield self.finite(values, np.complex64), where
+        require(
+            counts[0] >= 0.8 * counts[1],
+            f"{self.path} has gaps along the axis that was to become slices. In --data.axes, put k "
+            "at the readout, which is fully sampled.",
+        )
 
     def _stars(self, number: int) -> Iterator[Block]:
         """Read a stack of stars or spirals, a few readouts of each partition at a time."""

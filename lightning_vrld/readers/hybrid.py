@@ -32,7 +32,7 @@ def hybrid_slice(
     """Return the slice, of this shape, at a position of the volume that `blocks(*arguments)` is."""
     values = np.zeros(shape, np.complex64)
     for part, where in _transformed(blocks, arguments, os.getpid()).parts(position):
-        np.add.at(values, where, part)  # A line may have been measured more than once.
+        values[where] = part
     return values
 
 

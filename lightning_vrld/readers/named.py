@@ -88,6 +88,8 @@ class NamedArrays(BareArray):
             return None  # Vectors only label the axes of a grid.
         self._require_small(int(np.prod(parts[0].shape, dtype=float)))
         whole = [_whole(part) for part in parts if part is not None]
+        if all(any(not np.ptp(part, axis).any() for axis in (0, 1)) for part in whole[:2]):
+            return None  # And so does `meshgrid`.
         return trajectories.coordinates(np.stack(whole, -1), f"kx, ky in {self.path}")
 
 

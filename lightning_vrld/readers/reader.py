@@ -26,6 +26,8 @@ MAX_SIDE = 8192
 MAX_VALUES = 2**27
 """The most values in one slice: 1 GiB of complex numbers."""
 MAX_SLICES = 100_000
+MAX_POINTS = 2**22
+"""The most points on a slice's trajectory. Gridding keeps about 1 kB for each."""
 
 
 class StrayFile(InputError):
@@ -128,7 +130,11 @@ class Reader(ABC, Generic[T]):
             self.header = self._probe()
             slices, *shape = map(operator.index, (self.header.slices, *self.header.shape))
         require(slices > 0 and min(shape) > 0, f"{path} holds no data. Remove or replace it.")
-        sides = shape[:1] if self.header.scattered else shape  # Points are not a side.
+        sides = shape[:1] if self.header.scattered else shape
+        require(
+            not self.header.scattered or shape[1] <= MAX_POINTS,
+            f"{path} has {shape[-1]} points a slice, past the limit of {MAX_POINTS}. Split it.",
+        )
         require(
             slices <= MAX_SLICES and max(sides) <= MAX_SIDE and math.prod(shape) <= MAX_VALUES,
             f"{path} has {slices} slices of shape {tuple(shape)}, past the limits of {MAX_SLICES} "

@@ -110,6 +110,21 @@ def test_readouts_that_disagree_at_the_centre_do_not_blur_the_image(head):
     assert score(result.maps["reconstruction"], head(64)) > 30
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_noise_that_neighbouring_samples_share_counts_once(head, shared):
+    positions = spiral(6, 64, 1.8)
+    noise = (
+        exact_samples(white(6, 64, 64, std=0.03), positions)
+        if shared
+        else white(6, 6, 400, std=0.03)
+    )
+    task = task_of(measure(head(64), positions, noise=0) + noise, positions)
+    scan, row = task.scan(), solve(task).row
+    once = float((1 / scan.trajectory.density).mean())
+    assert scan.independence == pytest.approx(once if shared else 1, rel=0.15)
+    assert row["residual"] * row["noise_std"] == pytest.approx(0.03, rel=0.12)
+
+
 def test_an_object_that_is_wider_than_the_image_leaves_no_streaks(head):
     positions = radial(32, 64)
     result = solve(task_of(measure(head(64), positions), positions * 0.625, noise_floor=False))
@@ -259,6 +274,24 @@ def test_each_frame_may_have_its_own_trajectory(samples):
     np.testing.assert_array_equal(second.positions, frames[1].reshape(-1, 2))
 
 
+def test_readouts_of_zeros_were_not_measured(samples):
+    samples[:, 1::2] = 0
+    positions = task_of(samples, SPOKES).scan().trajectory.positions
+    np.testing.assert_array_equal(positions, SPOKES[::2].reshape(-1, 2))
+
+
+def test_any_other_unit_is_scaled_to_the_size_that_is_given(samples):
+    scan = task_of(samples, SPOKES * 25, size=32).scan()
+    np.testing.assert_allclose(scan.trajectory.positions, SPOKES.reshape(-1, 2), atol=0.26)
+
+
+@pytest.mark.parametrize(("coils", "prior"), [(1, "mri"), (20, "mri"), (6, "brain")])
+def test_one_coil_many_coils_and_a_magnitude_prior(head, coils, prior):
+    task = task_of(measure(head(32), SPOKES, coils), SPOKES, noise_floor=False)
+    maps = PosteriorSamplingModule(prior, options={"calls": 16}).predict_step(task).maps
+    assert score(maps["reconstruction"], head(32)) > score(maps["baseline"], head(32)) + 1
+
+
 def test_a_mask_takes_whole_readouts(samples):
     scan = task_of(samples, SPOKES, mask=MaskSettings("equispaced", 2)).scan()
     np.testing.assert_array_equal(scan.trajectory.positions, SPOKES[::2].reshape(-1, 2))
@@ -272,7 +305,8 @@ def test_a_mask_takes_whole_readouts(samples):
         (SPOKES[:13], {}, r"trajectory has \(13, 64\) points"),
         (np.roll(SPOKES, 20, 1), {}, "peaks far from the centre"),
         (SPOKES + 30, {}, "hardly touches the centre"),
-        (SPOKES * 1e4, {}, "outside the limits"),
+        (SPOKES * 25, {}, r"not in cycles.*--data\.image_size"),
+        (SPOKES, {"size": 8000}, "outside the limits"),
         (SPOKES * [1, 0], {}, "does not span a plane"),
         (SPOKES * np.nan, {}, r"where\.npy.*NaN"),
         (SPOKES[..., [0, 1, 1]], {}, "3-D trajectory"),

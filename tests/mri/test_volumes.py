@@ -76,6 +76,13 @@ def test_each_position_along_the_readout_is_a_slice(head, name, write, axes):
     np.testing.assert_allclose(found, centred_ifft(kspace, (1,)), atol=1e-5)
 
 
+def test_an_undersampled_axis_is_not_made_into_slices(head):
+    kspace = measured(coil_images(head, np.ones(24)))
+    np.save("a.npy", kspace * MaskSettings("equispaced", 2, 0.25).pattern((24, 24)).numpy())
+    with pytest.raises(InputError, match=r"a\.npy has gaps.*put k at the readout"):
+        tasks_of("a.npy", axes="chwk")
+
+
 def stars(head, depth=6):
     """Return samples (partitions, coils, spokes, samples), and positions with kz."""
     samples = exact_samples(coil_images(head, np.arange(depth) + 1), SPOKES).swapaxes(0, 1)

@@ -61,6 +61,11 @@ def test_doubt_lists_the_candidates_and_the_key_settles_it(write, kspace):
         slices_of(path, key="ful")
 
 
+def test_the_coordinates_of_a_grid_are_no_trajectory(write, kspace):
+    kx, ky = np.meshgrid(np.arange(32.0) - 16, np.arange(40.0) - 20)
+    np.testing.assert_array_equal(slices_of(write(data=kspace, kx=kx, ky=ky))[0].values, kspace)
+
+
 def test_slices_need_their_axes_named(write, kspace):
     path = write(data=np.stack([kspace, 2 * kspace]).transpose(2, 3, 1, 0))
     with pytest.raises(InputError, match=r"\(40, 32, 4, 2\).*--data\.axes"):
