@@ -5,7 +5,6 @@ from pathlib import Path
 from statistics import fmean
 
 import numpy as np
-import scipy.io
 import torch
 from torch import Tensor
 
@@ -40,20 +39,16 @@ def run(data: Path | None, output: Path, *kinds: str) -> str:
 
 
 def measured_scans(folder: Path, output: Path) -> dict[str, Path]:
-    """List the full scans of people. MATLAB files are saved as (coils, readout, lines)."""
-
-    def converted(name: str, key: str, order: tuple[int, ...]) -> Path:
-        array = np.atleast_3d(scipy.io.loadmat(folder / f"{name}.mat")[key])
-        np.save(output / f"{name}.npy", array.transpose(order).astype(np.complex64))
-        return output / f"{name}.npy"
-
+    """List the full scans of people. The knee is transposed, so that masks take whole readouts."""
+    (knee,) = open_files([folder / "knee_1coil.mat"], "k-space")
+    np.save(output / "knee_1coil.npy", knee.read(0).values.swapaxes(1, 2))
     return {
         "Brain, 8 coils": folder / "brain_8coil_full.cfl",
-        "Folded brain, 8 coils": converted("brain_8coil_folded", "DATA", (2, 0, 1)),
+        "Folded brain, 8 coils": folder / "brain_8coil_folded.mat",
         "Abdomen, 4 coils": folder / "abdomen_4coil.npy",
         "Head, 16 coils": folder / "head_16coil_small.npy",
-        "Knee, 1 coil": converted("knee_1coil", "kdata", (2, 1, 0)),
-        "Head, 1 coil": converted("head_1coil", "data", (2, 0, 1)),
+        "Knee, 1 coil": output / "knee_1coil.npy",
+        "Head, 1 coil": folder / "head_1coil.mat",
     }
 
 

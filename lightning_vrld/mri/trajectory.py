@@ -74,12 +74,11 @@ class NonCartesian(CoilBlocks):
         return super().misfit(x, y, subset) / self.independence
 
     def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
-        # Gridding reads its weights once for all images, so even a CPU wants several at a time.
-        return (
-            super()._parts(subset, chains)
-            if self.device.type != "cpu"
-            else (subset[start : start + 4] for start in range(0, len(subset), 4))
-        )
+        # Gridding reads its weights once for all images, so even a CPU wants many at a time.
+        if self.device.type != "cpu":
+            return super()._parts(subset, chains)
+        size = max(1, 16 // chains)
+        return (subset[start : start + size] for start in range(0, len(subset), size))
 
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
         images = fold(x * take(self.maps, part, self.device), self.trajectory.shape)
