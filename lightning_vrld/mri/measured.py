@@ -1,91 +1,49 @@
 """Turn measured k-space into a scan, estimating all that is needed from the measured points."""
 
 import math
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_vrld.errors import InputError, require
-from lightning_vrld.inverse import MIN_SIDE, VERSION, Modality, Scan, Storage
-from lightning_vrld.inverse.content import checksum, slice_seed
+from lightning_vrld.inverse import Scan, Storage
+from lightning_vrld.inverse.content import slice_seed
 from lightning_vrld.inverse.grids import centre_crop, to_images
 from lightning_vrld.mri import coil_maps, coil_noise
 from lightning_vrld.mri.calibration import cartesian_scan, scattered_scan
-from lightning_vrld.mri.centring import STILL, Moves, centred
-from lightning_vrld.mri.coil_maps import calibration_width
+from lightning_vrld.mri.centring import summed_power
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.coils import mix, principal_coils
 from lightning_vrld.mri.imaginary import WithImaginaryPart, WithImaginaryPartV1
-from lightning_vrld.mri.inspection import inspect
-from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.mri.intake import KspaceIntake, KspaceReader
 from lightning_vrld.mri.model import CoilScan, MriScan
-from lightning_vrld.mri.placing import Placement, place
-from lightning_vrld.mri.scattered import Scatter, require_matching, to_scatter, widened
-from lightning_vrld.mri.settings import KspaceSettings
-from lightning_vrld.mri.undersampling import Grid, to_grid, undersample
-from lightning_vrld.readers.reader import Array, Reader
-from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
-
-T = TypeVar("T")
-KspaceReader = Reader[KspaceSlice | ScatteredSlice]
+from lightning_vrld.mri.scattered import Scatter
+from lightning_vrld.mri.undersampling import Grid, to_grid
+from lightning_vrld.mri.widening import widened
+from lightning_vrld.readers.reader import Array
+from lightning_vrld.readers.slices import ScatteredSlice
 
 MAX_VIRTUAL_COILS = 16
 """ESPIRiT's cost grows with the square of the coils, and further ones hold almost only noise."""
 SURVEYED = 7
-"""So many slices of a 3-D scan give all of it its scale and its noise."""
+"""So many slices of a 3-D scan, and its strongest, give all of it its scale and its noise."""
 TWO_SETS = "the object folds over, so two sets of coil maps were used"
 WHITENED = "the coils' noise was whitened, by the edge of k-space"
 REFERENCE = "the coil maps are from reference lines that are not part of this image"
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeasuredKspace(Modality):
+class MeasuredKspace(KspaceIntake):
     """K-space of one or more coils, on a grid or along a trajectory."""
-
-    reads, baseline, complex_images = "k-space", "Zero-filled", True
-
-    mask: MaskSettings
-    kspace: KspaceSettings
-    _known: dict[Hashable, Any] = field(default_factory=dict, init=False, compare=False)
-
-    def baseline_of(self, reader: KspaceReader) -> str:
-        """Name the first guess."""
-        return "Gridded" if reader.header.scattered else self.baseline
-
-    def uncropped(self, reader: KspaceReader, shape: tuple[int, ...]) -> tuple[float, ...]:
-        """Undo `data.kspace.crop`."""
-        if not self.kspace.crop:
-            return shape
-        if isinstance(raw := reader.read(0), ScatteredSlice):
-            return self._scatter(reader, raw).trajectory.shape
-        return tuple(np.multiply(shape, raw.crop or raw.values.shape[1:]) / self.kspace.crop)
-
-    def check(self, reader: KspaceReader, index: int) -> int:
-        """Read the slice, and see that it has a centre to find coil maps from."""
-        raw = reader.read(index)
-        noise = self._noise_scan(len(raw.values))
-        if isinstance(raw, ScatteredSlice):
-            scatter = self._scatter(reader, raw)
-            self._moves(reader, VERSION)
-            if not self.kspace.as_stored:
-                require_matching(scatter, reader.path)
-            return checksum(raw.values, scatter.trajectory.positions, noise, raw.noise)
-        moves = self._moves(reader, VERSION)
-        grid = self._grid(centred(raw, moves), reader.path)
-        if moves != STILL:  # The checksum is of the file as it is, whatever a version makes of it.
-            grid = undersample(to_grid(raw, None, self.image_size), self.mask)
-        return checksum(raw.values, raw.target, grid.points, noise, raw.noise, raw.reference)
 
     def scan(self, reader: KspaceReader, index: int, storage: Storage, version: int) -> Scan:
         """Estimate the coil maps, the phase and the noise level."""
         if not (depth := reader.header.depth):
             return self._scan(reader, index, version)
-        # Slices that each had a scale and a noise floor of their own would stripe the volume.
+        # A scale and a noise floor for each slice could show as stripes across them.
         first = index - index % depth
         covariance, images = self._once(
             ("volume", reader, first), lambda: self._survey(reader, first, version)
@@ -132,7 +90,9 @@ class MeasuredKspace(Modality):
         self, reader: KspaceReader, first: int, version: int
     ) -> tuple[Tensor | None, Tensor]:
         """Return a volume's noise covariance, and some of its images, in the input's units."""
-        offsets = np.unique((np.arange(SURVEYED) + 0.5) * reader.header.depth // SURVEYED)
+        depth = reader.header.depth
+        energies = [summed_power(reader.read(first + n).values).sum() for n in range(depth)]
+        offsets = np.union1d((np.arange(SURVEYED) + 0.5) * depth // SURVEYED, np.argmax(energies))
         covariances, images = [], []
         for index in (first + int(offset) for offset in offsets):
             data = self._prepared(reader, reader.read(index), version)
@@ -145,58 +105,6 @@ class MeasuredKspace(Modality):
         # Signal only adds to an estimate, but a receiver's filter takes from the outermost slices.
         covariances.sort(key=lambda covariance: float(covariance.trace().real))
         return covariances[len(covariances) // 4] if covariances else None, torch.cat(images)
-
-    def _prepared(
-        self, reader: KspaceReader, raw: KspaceSlice | ScatteredSlice, version: int
-    ) -> Grid | Scatter:
-        if isinstance(raw, ScatteredSlice):
-            return self._scatter(reader, raw)
-        return self._grid(centred(raw, self._moves(reader, version)), reader.path)
-
-    def _moves(self, reader: KspaceReader, version: int) -> Moves:
-        return STILL if self.kspace.as_stored or version == 1 else inspect(reader)
-
-    def _grid(self, raw: KspaceSlice, path: Path) -> Grid:
-        crop = self._crop(raw.values.shape[1:], path)
-        grid = undersample(to_grid(raw, crop, self.image_size), self.mask)
-        require(
-            min(grid.crop) >= MIN_SIDE,
-            f"{path} gives an image of {grid.crop}, under {MIN_SIDE} pixels a side. "
-            "Check data.axes and data.image_size.",
-        )
-        width = calibration_width(grid.calibration_points, coil_maps.MIN_CALIBRATION)
-        require(
-            width == coil_maps.MIN_CALIBRATION or not raw.values.any(),
-            f"{path} has {width} fully measured lines at the centre of k-space, but coil maps and "
-            f"phase need {coil_maps.MIN_CALIBRATION}. Raise data.mask.centre, or check that "
-            "k-space is centred and that data.axes is right.",
-        )
-        return grid
-
-    def _scatter(self, reader: KspaceReader, raw: ScatteredSlice) -> Scatter:
-        placement = self._once(("placement", reader), lambda: self._placement(reader))
-        scatter = to_scatter(raw, placement, self.mask, reader.path)
-        return replace(scatter, crop=self._crop(scatter.crop, reader.path) or scatter.crop)
-
-    def _placement(self, reader: KspaceReader) -> Placement:
-        """Place the middle slice. Where nothing gives the image's size, it is the object's."""
-        raw = reader.read(reader.header.slices // 2)
-        assert isinstance(raw, ScatteredSlice)
-        placement = place(raw, self.image_size, reader.path)
-        if not placement.guessed:
-            return placement
-        scatter = to_scatter(raw, placement, MaskSettings("none"), reader.path)
-        placement = place(raw, max(widened(scatter).trajectory.shape), reader.path)
-        words = "the image's size was chosen from the data, and data.image_size sets another"
-        return replace(placement, assumed=(*placement.assumed, words))
-
-    def _crop(self, shape: tuple[int, ...], path: Path) -> tuple[int, ...] | None:
-        crop = tuple(self.kspace.crop) if self.kspace.crop else None
-        require(
-            not crop or (crop[0] <= shape[0] and crop[1] <= shape[1]),
-            f"data.kspace.crop {crop} is larger than the grid {shape} of {path}. Lower it.",
-        )
-        return crop
 
     def _noise(
         self,
@@ -219,17 +127,6 @@ class MeasuredKspace(Modality):
             return noise, (WHITENED,) * bool((volume - volume[0, 0] * torch.eye(len(volume))).any())
         noise = coil_noise.estimate_noise(kspace, data.coverage, self.kspace.whiten and version > 1)
         return noise, (WHITENED,) * (noise.mixes is not None)
-
-    def _noise_scan(self, coils: int) -> Tensor | None:
-        path = self.kspace.noise_scan
-        return coil_noise.read_noise_scan(Path(path).expanduser(), coils) if path else None
-
-    def _once(self, key: tuple[Hashable, ...], find: Callable[[], T]) -> T:
-        """Remember the latest answer of each kind, as a file's slices come one after another."""
-        if self._known.get(key[0], (None,))[0] != key:
-            self._known[key[0]] = key, find()
-        known: T = self._known[key[0]][1]
-        return known
 
 
 def _floor(data: Grid | Scatter, version: int) -> float:

@@ -1,8 +1,7 @@
 """Bring non-Cartesian k-space to the samples and the field that it is reconstructed from."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +9,11 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.errors import require
-from lightning_vrld.inverse.grids import blurred, to_kspace
-from lightning_vrld.mri.coil_noise import Coverage, estimate_variance
-from lightning_vrld.mri.coils import mix, principal_coils
-from lightning_vrld.mri.joint import fit_centre
+from lightning_vrld.mri.coil_noise import Coverage
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.mri.placing import Placement
 from lightning_vrld.mri.trajectory import Trajectory
 from lightning_vrld.readers.slices import ScatteredSlice
-
-WIDEST = 2.125
-FACTORS = (1, 1.2, 1.44, 1.73, WIDEST)
-"""The factors by which a field may grow."""
 
 
 @dataclass(frozen=True)
@@ -99,56 +91,3 @@ def require_matching(scatter: Scatter, path: Path) -> None:
         f"The signal of {path} peaks far from the centre of its trajectory. Check that the two "
         "belong together, and set --data.axes: h for a readout's samples, w for the readouts.",
     )
-
-
-def widened(scatter: Scatter) -> Scatter:
-    """Widen the field until it holds the object, or what lies outside would streak through it."""
-    shape = scatter.trajectory.shape
-    if (factor := _factor(scatter)) == 1:
-        return scatter
-    trajectory = _grown(scatter.trajectory, factor)
-    gain = (math.prod(shape) / math.prod(trajectory.shape)) ** 0.5
-    words = "the object is wider than the image, so {} by {} pixels were reconstructed"
-    return replace(
-        scatter,
-        kspace=scatter.kspace * gain,
-        trajectory=trajectory,
-        noise_gain=scatter.noise_gain * gain,
-        assumed=(*scatter.assumed, words.format(*trajectory.shape)),
-    )
-
-
-def _factor(scatter: Scatter) -> float:
-    """Find how much wider than its field the object is, from coarse fits on wider fields.
-
-    Any wider field fits somewhat better, as it takes up the readouts' errors. And where the samples
-    are too sparse for it, it shows copies of the object. So both the fit and its image must agree.
-    """
-    samples = mix(principal_coils(scatter.centre, 1 - 1e-9)[:4], scatter.kspace)
-    reach = min(14, min(scatter.trajectory.shape) / 2)
-    ring = scatter.trajectory.positions.norm(dim=1) > reach / 3  # The very centre never fits well.
-
-    @cache
-    def fit(factor: float) -> tuple[float, Tensor]:
-        found = fit_centre(samples, _grown(scatter.trajectory, factor), (reach * factor,) * 2)
-        return float(found.misfit[ring[found.used]].mean()), found.images
-
-    noise = 4 * estimate_variance(scatter.kspace, scatter.coverage)
-    if not (fit(1)[0] > noise and fit(1)[0] > 3 * fit(WIDEST)[0]):
-        return 1
-    least, images = fit(WIDEST)
-    image = blurred(to_kspace(images), 2 * len(images[0]) // 3).norm(dim=0)
-    rows, columns = ((torch.arange(side) - side // 2).abs() * 2 / side for side in image.shape)
-    bright = WIDEST * torch.maximum(rows[:, None], columns)[image > 0.2 * image.max()].max()
-    return next(
-        factor
-        for factor in FACTORS
-        if factor >= bright and fit(factor)[0] <= max(noise, 10 * least)
-    )
-
-
-def _grown(trajectory: Trajectory, factor: float) -> Trajectory:
-    """Add as many pixels on one side of the image as on the other."""
-    sides = tuple(side + 2 * round(side * (factor - 1) / 2) for side in trajectory.shape)
-    scale = torch.tensor(sides) / torch.tensor(trajectory.shape)
-    return Trajectory(trajectory.positions * scale, sides)

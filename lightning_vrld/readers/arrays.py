@@ -78,10 +78,8 @@ class BareArray(Reader[Any]):
         if positions is None:
             return None
         array = self._load()[0]
-        shape, axes = (
-            array.shape[: -1 if self._has_pairs(array) else None],
-            self.axes or self._axes(),
-        )
+        shape = array.shape[: -1 if self._has_pairs(array) else None]
+        axes = self.axes or self._axes()
         axes = axes and checked(axes, shape, self.content, self.path, "")
         return pair(shape, axes, positions, self.path)
 

@@ -42,7 +42,7 @@ class FastMriKspace(Hdf5[KspaceSlice]):
         if not super().recognises(path, head):
             return False
         with h5py.File(path, "r") as file:
-            return not any(map(trajectories.NAME.fullmatch, file))
+            return "ismrmrd_header" in file or not any(map(trajectories.NAME.fullmatch, file))
 
     def _probe(self) -> Header:
         with h5py.File(self.path, "r") as file:

@@ -257,12 +257,13 @@ def test_a_smaller_image_keeps_the_field_and_the_brightness(head):
     assert float(scan.output(scan.guess).mean()) == pytest.approx(head(64).mean(), rel=0.1)
 
 
-@pytest.mark.parametrize("shape", [(46, 36), (40, 40)])
-@pytest.mark.parametrize("unit", [radial(7, 1, 80), spiral(5, 1, 2.1)], ids=["radial", "spiral"])
+@pytest.mark.parametrize("shape", [(230, 180), (200, 200)])
+@pytest.mark.parametrize("unit", [radial(7, 1, 460), spiral(5, 1, 2.1)], ids=["radial", "spiral"])
 def test_the_trajectory_fixes_the_size_though_no_readout_ends_on_an_axis(head, unit, shape):
     positions = unit * np.float32(shape)
     image = np.pad(head(36), [((side - 36) // 2,) * 2 for side in shape])
-    assert task_of(measure(image, positions), positions).scan().crop == shape
+    task = task_of(measure(image, positions), positions)
+    assert task.modality._scatter(task.reader, task.reader.read(0)).crop == shape
 
 
 def test_each_frame_may_have_its_own_trajectory(samples):

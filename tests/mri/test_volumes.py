@@ -155,6 +155,28 @@ def test_partitions_of_stars_are_not_taken_for_slices(head):
         tasks_of(as_numpy(stars(head)[0], SPOKES)[0])
 
 
+def unfolded(task, truth):
+    model = PosteriorSamplingModule("mri", options={"calls": 16, "sigma_max": 2})
+    maps = model.predict_step(task).maps
+    return [np.linalg.norm(maps[key] - truth) for key in ("reconstruction", "baseline")]
+
+
+def test_a_slice_of_a_stack_of_stars_is_reconstructed(head):
+    kspace, positions, _ = stars(head)
+    name, _ = as_ismrmrd(kspace + white(*kspace.shape, std=0.02), positions)
+    ours, gridded = unfolded(tasks_of(name, noise_floor=False)[3], 4 * head(24))
+    assert ours < gridded / 2
+
+
+def test_a_volume_takes_its_maps_from_a_separate_reference_scan(head):
+    images = coil_images(head, np.linspace(1, 2, 6))
+    reference = lines_of(measured(images * 3j)[:, :, 4:20, 4:20], flag="calibration")
+    readouts = reference + lines_of(measured(images), range(0, 24, 2))
+    write_ismrmrd("a", readouts, Protocol((6, 24, 24), separate=True))
+    ours, zero_filled = unfolded(tasks_of("a", noise_floor=False)[5], 2 * head(24))
+    assert ours < zero_filled / 10
+
+
 def test_a_volume_has_one_scale_and_one_floor(head):
     levels = [0, 0, 0.1, 0.3, 1, 1, 1, 1, 1, 0.3, 0.1, 0]
     np.save("a.npy", measured(coil_images(head, levels, 32)))
@@ -169,6 +191,12 @@ def test_a_volume_has_one_scale_and_one_floor(head):
     images = [model.predict_step(tasks[index]).maps["reconstruction"] for index in (1, 2, 6)]
     air = [np.median(image[:, :2]) for image in images]
     assert max(air) < 1.1 * min(air)
+
+
+def test_a_thin_object_sets_the_scale_wherever_it_lies(head):
+    np.save("a.npy", measured(coil_images(head, np.arange(42) == 18, 32), noise=0.001))
+    scan = tasks_of("a.npy", axes="ckhw")[18].scan()
+    assert 0.5 < 2 * scan.unit / PosteriorSamplingModule("mri").pose(scan).gain < 1
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a"])

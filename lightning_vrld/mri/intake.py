@@ -1,0 +1,130 @@
+"""Read and check a slice of k-space, and bring it to its grid or its trajectory."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from lightning_vrld.errors import require
+from lightning_vrld.inverse import MIN_SIDE, VERSION, Modality
+from lightning_vrld.inverse.content import checksum
+from lightning_vrld.mri import coil_maps, coil_noise
+from lightning_vrld.mri.centring import STILL, Moves, centred
+from lightning_vrld.mri.coil_maps import calibration_width
+from lightning_vrld.mri.inspection import inspect
+from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.mri.placing import Placement, place
+from lightning_vrld.mri.scattered import Scatter, require_matching, to_scatter
+from lightning_vrld.mri.settings import KspaceSettings
+from lightning_vrld.mri.undersampling import Grid, to_grid, undersample
+from lightning_vrld.mri.widening import widened
+from lightning_vrld.readers.reader import Reader
+from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
+
+T = TypeVar("T")
+KspaceReader = Reader[KspaceSlice | ScatteredSlice]
+
+
+@dataclass(frozen=True, kw_only=True)
+class KspaceIntake(Modality):
+    """All that `MeasuredKspace` does before it estimates anything."""
+
+    reads, baseline, complex_images = "k-space", "Zero-filled", True
+
+    mask: MaskSettings
+    kspace: KspaceSettings
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False, compare=False)
+
+    def baseline_of(self, reader: KspaceReader) -> str:
+        """Name the first guess."""
+        return "Gridded" if reader.header.scattered else self.baseline
+
+    def uncropped(self, reader: KspaceReader, shape: tuple[int, ...]) -> tuple[float, ...]:
+        """Undo `data.kspace.crop`."""
+        if not self.kspace.crop:
+            return shape
+        if isinstance(raw := reader.read(0), ScatteredSlice):
+            return self._scatter(reader, raw).trajectory.shape
+        return tuple(np.multiply(shape, raw.crop or raw.values.shape[1:]) / self.kspace.crop)
+
+    def check(self, reader: KspaceReader, index: int) -> int:
+        """Read the slice, and see that it has a centre to find coil maps from."""
+        raw = reader.read(index)
+        noise = self._noise_scan(len(raw.values))
+        if isinstance(raw, ScatteredSlice):
+            scatter = self._scatter(reader, raw)
+            self._moves(reader, VERSION)
+            if not self.kspace.as_stored:
+                require_matching(scatter, reader.path)
+            return checksum(raw.values, scatter.trajectory.positions, noise, raw.noise)
+        moves = self._moves(reader, VERSION)
+        grid = self._grid(centred(raw, moves), reader.path)
+        if moves != STILL:  # The checksum is of the file as it is, whatever a version makes of it.
+            grid = undersample(to_grid(raw, None, self.image_size), self.mask)
+        return checksum(raw.values, raw.target, grid.points, noise, raw.noise, raw.reference)
+
+    def _prepared(
+        self, reader: KspaceReader, raw: KspaceSlice | ScatteredSlice, version: int
+    ) -> Grid | Scatter:
+        if isinstance(raw, ScatteredSlice):
+            return self._scatter(reader, raw)
+        return self._grid(centred(raw, self._moves(reader, version)), reader.path)
+
+    def _moves(self, reader: KspaceReader, version: int) -> Moves:
+        return STILL if self.kspace.as_stored or version == 1 else inspect(reader)
+
+    def _grid(self, raw: KspaceSlice, path: Path) -> Grid:
+        crop = self._crop(raw.values.shape[1:], path)
+        grid = undersample(to_grid(raw, crop, self.image_size), self.mask)
+        require(
+            min(grid.crop) >= MIN_SIDE,
+            f"{path} gives an image of {grid.crop}, under {MIN_SIDE} pixels a side. "
+            "Check data.axes and data.image_size.",
+        )
+        width = calibration_width(grid.calibration_points, coil_maps.MIN_CALIBRATION)
+        require(
+            width == coil_maps.MIN_CALIBRATION or not raw.values.any(),
+            f"{path} has {width} fully measured lines at the centre of k-space, but coil maps and "
+            f"phase need {coil_maps.MIN_CALIBRATION}. Raise data.mask.centre, or check that "
+            "k-space is centred and that data.axes is right.",
+        )
+        return grid
+
+    def _scatter(self, reader: KspaceReader, raw: ScatteredSlice) -> Scatter:
+        placement = self._once(("placement", reader), lambda: self._placement(reader))
+        scatter = to_scatter(raw, placement, self.mask, reader.path)
+        return replace(scatter, crop=self._crop(scatter.crop, reader.path) or scatter.crop)
+
+    def _placement(self, reader: KspaceReader) -> Placement:
+        """Place the middle slice. Where nothing gives the image's size, it is the object's."""
+        raw = reader.read(reader.header.slices // 2)
+        assert isinstance(raw, ScatteredSlice)
+        placement = place(raw, self.image_size, reader.path)
+        if not placement.guessed:
+            return placement
+        scatter = to_scatter(raw, placement, MaskSettings("none"), reader.path)
+        placement = place(raw, max(widened(scatter).trajectory.shape), reader.path)
+        words = "the image's size was chosen from the data, and data.image_size sets another"
+        return replace(placement, assumed=(*placement.assumed, words))
+
+    def _crop(self, shape: tuple[int, ...], path: Path) -> tuple[int, ...] | None:
+        crop = tuple(self.kspace.crop) if self.kspace.crop else None
+        require(
+            not crop or (crop[0] <= shape[0] and crop[1] <= shape[1]),
+            f"data.kspace.crop {crop} is larger than the grid {shape} of {path}. Lower it.",
+        )
+        return crop
+
+    def _noise_scan(self, coils: int) -> Tensor | None:
+        path = self.kspace.noise_scan
+        return coil_noise.read_noise_scan(Path(path).expanduser(), coils) if path else None
+
+    def _once(self, key: tuple[Hashable, ...], find: Callable[[], T]) -> T:
+        """Remember the latest answer of each kind, as a file's slices come one after another."""
+        if self._known.get(key[0], (None,))[0] != key:
+            self._known[key[0]] = key, find()
+        known: T = self._known[key[0]][1]
+        return known
