@@ -1,7 +1,7 @@
 """Find the measurements, protocols and readouts in a Siemens file.
 
 twixtools knows the layouts. Its `read_twix` keeps an object for each channel of each readout and
-never ends on a damaged length, so the readouts are walked here.
+trusts a damaged length, so the readouts are walked here.
 """
 
 import re
