@@ -30,7 +30,8 @@ def run(data: Path | None, output: Path, *parts: str) -> str:
 
 
 def _noisy(kspace: Tensor, level: float = 0.01) -> Tensor:
-    return kspace + level * torch.randn_like(kspace)
+    random = torch.Generator().manual_seed(0)
+    return kspace + level * torch.randn(kspace.shape, dtype=kspace.dtype, generator=random)
 
 
 def _write(path: Path, kspace: Tensor, lines: list[int]) -> Path:
