@@ -32,7 +32,8 @@ def test_the_density_is_the_ramp_where_spokes_are_close_and_one_on_a_grid():
     assert density(grid, (16, 11)).tolist() == pytest.approx([1] * len(grid), abs=0.01)
 
 
-def test_tempering_holds_back_the_crowded_centre_alone_and_each_chain_keeps_its_noise():
+def tempered_curvatures():
+    """Return an operator, and two chains' Hessians when tempered to a curvature of 60."""
     positions = torch.tensor(radial(16, 12)).flatten(0, 1)
     operator = NonCartesian(torch.ones(1, 12, 12) + 0j, Trajectory(positions, (12, 12)), 2)
     fitted = torch.tensor([0.1, 0.3]).view(2, 1, 1, 1)
@@ -46,6 +47,16 @@ def test_tempering_holds_back_the_crowded_centre_alone_and_each_chain_keeps_its_
         )
         for n in (0, 1)
     )
+    return operator, first, second
+
+
+@pytest.mark.xfail(strict=True, reason="It reaches 42: tempering holds the centre back too far.")
+def test_tempering_uses_most_of_the_curvature_that_it_is_allowed():
+    assert 45 < torch.linalg.eigvalsh(tempered_curvatures()[1])[-1] < 65
+
+
+def test_tempering_holds_back_the_crowded_centre_alone_and_each_chain_keeps_its_noise():
+    operator, first, second = tempered_curvatures()
     assert torch.linalg.eigvalsh(first)[-1] <= 60 < operator.norm() / 0.1 / 2
     # A wave at the edge of k-space feels the whole weight.
     wave = (

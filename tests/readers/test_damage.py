@@ -1,7 +1,6 @@
 """A file of any format that is cut short, or has its header changed, opens or gives one line."""
 
 import faulthandler
-import re
 import tracemalloc
 from pathlib import Path
 
@@ -133,12 +132,21 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write, ca
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             faulthandler.cancel_dump_traceback_later()
-        assert re.search(r"\ba\.\w|slice00001", message)
+        assert Path(name).stem + "." in message
         assert not (refused and (caplog.records or recwarn.list))
         assert message.isprintable()
         assert peak < 2**28
 
     check()
+
+
+@pytest.mark.xfail(strict=True, reason="The flat field is blamed, as it no longer fits.")
+def test_a_2detect_sinogram_whose_width_is_damaged_is_the_file_that_is_named():
+    path = Path("slice00001/mode2/sinogram.tif")
+    detect_raw(path)
+    path.write_bytes(damaged(path.read_bytes(), np.random.default_rng(46)))
+    with pytest.raises(InputError, match=r"sinogram\.tif"):
+        read_all(str(path), "sinograms")
 
 
 def test_a_heap_that_would_hang_hdf5_is_refused():
