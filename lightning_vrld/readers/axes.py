@@ -50,6 +50,11 @@ class Labelled:
         return sorted(letters, key=lambda letter: stride.get(letter, 0))
 
 
+def whole(array: Any) -> Array:
+    """Read all of an array that may still be on disk."""
+    return np.asarray(array[(slice(None),) * len(array.shape)])
+
+
 def is_complex(array: Any) -> bool:
     """Say whether an array holds complex numbers, as such or as MATLAB's records of two parts."""
     return bool(array.dtype.kind == "c" or array.dtype.names == ("real", "imag"))

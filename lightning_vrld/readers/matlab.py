@@ -13,6 +13,7 @@ import numpy as np
 import scipy.io
 
 from lightning_vrld.errors import require
+from lightning_vrld.readers.axes import whole
 from lightning_vrld.readers.mat5 import count_values
 from lightning_vrld.readers.named import NamedArrays, is_numeric
 from lightning_vrld.readers.reader import MAX_VALUES
@@ -117,6 +118,6 @@ def _helsinki_geometry(arrays: dict[str, Any], struct: str) -> dict[str, Any]:
     for theirs, ours in names.items():
         array = arrays.get(f"{struct}parameters.{theirs}", arrays.get(f"{struct}{theirs}"))
         if array is not None and math.prod(array.shape) <= MAX_VALUES:
-            values = np.ravel(array[(slice(None),) * len(array.shape)]).astype(float)
+            values = np.ravel(whole(array)).astype(float)
             geometry[ours] = values if ours == "angles" else values.item()
     return geometry

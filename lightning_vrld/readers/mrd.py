@@ -14,7 +14,14 @@ from lightning_vrld.errors import require
 from lightning_vrld.readers.hdf5 import Hdf5
 from lightning_vrld.readers.mrd_header import numbers, text
 from lightning_vrld.readers.raw.base import RawReader
-from lightning_vrld.readers.raw.readouts import TABLE, Encoding, Readouts, left_out, most_common
+from lightning_vrld.readers.raw.readouts import (
+    TABLE,
+    Encoding,
+    Readouts,
+    left_out,
+    most_common,
+    set_roles,
+)
 from lightning_vrld.readers.reader import Array
 
 _NOT_IMAGING = (
@@ -88,8 +95,7 @@ class Ismrmrd(RawReader):
                 self._encoding(header, space).field[:2], encoding.field[:2], rtol=0.02
             ):
                 table["calibration"] &= spaces != space
-        unused = ~(table["image"] | table["calibration"] | table["noise"])
-        return Readouts(table, encoding, poses, left_out(int(unused.sum())))
+        return Readouts(table, encoding, poses, left_out(table))
 
     def _describe(self, heads: Array, rows: Array) -> None:
         """Fill rows of the table from acquisitions' headers."""
@@ -103,13 +109,14 @@ class Ismrmrd(RawReader):
             not flagged(*(f"COMPRESSION{number}" for number in range(1, 5))).any(),
             f"{self.path} holds compressed acquisitions. Convert it again without compression.",
         )
-        rows["noise"], rows["reversed"] = flagged("IS_NOISE_MEASUREMENT"), flagged("IS_REVERSE")
-        usable = ~rows["noise"] & ~flagged(*(f"IS_{name}" for name in _NOT_IMAGING))
-        both, only = (
-            flagged("IS_PARALLEL_CALIBRATION_AND_IMAGING"),
-            flagged("IS_PARALLEL_CALIBRATION"),
+        set_roles(
+            rows,
+            noise=flagged("IS_NOISE_MEASUREMENT"),
+            other=flagged(*(f"IS_{name}" for name in _NOT_IMAGING)),
+            calibration=flagged("IS_PARALLEL_CALIBRATION"),
+            both=flagged("IS_PARALLEL_CALIBRATION_AND_IMAGING"),
         )
-        rows["image"], rows["calibration"] = usable & (both | ~only), usable & (both | only)
+        rows["reversed"] = flagged("IS_REVERSE")
         for ours, theirs in _COUNTERS.items():
             rows[ours] = heads["idx"][theirs]
         for ours, theirs in _FIELDS.items():

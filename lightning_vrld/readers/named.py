@@ -12,7 +12,7 @@ import numpy as np
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.readers import trajectories
 from lightning_vrld.readers.arrays import BareArray
-from lightning_vrld.readers.axes import is_complex, is_pairs, long_axes
+from lightning_vrld.readers.axes import is_complex, is_pairs, long_axes, whole
 from lightning_vrld.readers.hdf5 import Hdf5
 from lightning_vrld.readers.reader import Array, StrayFile
 
@@ -87,10 +87,10 @@ class NamedArrays(BareArray):
         if parts[0] is None or parts[1] is None or len(long_axes(parts[0].shape)) < 2:
             return None  # Vectors only label the axes of a grid.
         self._require_small(int(np.prod(parts[0].shape, dtype=float)))
-        whole = [_whole(part) for part in parts if part is not None]
-        if all(any(not np.ptp(part, axis).any() for axis in (0, 1)) for part in whole[:2]):
+        grids = [whole(part) for part in parts if part is not None]
+        if all(any(not np.ptp(part, axis).any() for axis in (0, 1)) for part in grids[:2]):
             return None  # And so does `meshgrid`.
-        return trajectories.coordinates(np.stack(whole, -1), f"kx, ky in {self.path}")
+        return trajectories.coordinates(np.stack(grids, -1), f"kx, ky in {self.path}")
 
 
 class Hdf5Arrays(NamedArrays):
@@ -138,10 +138,6 @@ def _is_trajectory(name: str, array: Any) -> bool:
         return False
     steps = (np.median(abs(np.diff(radius, axis=axis))) for axis in range(radius.ndim))
     return bool(min(steps) < 0.05 * radius.max())
-
-
-def _whole(array: Any) -> Array:
-    return np.asarray(array[(slice(None),) * len(array.shape)])
 
 
 def _leaf(name: str) -> str:

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from lightning_vrld.errors import require
 from lightning_vrld.readers.raw.base import RawReader
-from lightning_vrld.readers.raw.readouts import TABLE, Encoding, Readouts, left_out
+from lightning_vrld.readers.raw.readouts import TABLE, Encoding, Readouts, left_out, set_roles
 from lightning_vrld.readers.reader import Array
 from lightning_vrld.readers.twix import Measurement, Protocol, is_vb_file, spans_of, walk
 
@@ -53,7 +53,6 @@ class Siemens(RawReader):
                 table, encoding = _describe(measurement, is_vb_file(file))
                 if table["image"].any():
                     break
-            unused = ~(table["image"] | table["calibration"] | table["noise"])
             heads = measurement.heads[table["image"]]
             firsts = np.unique(heads["Counter"]["Sli"], return_index=True)[1]
             poses = {int(head["Counter"]["Sli"]): _pose(head) for head in heads[firsts]}
@@ -69,7 +68,7 @@ class Siemens(RawReader):
             "some lines ask for a gain correction that was not applied, so the contrast may be "
             "off": uncorrected.any() and not uncorrected.all(),
         }
-        assumed = (*(words for words, holds in said.items() if holds), *left_out(int(unused.sum())))
+        assumed = (*(words for words, holds in said.items() if holds), *left_out(table))
         return Readouts(table, encoding, poses, assumed)
 
     def _fetch(self, places: Array) -> Iterator[tuple[Array, Array]]:
@@ -87,10 +86,14 @@ def _describe(measurement: Measurement, is_vb: bool) -> tuple[Array, Encoding]:
     """Return the table of a measurement's readouts, and what its protocol says."""
     heads, flagged = measurement.heads, measurement.flagged
     table, counters = np.zeros(len(heads), TABLE), heads["Counter"]
-    table["place"], table["noise"] = measurement.places, flagged("NOISEADJSCAN")
-    usable = ~table["noise"] & ~flagged(*_NOT_IMAGING)
-    both, only = flagged("PATREFANDIMASCAN"), flagged("PATREFSCAN")
-    table["image"], table["calibration"] = usable & (both | ~only), usable & (both | only)
+    set_roles(
+        table,
+        noise=flagged("NOISEADJSCAN"),
+        other=flagged(*_NOT_IMAGING),
+        calibration=flagged("PATREFSCAN"),
+        both=flagged("PATREFANDIMASCAN"),
+    )
+    table["place"] = measurement.places
     table["reversed"], table["centre"] = flagged("REFLECT"), heads["CenterCol"]
     table["coils"], table["samples"] = heads["UsedChannels"], heads["SamplesInScan"]
     for ours, theirs in _COUNTERS.items():

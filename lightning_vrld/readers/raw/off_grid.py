@@ -93,9 +93,10 @@ class OffGrid(Assembler):
 
     def _readouts(self, rows: Array, image: int) -> Iterator[tuple[Array, Array]]:
         """Yield the kept samples and positions of some of an image's rows."""
-        for row, (values, positions) in zip(rows, self.kept(rows), strict=True):
+        numbers = self._numbers(rows, image) if self.trajectory else rows
+        for row, number, (values, positions) in zip(rows, numbers, self.kept(rows), strict=True):
             if self.trajectory:
-                positions = self._given[self._number(row, image)]
+                positions = self._given[number]
                 before = self.readouts.table["before"][row] * (len(positions) > values.shape[1])
                 positions = positions[before : before + values.shape[1]]
             require(
@@ -122,29 +123,28 @@ class OffGrid(Assembler):
         )
         return positions.reshape(-1, *positions.shape[-2:])
 
-    def _number(self, row: int, image: int) -> int:
-        """Find a row's readout in the trajectory file: by its place in the scan, or by its line."""
+    def _numbers(self, rows: Array, image: int) -> Array:
+        """Find rows of one partition in the trajectory file: by their lines, or by their order."""
         table, count = self.readouts.table, len(self._given)
         if count == len(self._imaging):
-            lines = table["line"][self._imaging]
-            is_counted = self._lines == count == len(set(lines))
-            return int(table["line"][row] if is_counted else np.searchsorted(self._imaging, row))
-        if count == self._lines > 1:
-            return int(table["line"][row])
-        rows = self.sorted.images[image].rows
-        if count != len(rows):
-            rows = rows[table["partition"][rows] == table["partition"][row]]
+            is_counted = count == self._lines[-1] + 1 == len(self._lines)
+            return table["line"][rows] if is_counted else np.searchsorted(self._imaging, rows)
+        if count == self._lines[-1] + 1 > 1:
+            return table["line"][rows]
+        among = self.sorted.images[image].rows
+        if count != len(among):
+            among = among[table["partition"][among] == table["partition"][rows[0]]]
         require(
-            not len(rows) % count,
-            f"{self.path} has {len(rows)} readouts an image, but its trajectory has {count}. Give "
+            not len(among) % count,
+            f"{self.path} has {len(among)} readouts an image, but its trajectory has {count}. Give "
             "the one that belongs to it.",
         )
-        return int(np.searchsorted(rows, row)) % count
+        return np.searchsorted(among, rows) % count
 
     @cached_property
     def _imaging(self) -> Array:
         return np.sort(np.concatenate([image.rows for image in self.sorted.images]))
 
     @cached_property
-    def _lines(self) -> int:
-        return int(self.readouts.table["line"][self._imaging].max()) + 1
+    def _lines(self) -> Array:
+        return np.unique(self.readouts.table["line"][self._imaging])

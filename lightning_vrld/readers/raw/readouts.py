@@ -84,6 +84,15 @@ def most_common(values: Array) -> int:
     return int(found[counts.argmax()])
 
 
-def left_out(count: int) -> tuple[str, ...]:
-    """Say that readouts are not used."""
+def set_roles(table: Array, *, noise: Array, other: Array, calibration: Array, both: Array) -> None:
+    """Fill in what readouts are for. `both` marks calibration lines that are imaging lines too."""
+    usable = ~noise & ~other
+    table["noise"] = noise
+    table["image"] = usable & (both | ~calibration)
+    table["calibration"] = usable & (both | calibration)
+
+
+def left_out(table: Array) -> tuple[str, ...]:
+    """Say how many readouts have no role."""
+    count = int(np.sum(~(table["image"] | table["calibration"] | table["noise"])))
     return (f"{count} navigator, correction or dummy readouts were left out",) * (count > 0)
