@@ -7,7 +7,14 @@ import numpy as np
 import tifffile
 
 from lightning_vrld.errors import require
-from lightning_vrld.readers.reader import MAX_VALUES, Array, Header, Reader, naming_faults
+from lightning_vrld.readers.reader import (
+    MAX_VALUES,
+    Array,
+    BoundedFile,
+    Header,
+    Reader,
+    naming_faults,
+)
 from lightning_vrld.readers.slices import SinogramSlice, line_integrals, transmission
 
 SOURCE_ORIGIN = 431.019989
@@ -47,18 +54,26 @@ class DetectRaw(Reader[SinogramSlice]):
         return locate(path) is not None and path.name.lower() == FILES["sinograms"]
 
     def _probe(self) -> Header:
-        with tifffile.TiffFile(self.path) as tiff:
+        with BoundedFile(self.path) as file, tifffile.TiffFile(file) as tiff:
             views, detectors = tiff.pages.first.shape
         return Header(1, (views - 1, detectors // 2))
 
     def _binned(self, name: str) -> Array:
         beside = {path.name.lower(): path for path in self.path.parent.iterdir()}
         require(name in beside, f"{self.path.parent} lacks {name}. Unpack the whole raw archive.")
-        with naming_faults(beside[name]), tifffile.TiffFile(beside[name]) as tiff:
+        with (
+            naming_faults(beside[name]),
+            BoundedFile(beside[name]) as file,
+            tifffile.TiffFile(file) as tiff,
+        ):
             require(
                 tiff.pages.first.size <= MAX_VALUES, f"{beside[name]} is too large for 2DeteCT."
             )
             values = self.finite(tiff.pages.first.asarray())
+            require(
+                values.size % (2 * self.header.shape[1]) == 0,
+                f"{beside[name]} is not as wide as {self.path}. Unpack both again.",
+            )
             summed: Array = values.reshape(-1, self.header.shape[1], 2).sum(-1)
         return summed
 

@@ -8,7 +8,7 @@ from pydicom import pixels
 
 from lightning_vrld.errors import require
 from lightning_vrld.readers.images import AIR, luminance
-from lightning_vrld.readers.reader import Array, Header, Reader, StrayFile
+from lightning_vrld.readers.reader import Array, BoundedFile, Header, Reader, StrayFile
 
 
 class Dicom(Reader[Array]):
@@ -22,7 +22,8 @@ class Dicom(Reader[Array]):
         return head[128:132] == b"DICM"
 
     def _tags(self) -> pydicom.Dataset:
-        return pydicom.dcmread(self.path, stop_before_pixels=True)
+        with BoundedFile(self.path) as file:
+            return pydicom.dcmread(file, stop_before_pixels=True)
 
     def _probe(self) -> Header:
         tags = self._tags()
@@ -36,9 +37,8 @@ class Dicom(Reader[Array]):
     def _read(self, index: int) -> Array:
         tags = self._tags()
         deflated = tags.file_meta.TransferSyntaxUID.is_deflated  # Cannot be read frame by frame.
-        values = pixels.pixel_array(
-            pydicom.dcmread(self.path) if deflated else self.path, index=index
-        )
+        with BoundedFile(self.path) as file:
+            values = pixels.pixel_array(pydicom.dcmread(file) if deflated else file, index=index)
         if tags.PhotometricInterpretation == "PALETTE COLOR":
             values = pixels.apply_color_lut(values, tags)
         if values.ndim == 3:

@@ -1,6 +1,5 @@
 """MATLAB's `.mat` files, of version 7.3 or earlier."""
 
-import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from lightning_vrld.errors import require
 from lightning_vrld.readers.axes import whole
 from lightning_vrld.readers.mat5 import count_values
 from lightning_vrld.readers.named import NamedArrays, is_numeric
-from lightning_vrld.readers.reader import MAX_VALUES
+from lightning_vrld.readers.reader import MAX_VALUES, BoundedFile
 
 MOST_ARRAYS = 10_000
 
@@ -43,7 +42,7 @@ class Matlab(NamedArrays):
 
 @lru_cache(maxsize=1)
 def _read_whole(path: Path, *_version: int) -> dict[str, Any]:
-    with path.open("rb") as file:
+    with BoundedFile(path) as file:
         is_v4 = scipy.io.matlab.matfile_version(file)[0] == 0
         values = path.stat().st_size // 8 if is_v4 else count_values(file)
         require(
@@ -51,9 +50,7 @@ def _read_whole(path: Path, *_version: int) -> dict[str, Any]:
             f"{path} holds more than the limit of {MAX_VALUES} values for a format that is read "
             "whole. Save it with -v7.3, which is read a slice at a time.",
         )
-        # Asked for more than there is, a file makes room for it all, and a buffer does not.
-        source = io.BytesIO(path.read_bytes()) if is_v4 else file
-        return _flattened(scipy.io.loadmat(source, simplify_cells=True))
+        return _flattened(scipy.io.loadmat(file, simplify_cells=True))
 
 
 @dataclass(frozen=True)

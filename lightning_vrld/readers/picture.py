@@ -4,7 +4,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from lightning_vrld.readers.images import luminance
-from lightning_vrld.readers.reader import Array, Header, Reader
+from lightning_vrld.readers.reader import Array, BoundedFile, Header, Reader
 
 
 class Picture(Reader[Array]):
@@ -14,11 +14,11 @@ class Picture(Reader[Array]):
     signatures = (b"\x89PNG", b"\xff\xd8\xff")
 
     def _probe(self) -> Header:
-        with Image.open(self.path) as picture:
+        with BoundedFile(self.path) as file, Image.open(file) as picture:
             return Header(1, (picture.height, picture.width))
 
     def _read(self, index: int) -> Array:
-        with Image.open(self.path) as stored:
+        with BoundedFile(self.path) as file, Image.open(file) as stored:
             picture = ImageOps.exif_transpose(stored)
             if picture.mode in ("L", "F") or picture.mode.startswith("I"):
                 return self.finite(np.asarray(picture))

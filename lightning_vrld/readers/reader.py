@@ -1,5 +1,6 @@
 """What every reader gives: a file's description now, and its slices on demand."""
 
+import io
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -192,6 +193,18 @@ class Reader(ABC, Generic[T]):
 
     @abstractmethod
     def _read(self, index: int) -> T: ...
+
+
+class BoundedFile(io.BufferedReader):
+    """A file for a library that trusts a stored length. `read` would make room for all of it."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(str(path)))
+        self._size = path.stat().st_size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        """Read no more than there is."""
+        return super().read(None if size is None else min(size, self._size))
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import tifffile
 from lightning_vrld.errors import require
 from lightning_vrld.readers.arrays import BareArray
 from lightning_vrld.readers.images import luminance
-from lightning_vrld.readers.reader import Array, Header, Reader
+from lightning_vrld.readers.reader import Array, BoundedFile, Header, Reader
 
 
 class Tiff(Reader[Array]):
@@ -18,12 +18,12 @@ class Tiff(Reader[Array]):
     signatures = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
     def _probe(self) -> Header:
-        with tifffile.TiffFile(self.path) as tiff:
+        with BoundedFile(self.path) as file, tifffile.TiffFile(file) as tiff:
             page = tiff.pages.first
             return Header(len(tiff.pages), (page.imagelength, page.imagewidth))
 
     def _read(self, index: int) -> Array:
-        with tifffile.TiffFile(self.path) as tiff:
+        with BoundedFile(self.path) as file, tifffile.TiffFile(file) as tiff:
             page = tiff.pages[index].aspage()
             require(
                 (page.imagelength, page.imagewidth) == self.header.shape,
@@ -47,6 +47,6 @@ class TiffSinogram(BareArray):
     holds = ("sinograms",)
 
     def _load(self) -> tuple[Array, dict[str, Any]]:
-        with tifffile.TiffFile(self.path) as tiff:
+        with BoundedFile(self.path) as file, tifffile.TiffFile(file) as tiff:
             self._require_small(tiff.series[0].size)
             return tiff.series[0].asarray(), {}

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from lightning_vrld import InputError
@@ -115,6 +115,7 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write, ca
     stored = Path(name).read_bytes()
 
     @settings(max_examples=40, suppress_health_check=list(HealthCheck))
+    @example(51998)  # A PNG chunk claims a gigabyte.
     @given(st.integers(0, 2**32))
     def check(seed):
         Path(name).unlink()
@@ -140,8 +141,7 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write, ca
     check()
 
 
-@pytest.mark.xfail(strict=True, reason="The flat field is blamed, as it no longer fits.")
-def test_a_2detect_sinogram_whose_width_is_damaged_is_the_file_that_is_named():
+def test_a_2detect_sinogram_whose_width_is_damaged_is_named():
     path = Path("slice00001/mode2/sinogram.tif")
     detect_raw(path)
     path.write_bytes(damaged(path.read_bytes(), np.random.default_rng(46)))
