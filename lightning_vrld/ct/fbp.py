@@ -1,30 +1,34 @@
 """Filtered back-projection, for parallel and fan beams and any list of angles."""
 
 import math
+from functools import partial
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.ct.geometry import Geometry
+from lightning_vrld.hardware import in_threads, shares_of
 
 
 def fbp(sinogram: Tensor, geometry: Geometry) -> Tensor:
-    """Reconstruct an image (H, W) from line integrals (views, detectors)."""
+    """Reconstruct an image (H, W) from line integrals (views, detectors), on the host."""
+    from lightning_vrld.ct.kernels import back_project  # Here, so that MRI never waits for numba.
+
     fan_angles = torch.atan(geometry.positions() / geometry.source)
     weights = _ray_weights(geometry, fan_angles) * fan_angles.cos()
     filtered = ramp_filter(sinogram * weights.to(sinogram)) / geometry.spacing
-    down = (torch.arange(geometry.shape[0]) - geometry.pivot[0]).to(sinogram)[:, None]
-    right = (torch.arange(geometry.shape[1]) - geometry.pivot[1]).to(sinogram)
-    image = sinogram.new_zeros(geometry.shape)
-    for view, angle in zip(filtered, geometry.angles, strict=True):
-        cos, sin = math.cos(angle), math.sin(angle)
-        magnification = 1 / (1 - (right * sin + down * cos) / geometry.source)
-        element = (right * cos - down * sin) * magnification / geometry.spacing + geometry.offset
-        grid = torch.stack([element * (2 / geometry.detectors), torch.zeros_like(element)], -1)
-        values = F.grid_sample(view.view(1, 1, 1, -1), grid[None], align_corners=False)[0, 0]
-        image.addcmul_(values, magnification.square())
-    return image
+    views, image = F.pad(filtered.float(), (1, 2)).numpy(), np.zeros(geometry.shape, np.float32)
+    downs, rights = (
+        np.arange(side, dtype=np.float32) - at
+        for side, at in zip(geometry.shape, geometry.pivot, strict=True)
+    )
+    centre = (geometry.detectors + 1) / 2 + geometry.offset
+    rays = (np.array(geometry.angles, float), geometry.spacing, centre, 1 / geometry.source)
+    cuts = shares_of(len(image), len(views) * len(rights))
+    in_threads([partial(back_project, image[c], downs[c], rights, views, *rays) for c in cuts])
+    return torch.from_numpy(image)
 
 
 def ramp_filter(sinogram: Tensor) -> Tensor:

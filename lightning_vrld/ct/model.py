@@ -6,11 +6,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from lightning_vrld.ct.compiled import best_projector
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.inverse import Scan, Storage
 
-_shared_projector = lru_cache(maxsize=1)(Projector)
+_shared_projector = lru_cache(maxsize=1)(best_projector)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,6 @@ class CtScan(Scan):
     gains: Tensor | None = None
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> Projector:
-        """Return the projector. Slices with one geometry and no gains share its matrices."""
-        build = _shared_projector if self.gains is None else Projector
+        """Return the projector. Slices with one geometry and no gains share it, and its step size."""
+        build = _shared_projector if self.gains is None else best_projector
         return build(self.geometry, self.gains, device)

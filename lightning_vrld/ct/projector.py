@@ -1,4 +1,4 @@
-"""The CT projector, in blocks of views, by Joseph's method.
+"""The CT projector in plain torch, for GPUs: blocks of views, by Joseph's method.
 
 Each ray is sampled where it crosses each row, or each column if it runs closer to that way, by
 linear interpolation. The same weights are either stored as sparse matrices, which is faster, or

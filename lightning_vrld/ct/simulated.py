@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import half_circle
 from lightning_vrld.ct.model import CtScan
@@ -22,8 +23,7 @@ class SimulatedCt(Simulation):
     views: int = 180
 
     def _operator(self, shape: tuple[int, ...], storage: Storage) -> Projector:
-        # Not the sampler's projector, whose rounding depends on the matrices that it has stored.
-        return Projector(half_circle(shape, self.views))
+        return CompiledProjector(half_circle(shape, self.views))
 
     def _scan(self, operator: Projector, y: Tensor, **fields: Any) -> CtScan:
         return CtScan(geometry=operator.geometry, y=y, guess=fbp(y, operator.geometry), **fields)
