@@ -3,6 +3,8 @@
 import sys
 
 from lightning_vrld.cli import main
+from lightning_vrld.process import keep_freed_memory
 
 if __name__ == "__main__":
+    keep_freed_memory()
     sys.exit(main(sys.argv[1:]))

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped, require, suggest
+from lightning_vrld.process import importing
 from lightning_vrld.shell.configs import presets
 from lightning_vrld.shell.listing import COMMANDS
 from lightning_vrld.shell.precheck import help_text, precheck
@@ -26,7 +27,9 @@ def main(arguments: Sequence[str]) -> int:
             print(help_text(name), flush=True)
         else:
             precheck(name, rest)
-            getattr(importlib.import_module(module), name.title())(rest).execute()
+            with importing():
+                command = getattr(importlib.import_module(module), name.title())
+            command(rest).execute()
     except InputError as error:
         return _fail(error, 2)
     except (DivergenceError, RunFailed) as error:

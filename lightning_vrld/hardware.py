@@ -28,7 +28,7 @@ def peak_memory_mb(device: torch.device) -> float:
 
 
 def shares_of(count: int, work: int) -> list[slice]:
-    """Cut items, of so much work each, into a share for each of torch's threads that is worth it."""
+    """Cut items, of so much work each, into a share for each thread that they are worth."""
     threads = max(1, min(torch.get_num_threads(), count * work // 2**18))
     return [slice(count * n // threads, count * (n + 1) // threads) for n in range(threads)]
 

@@ -57,10 +57,13 @@ class Predict(ScanCommand):
     def finish(self) -> None:
         """Write what needs every slice."""
         store, output = self.store, self.output
-        for name, tasks in store.volumes.items():
+        for name in store.volumes:
             store.assemble(name, even_if_incomplete=True)
-            if self.config.nifti and store.volume_path(name).exists():
-                export_nifti(store.volume_path(name), tasks[0], output / "nifti")
+        if self.config.nifti:
+            results = [(store.volume_path(name), own[0]) for name, own in store.volumes.items()]
+            export_nifti(
+                [(path, task) for path, task in results if path.exists()], output / "nifti"
+            )
         previews = [
             report.preview(result, len(store.tasks), task.baseline)
             for task, result in store.load_all()

@@ -40,7 +40,7 @@ class _Bundle:
     lengths: Array
 
     def pairs(self, x: Tensor) -> Iterator[tuple[slice, Array]]:
-        """Yield each two chains of images (chains, 1, H, W), as a view whose rows the rays cross."""
+        """Yield each two chains of images (chains, 1, H, W), viewed so that rays cross rows."""
         images = x.numpy()[:, 0].swapaxes(1, 2) if self.turned else x.numpy()[:, 0]
         return ((slice(n, n + 2), images[n : n + 2]) for n in range(0, len(x), 2))
 

@@ -42,10 +42,11 @@ def _match_opposite_views(values: Array, angles: Array) -> float:
     )
 
 
-def noise_level(values: Array, gains: Array) -> float:
+def noise_level(values: Array, gains: Array | None = None) -> float:
     """Estimate the noise of `gains * values` (views, detectors), from each view's roughness."""
     # Elements two apart: a scintillator's blur ties neighbours together and would hide noise.
-    curvature = (values[:, 4:] - 2 * values[:, 2:-2] + values[:, :-4]) * gains[:, 2:-2]
+    curvature = values[:, 4:] - 2 * values[:, 2:-2] + values[:, :-4]
+    curvature = curvature if gains is None else curvature * gains[:, 2:-2]
     informative = np.abs(curvature[curvature != 0])  # Air may have been clipped to zero.
     return float(np.median(informative)) / 0.6745 / 6**0.5 if informative.size else 0.0
 
@@ -64,5 +65,6 @@ def noise_bound(values: Array, gains: Array, angles: Array) -> float:
     phases = np.outer(angles, np.arange(harmonics + 1))
     waves, moments = np.hstack([np.cos(phases), np.sin(phases[:, 1:])]), values @ weights
     fit, _, rank, _ = np.linalg.lstsq(waves, moments)
-    spreads = np.maximum(gains, 1e-3) ** -2.0 @ weights**2
+    # A ray with no weight has been filled in from its neighbours, and is no noisier than they are.
+    spreads = np.where(gains > 0, gains, 1).clip(1e-3) ** -2.0 @ weights**2
     return float(np.sqrt(np.sum((moments - waves @ fit) ** 2 / spreads) / (4 * (views - rank))))

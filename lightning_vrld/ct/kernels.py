@@ -21,11 +21,12 @@ TILE = 256
 """The rays that cross a band together. They stay in the level 1 cache."""
 
 
-def _compiled(signature: str | None = None) -> Callable[[Any], Any]:
+def _compiled(signature: str) -> Callable[[Any], Any]:
     """Compile once, and keep the code on disk if there is anywhere to write it."""
 
     def decorate(function: Any) -> Any:
-        options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
+        # NaN keeps its meaning, so that a chain which diverges is seen to.
+        options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
         try:
             return numba.njit(signature, cache=True, **options)(function)
         except (RuntimeError, OSError):
@@ -34,8 +35,7 @@ def _compiled(signature: str | None = None) -> Callable[[Any], Any]:
     return decorate
 
 
-@intrinsic
-def _add_sample(_: Any, target: Any, i: Any, source: Any, j: Any, fraction: Any) -> Any:
+def _sample_adder(_: Any, target: Any, i: Any, source: Any, j: Any, fraction: Any) -> Any:
     """Do `target[i] += source[j] * (1, 1, fraction, fraction)` on contiguous float32 (n, 4).
 
     It is spelt out as one vector operation, which numba does not find by itself.
@@ -56,6 +56,16 @@ def _add_sample(_: Any, target: Any, i: Any, source: Any, j: Any, fraction: Any)
         builder.store(total, row(0), align=4)
 
     return numba.void(target, i, source, j, fraction), generate
+
+
+_add_sample: Any = intrinsic(_sample_adder)
+
+
+@_compiled("f4(f4, f4)")
+def _clamped(at: Any, last: Any) -> Any:
+    """Keep a place within [0, last], even NaN: nothing else checks the indices."""
+    at = at if at > 0 else np.float32(0)
+    return at if at < last else last
 
 
 @_compiled("void(f4[:, :, ::1], i8, f4[::1], f4[::1], f4[:, ::1], b1)")
@@ -82,7 +92,7 @@ def _cross(cells: Array, top: int, starts: Array, strides: Array, sums: Array, b
         for row in range(len(cells)):
             line, depth = cells[row], np.float32(top + row)
             for ray in range(len(start)):  # A loop of its own, so that it is vectorised.
-                at = min(max(start[ray] + depth * stride[ray], np.float32(0)), last)
+                at = _clamped(start[ray] + depth * stride[ray], last)
                 places[ray] = np.int32(at)
                 fractions[ray] = at - np.float32(np.int32(at))
             if back:
@@ -188,7 +198,7 @@ def back_project(
             for column in range(len(rights)):
                 zoom = one / (one - (rights[column] * sin + down * cos) * nearness)
                 at = (rights[column] * cos - down * sin) * zoom / spacing + centre
-                at = min(max(at, np.float32(0)), last)
+                at = _clamped(at, last)
                 left = np.uint32(at)
                 rise = values[left + np.uint32(1)] - values[left]
                 line[column] += (values[left] + (at - np.float32(left)) * rise) * zoom * zoom

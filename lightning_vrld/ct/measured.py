@@ -4,24 +4,28 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_vrld.ct.binning import binned
+from lightning_vrld.ct.cleaning import cleaned
 from lightning_vrld.ct.estimates import find_centre, noise_bound, noise_level
+from lightning_vrld.ct.extent import Extent, whole_object
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.model import CtScan
 from lightning_vrld.ct.settings import SinogramSettings
+from lightning_vrld.ct.survey import Survey, in_order, magnification
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE, Modality, Scan, Storage
 from lightning_vrld.inverse.content import checksum, is_white, slice_seed
 from lightning_vrld.readers import detect
 from lightning_vrld.readers.discovery import find
 from lightning_vrld.readers.images import load_image
-from lightning_vrld.readers.reader import Array, Reader
+from lightning_vrld.readers.reader import Array, Reader, Series
 from lightning_vrld.readers.slices import SinogramSlice
 from lightning_vrld.readers.tiff import Tiff
 
@@ -44,6 +48,9 @@ class MeasuredSinogram(Modality):
     sinogram: SinogramSettings
     references: dict[tuple[int, int] | None, Path] = field(default_factory=dict, compare=False)
     """2DeteCT's reconstructions, by slice and mode."""
+    _surveys: dict[Reader[SinogramSlice], Survey] = field(
+        default_factory=dict, init=False, compare=False, repr=False
+    )
 
     def found(self, roots: Sequence[Path], readers: Sequence[Reader[SinogramSlice]]) -> None:
         """Look for 2DeteCT's reconstructions, which may lie under another root."""
@@ -52,10 +59,43 @@ class MeasuredSinogram(Modality):
             for path, _, _ in find(folders, lambda _: False, detect.FILES["images"], mode):
                 self.references[detect.locate(path)] = path
 
+    def settings(self) -> dict[str, Any]:
+        """Leave out the rows, which shape no scan. Unset, `intensities` counts as it is stored."""
+        settings = super().settings()
+        del settings["sinogram"]["rows"]
+        settings["sinogram"]["intensities"] = bool(self.sinogram.intensities)
+        return settings
+
+    def slices_of(self, reader: Reader[SinogramSlice]) -> Sequence[int]:
+        """List the rows that `data.sinogram.rows` chooses."""
+        return self.sinogram.chosen_rows(reader.header.slices, reader.path)
+
+    def expect(self, reader: Reader[SinogramSlice], indices: Sequence[int]) -> None:
+        """Have the survey's rows fetched with the others."""
+        reader.expect({*indices, *self.survey(reader).rows})
+
+    def survey(self, reader: Reader[SinogramSlice]) -> Survey:
+        """Return what holds for all of a file's slices."""
+        return self._surveys.setdefault(reader, Survey(reader, self.sinogram))
+
+    def series(
+        self, reader: Reader[SinogramSlice], shape: tuple[float, ...], version: int
+    ) -> list[Series]:
+        """Give the volume the size of its pixels and of the detector's rows."""
+        survey = self.survey(reader)
+        raw = survey.read(survey.rows[0])
+        is_half = version > 1 and survey.is_half
+        pixel = self.geometry(replace(raw, centre=survey.axis.column), is_half)[1]
+        height = (raw.row_height or raw.detector_pixel) / magnification(raw)
+        # A detector's first row is its top.
+        steps = np.array([-height if raw.is_row else height, pixel, pixel]) * raw.millimetres
+        (own,) = reader.series(shape)
+        return [replace(own, affine=own.affine * [*steps, 1])]
+
     def check(self, reader: Reader[SinogramSlice], index: int) -> int:
         """Read the slice, and see that its geometry is complete."""
-        raw = self._chosen(reader, index)
-        size = self._size(raw)
+        raw = self._chosen(self.survey(reader).read(index), reader.path)
+        size = self._size(raw, False)
         require(
             min(size, raw.values.shape[1]) >= MIN_SIDE,
             f"{reader.path} gives under {MIN_SIDE} pixels a side. "
@@ -63,80 +103,100 @@ class MeasuredSinogram(Modality):
         )
         return checksum(raw.values, raw.counts, raw.angles, self._target(reader, size))
 
+    def mended(self, reader: Reader[SinogramSlice], index: int) -> SinogramSlice:
+        """Return a slice's chosen views, with the scan's axis and without the detector's faults."""
+        survey = self.survey(reader)
+        raw = self._chosen(survey.centred(survey.read(index)), reader.path)
+        return cleaned(raw, self.sinogram, survey.span_with(raw))
+
     def scan(
         self, reader: Reader[SinogramSlice], index: int, storage: Storage, version: int
     ) -> Scan:
-        """Find the centre, weight the rays and estimate the noise, from the chosen views alone."""
-        raw = self._chosen(reader, index)
-        geometry, pixel = self.geometry(raw)
-        centre = (geometry.detectors - 1) / 2 + geometry.offset
+        """Mend the slice, weight its rays and estimate its noise. Format 1 mends nothing."""
+        survey = self.survey(reader)
+        raw = self.mended(reader, index) if version > 1 else self._as_format_1(reader, index)
+        is_half = version > 1 and survey.is_half
+        geometry, pixel = self.geometry(raw, is_half)
+        centre, shape = (geometry.detectors - 1) / 2 + geometry.offset, geometry.shape
         raw, geometry, merged = binned(raw, geometry)
         scale = float(np.abs(raw.values).max()) or 1.0
         values, gains = raw.values / scale, np.ones_like(raw.values)
         if raw.counts is not None and raw.counts.any():
             gains = np.sqrt(raw.counts / raw.counts.mean()).astype(np.float32)
-        mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
         noise_unit, given = scale * merged**0.5, self.sinogram.noise_std
-        noise_std = (
-            given / noise_unit if given else math.hypot(noise_level(values, gains), mismatch)
+        noise_std, said = (
+            (given / noise_unit, ()) if given else _noise(values, gains, geometry, version)
         )
         y = torch.from_numpy(values)
-        guess = fbp(y, geometry)
         flags = ("empty",) if np.ptp(values) == 0 else ("noise_only",) * is_white(y.T)
-        scan = CtScan(
-            geometry=geometry,
+        if version > 1 and self.sinogram.widen and not flags:
+            extent = whole_object(raw.values, geometry, survey.span_with(raw), is_half)
+        else:
+            extent = Extent(geometry, fbp(y, geometry) * geometry.field_of_view() * scale)
+        return CtScan(
+            geometry=extent.geometry,
             gains=None if raw.counts is None else torch.from_numpy(gains),
+            bias=None if extent.bias is None else extent.bias / scale,
             y=y * torch.from_numpy(gains),
             noise_std=noise_std,
-            guess=guess * geometry.field_of_view(),
+            guess=extent.guess / scale,
             seed=slice_seed(self.seed, y),
             unit=scale / pixel,
-            target=self._target(reader, geometry.shape[0]),
+            crop=shape,
+            target=self._target(reader, shape[0]),
             facts={"noise_std": noise_std * noise_unit, "centre": centre},
             flags=flags,
+            assumed=(*raw.assumed, *extent.words(shape), *said),
         )
-        if given or version == 1:
-            return scan
-        bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
-        if not bound < noise_std / 2:
-            return scan
-        # Fine detail on a coarse detector has passed for noise. Pixels do miss a share of it.
-        bound = max(bound, 0.3 * noise_std)
-        facts = scan.facts | {"noise_std": bound * noise_unit}
-        assumed = ("the noise level is from how well the views agree",)
-        return replace(scan, noise_std=bound, facts=facts, assumed=assumed)
 
-    def geometry(self, raw: SinogramSlice) -> tuple[Geometry, float]:
+    def geometry(self, raw: SinogramSlice, is_half: bool = False) -> tuple[Geometry, float]:
         """Return a complete slice's rays, and the width of a pixel in the file's unit of length."""
         assert raw.angles is not None
-        angles, detectors, size = np.radians(raw.angles), raw.values.shape[1], self._size(raw)
-        element, source, centre = raw.detector_pixel, math.inf, self.sinogram.centre
-        if raw.source_origin and raw.source_detector:
-            element, source = element * raw.source_origin / raw.source_detector, raw.source_origin
-        elif centre is None:
-            centre = find_centre(raw.values, angles)
-        pixel = self.sinogram.image_pixel or element * detectors / size
-        offset = 0.0 if centre is None else centre - (detectors - 1) / 2
+        angles, detectors = np.radians(raw.angles), raw.values.shape[1]
+        element, size = raw.detector_pixel / magnification(raw), self._size(raw, is_half)
+        pixel = self.sinogram.image_pixel or element * _breadth(raw, is_half) / size
+        offset = 0.0 if raw.centre is None else raw.centre - (detectors - 1) / 2
         axis = raw.axis * size / (raw.image_size or size)
-        rays = (detectors, element / pixel, offset, source / pixel, (axis, axis))
+        source = (raw.source_origin or math.inf) / pixel
+        rays = (detectors, element / pixel, offset, source, (axis, axis))
         return Geometry((size, size), tuple(angles.tolist()), *rays), pixel
 
-    def _size(self, raw: SinogramSlice) -> int:
-        return self.image_size or raw.image_size or raw.values.shape[1]
+    def _size(self, raw: SinogramSlice, is_half: bool) -> int:
+        return self.image_size or raw.image_size or _breadth(raw, is_half)
 
-    def _chosen(self, reader: Reader[SinogramSlice], index: int) -> SinogramSlice:
-        raw = self.sinogram.complete(reader.read(index), reader.path)
+    def _as_format_1(self, reader: Reader[SinogramSlice], index: int) -> SinogramSlice:
+        raw = self._chosen(self.survey(reader).read(index), reader.path)
         assert raw.angles is not None
+        if raw.centre is not None or raw.source_origin:
+            return raw
+        return replace(raw, centre=find_centre(raw.values, np.radians(raw.angles)))
+
+    def _chosen(self, raw: SinogramSlice, path: Path) -> SinogramSlice:
         total = len(raw.values)
-        require(
-            (self.views or 0) <= total,
-            f"data.views is {self.views}, but {reader.path} has {total}.",
-        )
-        kept = evenly_spaced(total, self.views)
-        kept = kept[np.argsort(raw.angles[kept], kind="stable")]  # So that subsets are spread out.
-        counts = None if raw.counts is None else raw.counts[kept]
-        return replace(raw, values=raw.values[kept], counts=counts, angles=raw.angles[kept])
+        require((self.views or 0) <= total, f"data.views is {self.views}, but {path} has {total}.")
+        return in_order(raw, evenly_spaced(total, self.views))
 
     def _target(self, reader: Reader[SinogramSlice], size: int) -> Tensor | None:
         path = self.references.get(detect.locate(reader.path))
         return load_image(Tiff(path), 0, size) if path and not self.sinogram.image_pixel else None
+
+
+def _breadth(raw: SinogramSlice, is_half: bool) -> int:
+    """Count the elements that an image spans: for a half acquisition, the long arm's twice."""
+    detectors = raw.values.shape[1]
+    if not is_half or raw.centre is None:
+        return detectors
+    return 2 * math.ceil(max(raw.centre, detectors - 1 - raw.centre) + 0.5)
+
+
+def _noise(
+    values: Array, gains: Array, geometry: Geometry, version: int
+) -> tuple[float, tuple[str, ...]]:
+    """Estimate the noise of `gains * values`, and say so if that took more than their roughness."""
+    mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
+    rough = math.hypot(noise_level(values, gains), mismatch)
+    bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
+    if version == 1 or not bound < rough / 2:
+        return rough, ()
+    # Fine detail on a coarse detector has passed for noise. Pixels do miss a share of it.
+    return max(bound, 0.3 * rough), ("the noise level is from how well the views agree",)

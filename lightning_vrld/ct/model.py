@@ -21,12 +21,18 @@ class CtScan(Scan):
     Args:
         geometry: Where the rays run.
         gains: The factors (views, detectors) that have made the data's noise white.
+        bias: How far (H, W) matter outside the detector's view may have shifted each output pixel.
     """
 
     geometry: Geometry
     gains: Tensor | None = None
+    bias: Tensor | None = None
+
+    def output_noise(self, residual: float) -> float | Tensor:
+        """All chains start from one guess of the unseen matter, so they do not show its error."""
+        return 0.0 if self.bias is None else self.bias * self.unit
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> Projector:
-        """Return the projector. Slices with one geometry and no gains share it, and its step size."""
+        """Return the projector. Slices of one geometry, with no gains, share it and its step."""
         build = _shared_projector if self.gains is None else best_projector
         return build(self.geometry, self.gains, device)

@@ -1,12 +1,14 @@
 """The `data.sinogram` options, and how they fill in what a file does not say."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from lightning_vrld.errors import require, require_positive
-from lightning_vrld.readers.slices import SinogramSlice, line_integrals
+from lightning_vrld.readers.slices import SinogramSlice
 
 
 @dataclass(frozen=True)
@@ -14,17 +16,27 @@ class SinogramSettings:
     """What measured sinogram files may not say. Each wins over the file. Lengths share one unit.
 
     Args:
-        angles: Each view's angle, in degrees, anticlockwise.
-        arc: Instead, the degrees over which the views are evenly spread, the end left out.
+        angles: Each view's angle, anticlockwise.
+        arc: Instead, the degrees over which the views are evenly spread.
         source_origin: From the source to the rotation axis. It makes the beam a fan.
         source_detector: From the source to the flat detector.
-        detector_pixel: The width of a detector element. Unset: 1.
+        detector_pixel: The width of a detector element. NIfTI takes it for millimetres. Unset: 1.
         image_pixel: The width of an image pixel. Unset: the image spans the detector's view.
-        centre: The detector column of the rotation axis, counted from 0. Unset: found from the data
-            for a parallel beam, and the middle for a fan.
+        centre: The detector column of the rotation axis, counted from 0. Unset: from the data.
         photons: The counts of a ray through air. With it, rays are weighted by their photon noise.
-        intensities: The values are counts, and not yet -log(counts / photons).
+        intensities: Whether the values are counts or transmissions, and not yet their -log.
+            Unset: they are if the air is their brightest part.
         noise_std: The noise level of a typical ray's line integral. Unset: from the data.
+        rows: The detector row to reconstruct, or [first, last], counted from 0. Unset: all.
+        angle_unit: Unset: the file's, or else radians if the angles span under 6.3.
+        end_included: Whether the last view lies at the very end of `arc`. Unset: only if, after a
+            full turn, it repeats the first.
+        level_air: Bring the air beside the object to zero, as where the beam has drifted.
+        mask_dead: Give no weight to dead columns, and to values that are not finite.
+        mask_zingers: Give no weight to single rays that are far too bright.
+        remove_stripes: Take out the offsets of single columns, which would draw rings.
+        widen: Model an object that is wider than the detector, and show all of a half acquisition.
+        refuse_cone: False takes every row of a detector for a fan beam of its own.
     """
 
     angles: list[float] | None = None
@@ -35,38 +47,47 @@ class SinogramSettings:
     image_pixel: float | None = None
     centre: float | None = None
     photons: float | None = None
-    intensities: bool = False
+    intensities: bool | None = None
     noise_std: float | None = None
+    rows: int | list[int] | None = None
+    angle_unit: Literal["degrees", "radians"] | None = None
+    end_included: bool | None = None
+    level_air: bool = True
+    mask_dead: bool = True
+    mask_zingers: bool = True
+    remove_stripes: bool = True
+    widen: bool = True
+    refuse_cone: bool = True
 
     def __post_init__(self) -> None:
         sizes = ("source_origin", "source_detector", "detector_pixel", "image_pixel", "photons")
         require_positive("data.sinogram.", **{k: getattr(self, k) for k in (*sizes, "noise_std")})
         require(not (self.angles and self.arc), "Set data.sinogram.angles or arc, not both.")
+        ends = [0] if self.rows is None else np.ravel(self.rows).tolist()
         require(
-            self.photons or not self.intensities, "data.sinogram.intensities needs photons too."
+            len(ends) in (1, 2) and 0 <= ends[0] <= ends[-1],
+            f"data.sinogram.rows is {self.rows}. Give one row, or [first, last], counted from 0.",
         )
 
-    def complete(self, raw: SinogramSlice, path: Path) -> SinogramSlice:
-        """Lay these settings over a file's, and check that they fit its data."""
-        views, detectors = raw.values.shape
-        angles = np.array(self.angles) if self.angles else raw.angles
-        if self.arc:
-            angles = np.arange(views) * self.arc / views
+    def chosen_rows(self, count: int, path: Path) -> range:
+        """Return the slices to reconstruct, of a file with so many."""
+        ends = [0, count - 1] if self.rows is None else np.ravel(self.rows).tolist()
         require(
-            angles is not None,
-            f"{path} does not give its angles. Set --data.sinogram.arc, such as 180, or "
-            "--data.sinogram.angles.",
+            ends[-1] < count,
+            f"data.sinogram.rows is {self.rows}, but {path} has rows 0 to {count - 1}.",
         )
-        assert angles is not None
-        require(
-            len(angles) == views and np.isfinite(angles).all(),
-            f"{path} has {views} views of {detectors} elements, but there are "
-            f"{np.isfinite(angles).sum()} angles. Correct data.sinogram.angles or, if the views "
-            "are columns, set --data.axes dv.",
-        )
+        return range(ends[0], ends[-1] + 1)
+
+    def with_lengths(self, raw: SinogramSlice, path: Path) -> SinogramSlice:
+        """Lay these settings' lengths over a file's, and check that they fit its data."""
+        detectors = raw.values.shape[1]
         near = self.source_origin or raw.source_origin
         far = self.source_detector or raw.source_detector
         element = self.detector_pixel or raw.detector_pixel
+        require(
+            0 < element < math.inf,
+            f"{path} gives its elements a width of {element}. Set data.sinogram.detector_pixel.",
+        )
         require(
             (near is None and far is None)
             or (near and far and near <= far and element * detectors < far),
@@ -77,9 +98,27 @@ class SinogramSettings:
             self.centre is None or 0 <= self.centre < detectors,
             f"data.sinogram.centre is {self.centre}, but {path} has columns 0 to {detectors - 1}.",
         )
-        values, counts = raw.values, raw.counts
-        if self.photons and counts is None:
-            values = line_integrals(values / self.photons) if self.intensities else values
-            counts = self.photons * np.exp(-values.clip(-1, 50))
-        geometry = {"source_origin": near, "source_detector": far, "detector_pixel": element}
-        return replace(raw, values=values, counts=counts, angles=angles, **geometry)  # type: ignore[arg-type]
+        if self.detector_pixel and not raw.source_origin:
+            raw = replace(raw, millimetres=1.0, row_height=None)
+        centre = raw.centre if self.centre is None else self.centre
+        lengths = {"source_origin": near, "source_detector": far, "detector_pixel": element}
+        return replace(raw, centre=centre, **lengths)  # type: ignore[arg-type]
+
+    def beam_words(self, raw: SinogramSlice, count: int, path: Path) -> tuple[str, ...]:
+        """Refuse a cone beam, whose rays cross slices, or say how a fan's rows are taken."""
+        middle = f"--data.sinogram.rows {count // 2}"
+        require(
+            raw.source_origin or not (raw.cone and self.refuse_cone),
+            f"{raw.cone} shows a cone-beam scan, and only its central slice can be reconstructed. "
+            f"Set {middle}, and source_origin, source_detector and detector_pixel beside it.",
+        )
+        if not raw.source_origin or count == 1:
+            return ()
+        if not (raw.is_row and self.refuse_cone):
+            return ("each slice was taken for a fan beam of its own, and not for a row of a cone",)
+        require(
+            len(self.chosen_rows(count, path)) <= 2,
+            f"{path} is a cone-beam scan of {count} rows, and only its central slice can be "
+            f"reconstructed. Set {middle}, or whichever row is level with the source.",
+        )
+        return ("the row was taken for the central plane of a cone beam",)

@@ -42,8 +42,9 @@ class ScanDataModule(LightningDataModule):
         image_size: The longer side of the output, in pixels. Unset: the input's own.
         max_slices: Take only the first so many slices.
         split: Take only the files in this split: by folder name, or by 2DeteCT's slice ranges.
-        axes: The axes of bare arrays, such as `hws` for images, `hwc` for k-space or `dv` for a
-            sinogram. In `ckhw`, k is the fully sampled axis of 3-D k-space, which becomes slices.
+        axes: The axes of bare arrays, such as `hws` for images, `hwc` for k-space, `dv` for a
+            sinogram or `vsd` for projections. In `ckhw`, k is the fully sampled axis of 3-D
+            k-space, which becomes slices.
         mode: The 2DeteCT mode.
         snr: The signal-to-noise ratio of a simulated scan, in dB, on the measured points.
         coils: The coils of a simulated MRI scan.
@@ -54,7 +55,7 @@ class ScanDataModule(LightningDataModule):
         sinogram: What measured sinogram files may not say.
         seed: Seeds the simulated noise and the chains.
         key: The array to read from a MATLAB or HDF5 file, where there is doubt. Also the group of
-            an ISMRMRD file, or the number of a Siemens file's measurement, from 1.
+            an ISMRMRD or NeXus file, or the number of a Siemens file's measurement, from 1.
     """
 
     def __init__(
@@ -103,11 +104,13 @@ class ScanDataModule(LightningDataModule):
                 trajectory=kspace.trajectory if "kspace" in own else None,
             )
             self.modality.found(roots, readers)
-        slices = ((reader, i) for reader in readers for i in range(reader.header.slices))
+        slices = ((reader, i) for reader in readers for i in self.modality.slices_of(reader))
         self.tasks = [
             Task(number, reader, index, self.modality)
             for number, (reader, index) in enumerate(itertools.islice(slices, max_slices))
         ]
+        for reader, tasks in itertools.groupby(self.tasks, lambda task: task.reader):
+            self.modality.expect(reader, [task.index for task in tasks])
         self.checksums = {
             task.label: self.modality.check(task.reader, task.index) for task in self.tasks
         }

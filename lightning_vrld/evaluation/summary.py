@@ -49,7 +49,7 @@ def summarise(
     mean, baseline = samples.double().mean(0).float(), scan.output(scan.guess).float()
     spread, error = (m.astype(np.float32) for m in spread_and_error(samples.numpy(), pairs))
     if chains > 1:
-        error = np.hypot(error, np.float32(scan.output_noise(facts["residual"])))
+        error = np.hypot(error, np.asarray(scan.output_noise(facts["residual"]), np.float32))
     maps = {
         "reconstruction": mean.numpy(),
         "std": spread if version == 1 else error,

@@ -10,7 +10,7 @@ from lightning_vrld.inverse.scan import Scan
 from lightning_vrld.inverse.storage import Storage
 
 if TYPE_CHECKING:
-    from lightning_vrld.readers.reader import Content, Reader
+    from lightning_vrld.readers.reader import Content, Reader, Series
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,20 @@ class Modality(ABC):
 
     def found(self, roots: Sequence[Path], readers: Sequence["Reader[Any]"]) -> None:  # noqa: B027
         """Hear which files were found, and where."""
+
+    def slices_of(self, reader: "Reader[Any]") -> Sequence[int]:
+        """List the slices of a file that were asked for."""
+        return range(reader.header.slices)
+
+    def expect(self, reader: "Reader[Any]", indices: Sequence[int]) -> None:
+        """Hear which of a file's slices the run takes, before any is read."""
+        reader.expect(indices)
+
+    def series(
+        self, reader: "Reader[Any]", shape: tuple[float, ...], version: int
+    ) -> list["Series"]:
+        """Place a file's outputs of this version in space. `shape` is what `uncropped` gives."""
+        return reader.series(shape)
 
     def baseline_of(self, reader: "Reader[Any]") -> str:
         """Name the first guess of a file's slices."""

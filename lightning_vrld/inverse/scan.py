@@ -77,8 +77,8 @@ class Scan(ABC):
         misfit = problem.likelihood.operator.misfit(x, problem.likelihood.y)
         return misfit.sqrt() / (problem.gain * self.noise_std)
 
-    def output_noise(self, residual: float) -> float:
-        """Return the noise, in the input's units, that adds to the error which the chains show."""
+    def output_noise(self, residual: float) -> float | Tensor:
+        """Return the error, in the input's units, that adds to the one which the chains show."""
         return 0.0
 
     def _magnitude(self, problem: Problem, x: Tensor) -> Tensor:

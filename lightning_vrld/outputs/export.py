@@ -1,7 +1,11 @@
 """Export results as NIfTI, placed where the input is."""
 
 import gzip
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 import h5py
 import nibabel
@@ -9,26 +13,89 @@ import numpy as np
 
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.files import atomic
+from lightning_vrld.readers.dicom import Dicom
 from lightning_vrld.readers.nifti import Nifti
 from lightning_vrld.readers.reader import Array, Reader
 
 MAPS = ("reconstruction", "std", "lower", "upper")
 
 
-def export_nifti(results: Path, task: Task, folder: Path) -> None:
-    """Write `<name>_<map>.nii.gz` for the maps in the results file of a task's input."""
-    with h5py.File(results, "r") as file:
-        count, *shape = file[MAPS[0]].shape
-        whole = task.modality.uncropped(task.reader, tuple(shape))
-        for series in task.reader.series(whole):
-            affine = series.affine.copy()
-            affine[:, 3] += affine[:, 1:3] @ (np.subtract(whole, shape) // 2)
-            # With data.max_slices, only the first slices are there.
-            done = (series.slices >= 0) & (series.slices < count)
-            slices = np.where(done, series.slices, -1)[done.any(1)][:, done.any(0)]
-            for key in (key for key in MAPS if key in file and slices.size):
-                path = folder / f"{results.stem}{series.suffix}_{key}.nii.gz"
-                _write(path, file[key], slices, affine, task.reader)
+log = logging.getLogger(__name__)
+
+Results = Sequence[tuple[Path, Task]]
+"""Results files, each with a task of its input."""
+
+
+def export_nifti(results: Results, folder: Path) -> None:
+    """Write `<name>_<map>.nii.gz` for each input. A DICOM series is one, named for its folder."""
+    groups = _by_series(results)
+    wishes = [g[0][1].reader.path.resolve().parent.name if g[1:] else g[0][0].stem for g in groups]
+    wishes_of = Counter(wish.casefold() for wish in wishes)
+    for name, group in zip(wishes, groups, strict=True):
+        if group[1:] and wishes_of[name.casefold()] > 1:
+            name += f"_{group[0][0].stem}"
+        _export(group, folder, name)
+
+
+def _by_series(results: Results) -> list[Results]:
+    groups = defaultdict(list)
+    for path, task in results:
+        place = task.reader.place_in_series() if isinstance(task.reader, Dicom) else None
+        series, number = place or (path, 0)
+        groups[series].append((number, path, task))
+    return [
+        [own[1:] for own in sorted(group, key=lambda own: own[:2])] for group in groups.values()
+    ]
+
+
+def _export(group: Results, folder: Path, name: str) -> None:
+    paths, (task, *others) = [path for path, _ in group], [task for _, task in group]
+    with h5py.File(paths[0], "r") as file:
+        keys, shape = [key for key in MAPS if key in file], file[MAPS[0]].shape[1:]
+        version = int(file.attrs["format_version"])
+        # With data.max_slices or data.sinogram.rows, only some slices are there.
+        stored = range(len(paths)) if others else file["slice"][()].tolist()
+    places, whole = (
+        {index: n for n, index in enumerate(stored)},
+        task.modality.uncropped(task.reader, shape),
+    )
+    if others:
+        assert isinstance(task.reader, Dicom)
+        found = task.reader.series(whole, [cast(Dicom, other.reader) for other in others])
+        uneven = f", in {len(found)} parts, as they are not one even stack" * (len(found) > 1)
+        log.info("%d DICOM files were stacked by position as %s%s.", len(paths), name, uneven)
+    else:
+        found = task.modality.series(task.reader, whole, version)
+    for series in found:
+        slices = np.array([[places.get(index, -1) for index in own] for own in series.slices])
+        if not len(depths := np.flatnonzero((slices >= 0).any(0))):
+            continue
+        slices, affine = (
+            slices[(slices >= 0).any(1), depths[0] : depths[-1] + 1],
+            series.affine.copy(),
+        )
+        affine[:, 3] += affine[:, :3] @ [depths[0], *np.subtract(whole, shape) // 2]
+        for key in keys:
+            with h5py.File(paths[0], "r") as file:
+                maps = _Planes(paths, key, shape) if others else file[key]
+                _write(
+                    folder / f"{name}{series.suffix}_{key}.nii.gz",
+                    maps,
+                    slices,
+                    affine,
+                    task.reader,
+                )
+
+
+class _Planes:
+    """One map of many results files of a slice each, as if it were a dataset (slices, H, W)."""
+
+    def __init__(self, paths: Sequence[Path], key: str, shape: tuple[int, ...]) -> None:
+        self.paths, self.key, self.shape = paths, key, (len(paths), *shape)
+
+    def __getitem__(self, where: tuple[int]) -> Array:
+        with h5py.File(self.paths[where[0]], "r") as file:
+            return np.asarray(file[self.key][0])
 
 
 def _write(

@@ -97,9 +97,11 @@ class BareArray(Reader[Any]):
 
     def _read(self, index: int) -> Any:
         stack, known = self._stack()
-        if self.content != "k-space":
-            values = self.finite(stack.take(ORDERS[self.content][1:], s=index))
-            return values if self.content == "images" else SinogramSlice(values, **known)
+        if self.content == "images":
+            return self.finite(stack.take("hw", s=index))
+        if self.content == "sinograms":
+            known = {"is_row": stack.axes.replace(".", "") == "vsd"} | known
+            return SinogramSlice(self.native(stack.take("vd", s=index)), **known)
         number, position = divmod(index, self.header.depth or 1)
         if self.header.depth:
             blocks = self._stars if self._pairing else self._blocks

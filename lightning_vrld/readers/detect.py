@@ -47,6 +47,7 @@ class DetectRaw(Reader[SinogramSlice]):
     """`sinogram.tif`, with `dark.tif`, `flat1.tif` and `flat2.tif` beside it."""
 
     format, holds, has_companions = "2DeteCT", ("sinograms",), True
+    knows_axes = True
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
@@ -95,4 +96,6 @@ class DetectRaw(Reader[SinogramSlice]):
             DETECTOR_WIDTH / detectors / PIXEL,
             IMAGE_SIZE,
             axis=1.0,  # The published images are cropped one pixel off centre.
+            centre=(detectors - 1) / 2,
+            millimetres=PIXEL,
         )

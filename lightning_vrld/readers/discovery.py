@@ -44,8 +44,8 @@ def find(
                 if path == root or keep:
                     found.setdefault(path.resolve(), (path, name, split))
             elif path == root or (not path.name.lower().endswith(_LEFTOVERS) and wanted(path)):
-                found.setdefault(path.resolve(), (path, _stem(path), _split(path, root)))
-    names = _unique({path: name for path, name, _ in found.values()})
+                found.setdefault(path.resolve(), (path, stem(path), _split(path, root)))
+    names = unique({path: name for path, name, _ in found.values()})
     return [(path, names[path], split) for path, _, split in found.values()]
 
 
@@ -64,7 +64,8 @@ def _walk(root: Path) -> Iterator[Path]:
         yield from (Path(folder, name) for name in sorted(files) if name[0] != ".")
 
 
-def _stem(path: Path) -> str:
+def stem(path: Path) -> str:
+    """Return a file's name without its extension."""
     suffix = extension(path)
     # DICOM files are often named by an identifier such as 1.2.840.5, which has no extension.
     return path.name if suffix[1:].isdigit() or not suffix else path.name[: -len(suffix)]
@@ -75,7 +76,7 @@ def _split(path: Path, root: Path) -> str | None:
     return next((match[1] for match in matches if match), None)
 
 
-def _unique(names: dict[Path, str]) -> dict[Path, str]:
+def unique(names: dict[Path, str]) -> dict[Path, str]:
     """Where names clash, even by case alone, add the folders, the extension, then a number."""
     common = os.path.commonpath([path.absolute().parent for path in names] or [Path.cwd()])
     for way in ("{folders}", "{name}_{suffix}", "{name}_{number}"):

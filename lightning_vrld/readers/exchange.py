@@ -1,17 +1,28 @@
 """Data Exchange HDF5, as synchrotrons and TomoPy write it."""
 
+from typing import Any
+
 import h5py
-import numpy as np
 
 from lightning_vrld.readers.hdf5 import Hdf5
 from lightning_vrld.readers.reader import Array, Header
-from lightning_vrld.readers.slices import SinogramSlice, line_integrals, transmission
+from lightning_vrld.readers.slices import SinogramSlice
+from lightning_vrld.readers.stack import Stack
+from lightning_vrld.readers.units import angles_in, millimetres, text
+
+_PIXEL_SIZES = (
+    "measurement/instrument/detector/actual_pixel_size_x",
+    "measurement/instrument/detector/x_actual_pixel_size",
+    "measurement/instrument/detection_system/objective/resolution",
+    "measurement/instrument/objective/resolution",
+)
+"""Where beamlines put the width of an element as seen at the sample."""
 
 
-class DataExchange(Hdf5[SinogramSlice]):
-    """Parallel-beam counts in `exchange/data`, with dark and white fields. A row is a slice."""
+class DataExchange(Hdf5[SinogramSlice], Stack):
+    """Parallel-beam counts in `exchange/data`, with dark and white fields."""
 
-    format, holds, dataset = "Data Exchange", ("sinograms",), "exchange/data"
+    format, dataset = "Data Exchange", "exchange/data"
 
     def _probe(self) -> Header:
         with h5py.File(self.path, "r") as file:
@@ -21,32 +32,34 @@ class DataExchange(Hdf5[SinogramSlice]):
             return Header(slices, (views, detectors))
 
     def _read(self, index: int) -> SinogramSlice:
-        with h5py.File(self.path, "r") as file:
+        # With no cache, a row of an uncompressed chunk is read by itself.
+        with h5py.File(self.path, "r", rdcc_nbytes=0) as file:
             group = file["exchange"]
 
             def row(name: str) -> Array:
                 data = group[name]
-                values = data[index] if data.ndim == 2 or _rows_first(data) else data[:, index]
-                return self.finite(values).reshape(-1, data.shape[-1])
+                if data.ndim == 2:
+                    return self.native(data[index])[None]
+                return self._hdf5_row(data, index, 0 if _rows_first(data) else 1)
 
-            values, angles = row("data"), _degrees(group["theta"]) if "theta" in group else None
-            if "data_white" not in group:  # Already corrected, or described by data.sinogram.
-                return SinogramSlice(values, None, angles)
-            dark = row("data_dark").mean(0) if "data_dark" in group else 0.0
-            share, counts = transmission(values, dark, row("data_white").mean(0))
-        return SinogramSlice(line_integrals(share), counts, angles)
-
-
-def _text(value: object) -> str:
-    return (value.decode() if isinstance(value, bytes) else str(value)).lower()
+            known = _pixel_size(file)
+            if "theta" in group:
+                known |= angles_in(group["theta"], group["theta"].attrs.get("units"))
+            if "data_white" not in group:  # Already corrected, or bare counts.
+                return self._corrected(row("data"), None, None, **known)
+            darks = row("data_dark") if "data_dark" in group else None
+            return self._corrected(row("data"), row("data_white"), darks, **known)
 
 
 def _rows_first(data: h5py.Dataset) -> bool:
-    return _text(data.attrs.get("axes", "")).startswith("y")
+    return text(data.attrs.get("axes", "")).startswith("y")
 
 
-def _degrees(theta: h5py.Dataset) -> Array:
-    angles, units = np.ravel(theta).astype(float), _text(theta.attrs.get("units", ""))
-    # No scan spans under 6.3 degrees, so with no units such angles are radians.
-    radians = units.startswith("rad") or (not units and np.ptp(angles) < 6.3)
-    return np.degrees(angles) if radians else angles
+def _pixel_size(file: h5py.File) -> dict[str, Any]:
+    """The unit of length stays an element, so the size only places the image."""
+    for size in (file.get(name) for name in _PIXEL_SIZES):
+        if isinstance(size, h5py.Dataset) and size.size == 1 and size.dtype.kind in "fiu":
+            width = size[...].item() * (millimetres(size.attrs.get("units")) or 0)
+            if 0 < width < 1e3:
+                return {"millimetres": width}
+    return {}

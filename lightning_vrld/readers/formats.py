@@ -14,15 +14,18 @@ from lightning_vrld.readers import detect
 from lightning_vrld.readers.bart import Bart
 from lightning_vrld.readers.cache import HeaderCache
 from lightning_vrld.readers.dicom import Dicom
-from lightning_vrld.readers.discovery import extension, find
+from lightning_vrld.readers.discovery import extension, find, stem, unique
 from lightning_vrld.readers.exchange import DataExchange
 from lightning_vrld.readers.fastmri import FastMriImages, FastMriKspace
+from lightning_vrld.readers.folders import find_scans
 from lightning_vrld.readers.matlab import Matlab
 from lightning_vrld.readers.mrd import Ismrmrd
 from lightning_vrld.readers.named import Hdf5Arrays
+from lightning_vrld.readers.nexus import Nexus
 from lightning_vrld.readers.nifti import Nifti
 from lightning_vrld.readers.npy import Npy
 from lightning_vrld.readers.picture import Picture
+from lightning_vrld.readers.projections import Pictures, Projections
 from lightning_vrld.readers.reader import Content, Reader, StrayFile, naming_faults
 from lightning_vrld.readers.siemens import Siemens
 from lightning_vrld.readers.tiff import Tiff, TiffSinogram
@@ -45,6 +48,8 @@ FORMATS: list[type[Reader[Any]]] = [
     Siemens,
     Bart,
     DataExchange,
+    Nexus,
+    Projections,
     Matlab,
     Hdf5Arrays,
 ]
@@ -63,14 +68,21 @@ def open_files(
     trajectory: str | None = None,
 ) -> list[Reader[Any]]:
     """Open each file of this content whose split is to be kept. Strays in folders are left."""
-    readers, cache = [], HeaderCache(roots)
+    readers: list[Reader[Any]] = []
+    cache = HeaderCache(roots)
     ours = {kind.__name__: kind for kind in FORMATS if content in kind.holds}
     given = TrajectoryFile.named(trajectory) if trajectory else None
     with Trial() as trial:
         files = find(roots, lambda p: _wanted(p, content, trial), detect.FILES.get(content), mode)
         paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
         taken = {file.path.resolve() for file in paired.values() if file}
+        scans: dict[Path, tuple[Pictures, str]] = {}
+        if content == "sinograms":
+            with _quietly():
+                scans, taken = _gathered([path for path, _, _ in files], roots, axes, trial)
         for path, name, split in files:
+            if keep(split) and path in scans:
+                readers.append(Projections(*scans[path], split))
             if not keep(split) or (taken and path.resolve() in taken):
                 continue
             own = paired.get(path)
@@ -89,6 +101,29 @@ def open_files(
     where = ", ".join(map(str, roots))
     require(readers, f"data.path: {where} holds no {_in_words(content)}. {_PRESETS}")
     return readers
+
+
+def _gathered(
+    paths: Sequence[Path], roots: Sequence[Path], axes: str | None, trial: Trial
+) -> tuple[dict[Path, tuple[Pictures, str]], set[Path]]:
+    """Return named scans of many pictures, by their first view, and all files that are parts."""
+    scans = list(find_scans((path for path in paths if path not in roots), axes))
+    parts = {path for scan in scans for path in (*scan.views, *scan.flats, *scan.darks)}
+    for path in paths:
+        with naming_faults(path):
+            if h5py.is_hdf5(path) and _recognising(path, [Nexus], trial):
+                for linked in Nexus.linked(path):
+                    with naming_faults(linked):
+                        trial.require_sound(linked)
+                    parts |= {linked} - {path}
+    taken = {path.resolve() for path in parts}
+    names = {path: stem(path) for path in paths if path.resolve() not in taken}
+    for scan in scans:  # The views' own folder often has a name such as `tiffs`.
+        root = next(root for root in roots if scan.views[0].is_relative_to(root))
+        is_alone = sum(other.views[0].is_relative_to(root) for other in scans) == 1
+        names[scan.views[0]] = (root if is_alone else scan.views[0].parent).resolve().name
+    names = unique(names)
+    return {scan.views[0]: (scan, names[scan.views[0]]) for scan in scans}, taken
 
 
 @contextmanager

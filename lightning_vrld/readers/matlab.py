@@ -1,6 +1,7 @@
 """MATLAB's `.mat` files, of version 7.3 or earlier."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,10 +13,11 @@ import numpy as np
 import scipy.io
 
 from lightning_vrld.errors import require
-from lightning_vrld.readers.axes import whole
+from lightning_vrld.readers.axes import long_axes, whole
 from lightning_vrld.readers.mat5 import count_values
 from lightning_vrld.readers.named import NamedArrays, is_numeric
 from lightning_vrld.readers.reader import MAX_VALUES, BoundedFile
+from lightning_vrld.readers.units import angles_in
 
 MOST_ARRAYS = 10_000
 
@@ -37,7 +39,17 @@ class Matlab(NamedArrays):
             return super()._load()
         arrays = self._arrays()
         name = self._choose(arrays)
-        return arrays[name], _helsinki_geometry(arrays, name.removesuffix("sinogram"))
+        sizes = long_axes(arrays[name].shape)
+        known = _helsinki_geometry(arrays, name.removesuffix("sinogram"))
+        if "source_origin" in known and len(sizes) == 3:
+            require(
+                self.axes,
+                f"{self.path} is a cone-beam scan of shape {sizes}, and only its central slice can "
+                "be reconstructed. Name its axes with --data.axes (v views, s rows, d columns), "
+                "and give the middle row with --data.sinogram.rows.",
+            )
+            known["is_row"] = True
+        return arrays[name], known if "angles" in known else known | _angles(arrays, sizes)
 
 
 @lru_cache(maxsize=1)
@@ -117,4 +129,19 @@ def _helsinki_geometry(arrays: dict[str, Any], struct: str) -> dict[str, Any]:
         if array is not None and math.prod(array.shape) <= MAX_VALUES:
             values = np.ravel(whole(array)).astype(float)
             geometry[ours] = values if ours == "angles" else values.item()
-    return geometry
+    return geometry | {"surely_degrees": False}
+
+
+def _angles(arrays: dict[str, Any], sizes: tuple[int, ...]) -> dict[str, Any]:
+    """Take the only vector that is named as angles are, and is as long as an axis of the data."""
+    names = [
+        name
+        for name, array in arrays.items()
+        if re.search("angle|theta", name.rpartition(".")[2], re.IGNORECASE)
+        and long_axes(array.shape) in [(size,) for size in sizes]
+    ]
+    if len(names) != 1:
+        return {}
+    unit = re.search("rad|deg|$", names[0].rpartition(".")[2], re.IGNORECASE)
+    said = {"assumed": (f"the angles are from {names[0]}",)}
+    return angles_in(whole(arrays[names[0]]), unit and unit[0]) | said

@@ -4,7 +4,7 @@ import io
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -141,7 +141,7 @@ class Reader(ABC, Generic[T]):
             f"{path} has {slices} slices of shape {tuple(shape)}, past the limits of {MAX_SLICES} "
             f"slices, {MAX_SIDE} an axis and {MAX_VALUES} values a slice. Crop, bin or split it.",
         )
-        self.read(slices - 1)  # Where a truncated file fails.
+        self._try_last()
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
@@ -152,6 +152,9 @@ class Reader(ABC, Generic[T]):
         """Read one slice."""
         with naming_faults(self.path):
             return self._read(index)
+
+    def expect(self, indices: Collection[int]) -> None:
+        """Hear which slices will be read, in case they are best fetched together."""
 
     def label(self, index: int) -> str:
         """Say which contrast, phase or repetition a slice is of, where the file has several."""
@@ -177,15 +180,22 @@ class Reader(ABC, Generic[T]):
         adapted: Array = affine @ to_stored
         return adapted
 
-    def finite(self, values: Array, dtype: type[np.generic] = np.float32) -> Array:
-        """Copy values of any width and byte order to a native array, refusing NaN and infinity."""
+    def native(self, values: Array, dtype: type[np.generic] = np.float32) -> Array:
+        """Copy values of any width and byte order to a native array."""
         with np.errstate(over="ignore", invalid="ignore"):
-            native = np.array(values, dtype=dtype, order="C")
+            return np.array(values, dtype=dtype, order="C")
+
+    def finite(self, values: Array, dtype: type[np.generic] = np.float32) -> Array:
+        """Return a native array, refusing NaN and infinity."""
+        native = self.native(values, dtype)
         require(
             np.isfinite(native).all(),
             f"{self.path} holds NaN or infinite values. Repair or remove it.",
         )
         return native
+
+    def _try_last(self) -> None:
+        self.read(self.header.slices - 1)  # Where a truncated file fails.
 
     @abstractmethod
     def _probe(self) -> Header:

@@ -1,5 +1,6 @@
 """TIFF images and sinograms."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,12 @@ class TiffSinogram(BareArray):
     holds = ("sinograms",)
 
     def _load(self) -> tuple[Array, dict[str, Any]]:
-        with BoundedFile(self.path) as file, tifffile.TiffFile(file) as tiff:
-            self._require_small(tiff.series[0].size)
-            return tiff.series[0].asarray(), {}
+        status = self.path.stat()
+        return _read_whole(self, status.st_size, status.st_ctime_ns), {}
+
+
+@lru_cache(maxsize=1)
+def _read_whole(reader: TiffSinogram, *_version: int) -> Array:
+    with BoundedFile(reader.path) as file, tifffile.TiffFile(file) as tiff:
+        reader._require_small(tiff.series[0].size)
+        return tiff.series[0].asarray()

@@ -1,0 +1,134 @@
+"""The air beside the object: it shows what a file's values are, and where their zero lies."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from lightning_vrld.ct.estimates import noise_level
+from lightning_vrld.readers.reader import Array
+
+Kind = Literal["integrals", "counts", "negated", "unclear"]
+
+OPAQUE = 30.0
+"""No measured -log is this large. Larger values are counts, or integrals in units of their own."""
+MOST_DRIFT = 0.7
+"""A beam may have halved since its flat field. An even edge that is darker is taken for matter."""
+
+
+def outline(values: Array) -> Array:
+    """Shrink a sinogram (views, detectors) to under 128 a side, without noise or stray columns."""
+    some = ndimage.median_filter(values[:: max(1, len(values) // 64)], (1, 5), mode="mirror")
+    step = max(1, values.shape[1] // 64)
+    columns = np.linspace(0, values.shape[1] - 1, values.shape[1] // step).round().astype(int)
+    shrunk: Array = ndimage.uniform_filter1d(some.astype(float), step, 1)[:, columns]
+    return shrunk
+
+
+def contrast(values: Array) -> float:
+    """Return how far a typical view's values range beyond what its noise explains."""
+    noise = noise_level(values[:: max(1, len(values) // 64)]) / max(1, values.shape[1] // 64) ** 0.5
+    return max(0.0, float(np.median(np.ptp(outline(values), axis=1))) - 4 * noise)
+
+
+def kind_of(values: Array) -> Kind:
+    """Say what values (views, detectors) are. Air is low in integrals, and high in counts."""
+    views, span = outline(values), contrast(values)
+    low, high, ends = views.min(1), views.max(1), views[:, [0, -1]]
+    is_large, is_whole = high.max() > OPAQUE, bool((values == values.round()).all())
+    if not span:
+        return "counts" if is_large and low.min() > 0 else "integrals"
+    is_bright = np.mean(high - ends.max(1) < 0.15 * (high - low)) > 0.8
+    is_dark = np.mean(ends.min(1) - low < 0.15 * (high - low)) > 0.8
+    at_zero = abs(np.median(ends.min(1))) < 0.05 * span
+    if is_bright and is_dark:  # The axis is near one end, as in a half acquisition. Air is flatter.
+        inward = abs(views[:, [1, -2]] - ends).mean(0) + ends.std(0)
+        is_bright = not at_zero and inward.argmin() == ends.mean(0).argmax()
+    if is_bright:
+        return "counts" if np.median(low) > -0.05 * span else "negated"
+    if is_dark and at_zero:
+        return "unclear" if is_large and _is_shaded(views) else "integrals"
+    return "unclear" if is_large and (is_whole or not is_dark) else "integrals"
+
+
+def _is_shaded(views: Array) -> bool:
+    """Say whether bright air lies between dark borders, as where slits shade the detector."""
+    lit = np.flatnonzero(views.min(0) > 0.8 * views.max())
+    inner = views[:, lit[0] : lit[-1] + 1] if len(lit) > 5 else views[:, :0]
+    is_steep = len(lit) > 5 and views[:, : max(0, lit[0] - 3)].max(initial=0) < 0.2 * views.max()
+    return bool(is_steep and (inner.min(1) < 0.8 * views.max()).all())
+
+
+def brightest(values: Array) -> float:
+    """Return the counts of air, or of the thinnest matter if no air is in view."""
+    views = outline(values)
+    ends, high = views[:, [0, -1]].max(1), views.max(1)
+    return float(np.median(ends if np.median(ends / high.clip(1e-30)) > 0.9 else high))
+
+
+@dataclass(frozen=True)
+class Air:
+    """What lies at both ends of each view.
+
+    Args:
+        ends: The mean line integral (views, 2) there.
+        is_air: Whether (views, 2) that end is flat, and as low as any part of the view.
+        noise: The standard error of an end.
+    """
+
+    ends: Array
+    is_air: Array
+    noise: float
+
+    @classmethod
+    def of(cls, values: Array, span: float) -> "Air":
+        """Try wide margins first, as they have the least noise. `span` is the scan's contrast."""
+        views, detectors = values.shape
+        smooth, noise, found = ndimage.median_filter(values, (1, 3)), noise_level(values), []
+        for width in (max(2, detectors // parts) for parts in (12, 32, 96)):
+            ends, inner = (
+                np.stack([side[:, n : n + width].mean(1) for side in (smooth, smooth[:, ::-1])], 1)
+                for n in (0, width)
+            )
+            # Blur ties neighbours together, so the error is measured too, from view to view.
+            jitter = np.median(abs(np.diff(inner - ends, axis=0))) / 0.6745 / 2 if views > 8 else 0
+            error = float(np.clip(jitter, noise / width**0.5, noise))
+            rise, allowed = inner - ends, span * width / detectors or np.inf  # With no object.
+            is_air = abs(rise) <= allowed + 4 * error
+            is_air &= ends - ndimage.uniform_filter1d(smooth, width, 1).min(1)[:, None] <= (
+                0.1 * (span or np.inf) + 6 * error
+            )
+            is_air &= ends < max(MOST_DRIFT, span)
+            seen = is_air.sum(0).clip(1)
+            is_air &= abs((rise * is_air).sum(0) / seen) <= allowed + 4 * error / seen**0.5
+            found.append(cls(ends, is_air & _is_steady(ends, is_air, values, span, error), error))
+        most = max(air.is_air.mean() for air in found)
+        return next(air for air in found if air.is_air.mean() >= 0.95 * most)
+
+    def level(self, detectors: int, span: float) -> Array | None:
+        """Return the air's line integrals (views, detectors), unless unknown or all but 0."""
+        seen, both = self.is_air.any(1), self.is_air.all(1)
+        if seen.mean() < 0.5:
+            return None
+        tilt = float(np.median(np.diff(self.ends[both]))) if both.mean() > 0.5 else 0.0
+        untilted = self.ends + tilt * np.array([0.5, -0.5])
+        levels = (untilted * self.is_air).sum(1) / self.is_air.sum(1).clip(1)
+        levels = np.interp(np.arange(len(levels)), np.flatnonzero(seen), levels[seen])
+        # Views get levels of their own only as far as those differ by more than their noise.
+        noise = self.noise**2 / self.is_air.sum(1)[seen].mean()
+        own = max(0.0, 1 - 2 * noise / max(levels.var(), 1e-30))
+        levels = levels.mean() + own * (levels - levels.mean())
+        air: Array = levels[:, None] + tilt * np.linspace(-0.5, 0.5, detectors)
+        least = max(0.005 * span, self.noise * (0.2 + 4 / len(levels) ** 0.5))
+        return air.astype(np.float32) if np.sqrt(np.mean(air**2)) > least else None
+
+
+def _is_steady(ends: Array, is_flat: Array, values: Array, span: float, error: float) -> Array:
+    """Matter can look flat too. But air rises and falls only a little, or with the whole view."""
+    low, high = np.quantile(ends, (0.05, 0.95), 0)
+    slack, masses = 0.03 * span + 4 * error, values.mean(1)
+    drifts = np.diff(ends).std() < slack / 2 and (masses - ends.mean(1)).std() < masses.std()
+    is_open = (is_flat.mean(0) > 0.85) & (drifts | (high - low < 0.1 * span + slack))
+    steady: Array = is_open | (ends <= low + slack)
+    return steady

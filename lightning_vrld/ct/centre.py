@@ -1,0 +1,144 @@
+"""Find the column of the rotation axis in line integrals (views, detectors), sorted by angle."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from lightning_vrld.ct.estimates import noise_level
+from lightning_vrld.readers.reader import Array
+
+
+class Centre(NamedTuple):
+    """A column, and its standard error."""
+
+    column: float
+    error: float
+
+
+def find_axis(values: Array, angles: Array, source: float, is_cut: bool) -> Centre | None:
+    """Use the best evidence that the scan has, if it has any.
+
+    Args:
+        values: With the air at zero.
+        angles: In radians.
+        source: The distance from the source to the axis, in elements as seen there.
+        is_cut: Whether the object reaches past the detector.
+    """
+    values = ndimage.median_filter(values, (1, 3)).astype(float)
+    step = float(np.median(np.diff(angles))) if len(angles) > 3 else math.inf
+    beyond = np.ptp(angles) - math.pi
+    if beyond > max(2 * step, 0.3 if math.isinf(source) else 0.05):
+        return _by_opposite_rays(values, angles, source)
+    if math.isfinite(source):
+        return None
+    mass = None if is_cut else _by_mass(values, angles)
+    seam = _by_seam(values, angles, mass) if -beyond < min(2.5 * step, 0.3) else None
+    if not (mass and seam):
+        return mass or seam
+    # The mass has less noise, but is led astray by uneven air. The seam looks at edges alone.
+    return seam if abs(seam.column - mass.column) > 0.3 + 3 * seam.error else mass
+
+
+def _by_mass(values: Array, angles: Array) -> Centre | None:
+    """The centre of mass traces c + a cos + b sin."""
+    top = np.quantile(values, 0.99)
+    if top <= 0 or len(angles) < 4:
+        return None
+    # The air's noise would pull the centre towards the middle, so only the object's shadow counts.
+    is_lit = ndimage.uniform_filter1d(values, max(3, values.shape[1] // 50), 1) > 0.05 * top
+    mass = np.where(is_lit, values, 0) + 1e-12 * top
+    traced = mass @ np.arange(values.shape[1]) / mass.sum(1)
+    basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
+    inverse = np.linalg.pinv(basis, 1e-9)
+    misses = traced - basis @ inverse @ traced
+    # Misses that follow each other, as from beam hardening, count as few.
+    together = np.clip(misses[1:] @ misses[:-1] / (misses @ misses + 1e-30), 0, 0.9)
+    spread = misses.std(ddof=3) * ((1 + together) / (1 - together)) ** 0.5
+    return Centre(float(inverse[0] @ traced), float(spread * np.linalg.norm(inverse[0])))
+
+
+def _by_seam(values: Array, angles: Array, near: Centre | None) -> Centre | None:
+    """Half a turn on, the last views run into the mirror image of the first."""
+    middle = (angles[0] + math.pi + angles[-1]) / 2
+    reach = max(middle - angles[-1], float(np.median(np.diff(angles))) / 2)
+
+    def carried_to(angle: float) -> Array:
+        # As many views as lie within a degree, so that a finely spaced scan has less noise.
+        order = np.argsort(abs(angles - angle), kind="stable")
+        near = order[: max(2, int(np.sum(abs(angles - angle) < math.radians(1))))]
+        basis = np.stack([np.ones(len(near)), angles[near] - angle], 1)
+        view = np.linalg.lstsq(basis, values[near])[0][:1]
+        # Detail that moves further than its width from view to view cannot be followed.
+        smooth: Array = ndimage.gaussian_filter1d(view, max(1, reach * values.shape[1] / 4))
+        return smooth
+
+    first, last, detectors = carried_to(middle - math.pi), carried_to(middle), values.shape[1]
+    start = near or Centre(detectors / 2, 0.09 * detectors)
+    radius = min(3 * start.error + 0.03 * detectors + 2, detectors / 2)
+    column = _best(partial(_mismatch, first, last), start.column + np.arange(-radius, radius, 0.5))
+    if column is None:
+        return None
+    own, other = _facing(first, last, round(2 * column) / 2)
+    slopes = np.diff(own + other) / 2
+    error = 2 * max(noise_level(values), np.std(own - other)) / (2 * np.linalg.norm(slopes) + 1e-30)
+    return Centre(column, float(error))
+
+
+def _by_opposite_rays(values: Array, angles: Array, source: float) -> Centre | None:
+    """Past half a turn, lines are measured twice: once from each side."""
+    detectors = values.shape[1]
+    angles, first = np.unique(angles, return_index=True)
+    values = ndimage.gaussian_filter1d(values[first], 1.0)
+    step = np.median(np.diff(angles))
+    if 0 < angles[0] + math.tau - angles[-1] < 2.5 * step:
+        angles, values = np.append(angles, angles[0] + math.tau), np.vstack([values, values[:1]])
+    chosen, columns = np.arange(0, len(angles), -(-len(angles) // 90)), np.arange(detectors)
+
+    def mismatch(centre: float) -> float:
+        # The ray in column d meets the mirrored column's at this angle.
+        turn = math.pi + 2 * np.arctan((columns - centre) / source)
+        wanted = (angles[chosen, None] + turn - angles[0]) % math.tau + angles[0]
+        place = np.interp(wanted, angles, np.arange(len(angles)), right=np.nan)
+        before = np.nan_to_num(place).astype(int).clip(max=len(angles) - 2)
+        share = place - before
+        opposite = values[before, columns] * (1 - share) + values[before + 1, columns] * share
+        return _mismatch(values[chosen], opposite, centre)
+
+    coarse = max(0.5, round(detectors / 100) / 2)
+    rough = _best(mismatch, np.arange(max(2, detectors / 100), 0.99 * detectors - 2, coarse))
+    column = rough and _best(mismatch, rough + np.arange(-2 * coarse - 1, 2 * coarse + 1.1, 0.5))
+    return None if column is None else Centre(column, 0.05)
+
+
+def _facing(own: Array, other: Array, centre: float) -> tuple[Array, Array]:
+    """Cut views, and others mirrored about a whole or half column, to where they overlap."""
+    twice = round(2 * centre)
+    both = slice(max(0, twice - own.shape[1] + 1), max(0, twice + 1))
+    return own[:, both], other[:, both][:, ::-1]
+
+
+def _mismatch(own: Array, other: Array, centre: float) -> float:
+    """Return 0 for mirror images, and about 1 for unrelated views, however little they overlap."""
+    a, b = _facing(own, other, centre)
+    known = np.isfinite(b)
+    if known.sum() < 8:
+        return 1.0
+    floor = 1e-3 * own.var() + 1e-30  # Or two stretches of air would be a perfect match.
+    return float((np.var((a - b)[known]) + floor) / (a[known].var() + b[known].var() + floor))
+
+
+def _best(mismatch: Callable[[float], float], columns: Array) -> float | None:
+    """Return where the mismatch is least, unless that is at an end or is no match at all."""
+    columns = np.unique(np.round(2 * columns) / 2)
+    scores = np.array([mismatch(column) for column in columns])
+    best = int(scores.argmin()) if len(scores) else 0
+    if not 0 < best < len(scores) - 1 or scores[best] > 0.5:
+        return None
+    curve, slope, _ = np.polyfit(
+        columns[best - 1 : best + 2] - columns[best], scores[best - 1 : best + 2], 2
+    )
+    return float(columns[best] - slope / (2 * curve)) if curve > 0 else float(columns[best])

@@ -1,0 +1,140 @@
+"""What holds for all slices of a file: how they are read, and their one rotation axis."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lightning_vrld.ct.air import contrast
+from lightning_vrld.ct.centre import Centre, find_axis
+from lightning_vrld.ct.cleaning import cleaned
+from lightning_vrld.ct.extent import cut_ends, is_half_acquisition
+from lightning_vrld.ct.reading import Reading
+from lightning_vrld.ct.settings import SinogramSettings
+from lightning_vrld.readers.reader import Array, Reader
+from lightning_vrld.readers.slices import SinogramSlice
+
+ROWS = 7
+"""The most slices that a survey reads."""
+NEAR = 0.15
+"""An axis that is found so close to the middle column is the middle."""
+APART = 1.5
+"""Slices whose axes lie further apart, in columns, do not share one."""
+
+
+def magnification(raw: SinogramSlice) -> float:
+    """Return how much larger things are on the detector than at the axis."""
+    return (
+        raw.source_detector / raw.source_origin
+        if raw.source_origin and raw.source_detector
+        else 1.0
+    )
+
+
+def in_order(raw: SinogramSlice, views: Array | None = None) -> SinogramSlice:
+    """Keep some views, or all, sorted by angle, so that evenly spaced subsets are spread out."""
+    assert raw.angles is not None
+    views = np.arange(len(raw.values)) if views is None else views
+    views = views[np.argsort(raw.angles[views], kind="stable")]
+    counts = None if raw.counts is None else raw.counts[views]
+    return replace(raw, values=raw.values[views], counts=counts, angles=raw.angles[views])
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where the rotation axis lies.
+
+    Args:
+        column: Counted from 0.
+        is_half: Whether that makes the scan a half acquisition.
+        is_shared: False if each slice needs its own.
+        assumed: How it was found, in words.
+    """
+
+    column: float
+    is_half: bool = False
+    is_shared: bool = True
+    assumed: tuple[str, ...] = ()
+
+
+class Survey:
+    """Looks at all views of a few slices, so that no result depends on which others a run takes."""
+
+    def __init__(self, reader: Reader[SinogramSlice], settings: SinogramSettings) -> None:
+        self.reader, self.settings = reader, settings
+        chosen = settings.chosen_rows(reader.header.slices, reader.path)
+        self.rows = sorted({chosen[(2 * n + 1) * len(chosen) // (2 * ROWS)] for n in range(ROWS)})
+
+    @cached_property
+    def _reading(self) -> Reading:
+        reader = self.reader
+        slices = [reader.read(row) for row in self.rows]
+        reading = Reading.of(
+            slices, self.settings, reader.path, not (reader.knows_axes or reader.axes)
+        )
+        said = self.settings.beam_words(reading(slices[0]), reader.header.slices, reader.path)
+        return replace(reading, assumed=(*reading.assumed, *said))
+
+    def read(self, index: int) -> SinogramSlice:
+        """Return a slice as line integrals, with its geometry."""
+        return self._reading(self.reader.read(index))
+
+    @cached_property
+    def _spans(self) -> dict[int, float]:
+        return {row: contrast(self.read(row).values) for row in self.rows}
+
+    def span_with(self, raw: SinogramSlice) -> float:
+        """Return the contrast that a slice's faults are measured against."""
+        own = contrast(raw.values)
+        return max(own, *self._spans.values()) if raw.is_row else own
+
+    @cached_property
+    def axis(self) -> Axis:
+        """The axis that the clearest slices show."""
+        clear = [row for row, span in self._spans.items() if span >= max(self._spans.values()) / 2]
+        return self._axis_of([self.read(row) for row in clear])
+
+    @property
+    def is_half(self) -> bool:
+        """Whether the images are widened, as the scan is a half acquisition."""
+        return self.settings.widen and self.axis.is_half
+
+    def centred(self, raw: SinogramSlice) -> SinogramSlice:
+        """Give a slice its axis."""
+        axis = self.axis if self.axis.is_shared else self._axis_of([raw])
+        said = ("the image was widened, as the scan is a half acquisition",) * self.is_half
+        return replace(raw, centre=axis.column, assumed=(*raw.assumed, *axis.assumed, *said))
+
+    def _axis_of(self, slices: list[SinogramSlice]) -> Axis:
+        first, found, cut = slices[0], [], np.zeros(2, bool)
+        assert first.angles is not None
+        angles, detectors = np.sort(np.radians(first.angles)), first.values.shape[1]
+        source = (first.source_origin or math.inf) * magnification(first) / first.detector_pixel
+        for raw in slices:
+            span = self.span_with(raw)
+            values = cleaned(
+                in_order(raw), replace(self.settings, remove_stripes=False), span
+            ).values
+            cut |= (own := cut_ends(values, span))
+            if first.centre is None and contrast(values):
+                found.append(find_axis(values, angles, source, bool(own.any())))
+        axis = Axis(first.centre) if first.centre is not None else _agreed(found, first)
+        return replace(axis, is_half=is_half_acquisition(cut, angles, axis.column, detectors))
+
+
+def _agreed(found: list[Centre | None], raw: SinogramSlice) -> Axis:
+    """Make one axis of those that some slices of a file show."""
+    middle, centres = (raw.values.shape[1] - 1) / 2, [centre for centre in found if centre]
+    column, error = np.median(centres, 0) if centres else (middle, math.inf)
+    if error > 0.5 and abs(column - middle) < 3 * error:
+        said = "the rotation axis was taken to be at the middle column, as the views do not show it"
+        return Axis(middle, is_shared=bool(found), assumed=(said,))
+    low, high = min(centres).column, max(centres).column
+    is_apart = high - low > APART + 6 * error
+    if not is_apart and abs(column - middle) < max(NEAR, 2 * error):
+        return Axis(middle)
+    said = f"the rotation axis was found at column {column:.2f}"
+    if is_apart:
+        said += f", but ranges from {low:.1f} to {high:.1f}: take few data.sinogram.rows at a time"
+    return Axis(float(column), is_shared=raw.is_row or not is_apart, assumed=(said,))

@@ -1,0 +1,36 @@
+"""Tune the process that a command has to itself. Programs that import the package keep theirs."""
+
+import ctypes
+import gc
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks. It would unmap each one, and every layer would fault in anew.
+
+    That takes a third of a network call on a large image. A user's own `MALLOC_` settings win.
+    """
+    if sys.platform == "linux" and not any(name.startswith("MALLOC_") for name in os.environ):
+        with suppress(OSError, AttributeError):  # Another C library.
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_MMAP_MAX, 0)
+            mallopt(_TRIM_THRESHOLD, 2**31 - 1)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Keep the collector from searching torch's modules for garbage, now and when Python exits."""
+    if "lightning" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

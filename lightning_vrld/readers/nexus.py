@@ -1,0 +1,107 @@
+"""NeXus: NXtomo as beamlines write it, and other entries that hold frames, such as NXstxm."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from lightning_vrld.errors import require
+from lightning_vrld.readers.hdf5 import Hdf5
+from lightning_vrld.readers.nexus_tree import Places, find_scan, linked_files, nx_class
+from lightning_vrld.readers.reader import MAX_SLICES, Array, Header
+from lightning_vrld.readers.slices import SinogramSlice
+from lightning_vrld.readers.stack import Stack
+from lightning_vrld.readers.units import angles_in, millimetres
+
+VIEW, FLAT, DARK, UNUSED = range(4)
+"""The values of `image_key`."""
+
+
+class Nexus(Stack):
+    """Frames that `image_key` sorts into views, flats and darks. Lengths become millimetres."""
+
+    format, signatures, suffixes = "NeXus", Hdf5.signatures, (".nxs", ".nx")
+    has_companions = takes_key = True
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        """Look for an entry. One in another file is not opened yet, so the suffix speaks for it."""
+        if not super().recognises(path, head):
+            return False
+        with h5py.File(path, "r") as file:
+            own = (n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink))
+            return path.suffix in cls.suffixes or any(nx_class(file[n]) == "nxentry" for n in own)
+
+    @staticmethod
+    def linked(path: Path) -> set[Path]:
+        """List the other files that hold parts of this one."""
+        with h5py.File(path, "r") as file:
+            return linked_files(file)
+
+    @cached_property
+    def _described(self) -> tuple[Places, Array, dict[str, Any]]:
+        """Where the frames are, the key of each, and the fields that all slices share."""
+        with h5py.File(self.path, "r") as file:
+            places = find_scan(file, self.path, self.key)
+            count = len(file[places.frames])
+            require(count <= MAX_SLICES, f"{self.path} has over {MAX_SLICES} frames. Split it.")
+            keys = file[places.keys][()] if places.keys else np.full(count, VIEW)
+            control = file.get(f"{places.keys}_control")
+            if getattr(control, "shape", None) == keys.shape:  # -1 marks a view for alignment.
+                keys = np.where(control[()] < 0, UNUSED, keys)
+            known = _lengths(file, places)
+            if places.angles and (angles := file[places.angles]).size <= MAX_SLICES:
+                values = angles[()][keys == VIEW] if angles.shape == keys.shape else angles[()]
+                known |= angles_in(values, angles.attrs.get("units"))
+                if not places.angles.endswith("/rotation_angle"):
+                    known["assumed"] += (f"the angles are from {places.angles}",)
+        return places, keys, known
+
+    def _probe(self) -> Header:
+        places, keys, _ = self._described
+        require(VIEW in keys, f"{self.path} holds flats or darks, but no views. Give the scan.")
+        with h5py.File(self.path, "r") as file:
+            _, *rows, detectors = file[places.frames].shape
+        return Header(rows[0] if rows else 1, (int(np.sum(keys == VIEW)), detectors))
+
+    def _read(self, index: int) -> SinogramSlice:
+        places, keys, known = self._described
+        with h5py.File(self.path, "r", rdcc_nbytes=0) as file:
+            data = file[places.frames]
+            row = data[()] if data.ndim == 2 else self._hdf5_row(data, index)
+        return self._corrected(*(row[keys == key] for key in (VIEW, FLAT, DARK)), **known)
+
+
+def _lengths(file: h5py.File, places: Places) -> dict[str, Any]:
+    """Read the size of an element and, if the source is near enough to matter, the distances."""
+    doubts: dict[str, None] = {}
+
+    def length(name: str, scanned: bool = False) -> float | None:
+        item = file.get(name)
+        if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "fiu":
+            return None
+        if not 1 + scanned <= (item.size or 0) <= MAX_SLICES or (scanned and item.size != width):
+            return None
+        values = np.ravel(item[()]).astype(float)
+        value = abs(float(np.median(np.diff(values) if scanned else values)))
+        if not 0 < value < np.inf:
+            return None
+        if not (unit := millimetres(item.attrs.get("units", item.attrs.get("unit")))):
+            doubts["lengths with no unit were taken for millimetres"] = None
+        return value * (unit or 1)
+
+    width, beside = file[places.frames].shape[-1], places.frames.rpartition("/")[0]
+    element = length(f"{places.detector}/x_pixel_size") or length(f"{beside}/x", scanned=True)
+    if not element:
+        return {"assumed": ()}
+    known = {"detector_pixel": element, "row_height": length(f"{places.detector}/y_pixel_size")}
+    if near := length(f"{places.entry}/instrument/source/distance"):
+        far = near + (length(f"{places.detector}/distance") or 0)
+        # In elements, how far a fan's outermost ray strays from a parallel one within the object.
+        if element * (width / 2) ** 2 / far > 0.5:
+            known |= {"source_origin": near, "source_detector": far}
+        else:
+            known = {name: size and size * near / far for name, size in known.items()}
+    return known | {"assumed": tuple(doubts)}
