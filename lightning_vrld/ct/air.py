@@ -28,8 +28,13 @@ def outline(values: Array) -> Array:
 
 def contrast(values: Array) -> float:
     """Return how far a typical view's values range beyond what its noise explains."""
-    noise = noise_level(values[:: max(1, len(values) // 64)]) / max(1, values.shape[1] // 64) ** 0.5
-    return max(0.0, float(np.median(np.ptp(outline(values), axis=1))) - 4 * noise)
+    return max(0.0, float(np.median(np.ptp(outline(values), axis=1))) - 4 * _outline_noise(values))
+
+
+def _outline_noise(values: Array) -> float:
+    return float(
+        noise_level(values[:: max(1, len(values) // 64)]) / max(1, values.shape[1] // 64) ** 0.5
+    )
 
 
 def kind_of(values: Array) -> Kind:
@@ -39,14 +44,25 @@ def kind_of(values: Array) -> Kind:
     is_large, is_whole = high.max() > OPAQUE, bool((values == values.round()).all())
     if not span:
         return "counts" if is_large and low.min() > 0 else "integrals"
-    is_bright = np.mean(high - ends.max(1) < 0.15 * (high - low)) > 0.8
-    is_dark = np.mean(ends.min(1) - low < 0.15 * (high - low)) > 0.8
+    noise = 3 * _outline_noise(values)
+    near = np.minimum(0.15 * (high - low) + noise, 0.5 * (high - low))
+    is_bright = np.mean(high - ends.max(1) < near) > 0.8
+    is_dark = np.mean(ends.min(1) - low < near) > 0.8
     at_zero = abs(np.median(ends.min(1))) < 0.05 * span
     if is_bright and is_dark:  # The axis is near one end, as in a half acquisition. Air is flatter.
         inward = abs(views[:, [1, -2]] - ends).mean(0) + ends.std(0)
         is_bright = not at_zero and inward.argmin() == ends.mean(0).argmax()
-    if is_bright:
+    # Between two limbs, the ends of truncated integrals are highest too. But they are not steady.
+    is_steady = np.ptp(np.quantile(ends, (0.05, 0.95), 0), axis=0).min() < 0.25 * span + noise
+    is_level = np.quantile(abs(np.diff(views[:, [0, 2, -3, -1]])), 0.9) < 0.1 * span
+    # Inside a tube they are steady as well, but slope. Small values could be either.
+    is_flat = (
+        abs(np.median(np.diff(views[:, [0, 2, -3, -1]]), 0))[::2].min() < 0.05 * span + noise / 3
+    )
+    if is_bright and (is_steady or is_level) and (is_flat or is_large):
         return "counts" if np.median(low) > -0.05 * span else "negated"
+    if is_bright and (is_steady or high.max() < 1.2) and low.min() > 0:
+        return "unclear"
     if is_dark and at_zero:
         return "unclear" if is_large and _is_shaded(views) else "integrals"
     return "unclear" if is_large and (is_whole or not is_dark) else "integrals"
@@ -63,7 +79,7 @@ def _is_shaded(views: Array) -> bool:
 def brightest(values: Array) -> float:
     """Return the counts of air, or of the thinnest matter if no air is in view."""
     views = outline(values)
-    ends, high = views[:, [0, -1]].max(1), views.max(1)
+    ends, high = max(views[:, 0], views[:, -1], key=np.median), views.max(1)
     return float(np.median(ends if np.median(ends / high.clip(1e-30)) > 0.9 else high))
 
 
@@ -75,11 +91,13 @@ class Air:
         ends: The mean line integral (views, 2) there.
         is_air: Whether (views, 2) that end is flat, and as low as any part of the view.
         noise: The standard error of an end.
+        width: The elements in an end.
     """
 
     ends: Array
     is_air: Array
     noise: float
+    width: int
 
     @classmethod
     def of(cls, values: Array, span: float) -> "Air":
@@ -94,7 +112,10 @@ class Air:
             # Blur ties neighbours together, so the error is measured too, from view to view.
             jitter = np.median(abs(np.diff(inner - ends, axis=0))) / 0.6745 / 2 if views > 8 else 0
             error = float(np.clip(jitter, noise / width**0.5, noise))
-            rise, allowed = inner - ends, span * width / detectors or np.inf  # With no object.
+            rise, allowed = (
+                inner - ends,
+                0.4 * span * width / detectors or np.inf,
+            )  # With no object.
             is_air = abs(rise) <= allowed + 4 * error
             is_air &= ends - ndimage.uniform_filter1d(smooth, width, 1).min(1)[:, None] <= (
                 0.1 * (span or np.inf) + 6 * error
@@ -102,14 +123,16 @@ class Air:
             is_air &= ends < max(MOST_DRIFT, span)
             seen = is_air.sum(0).clip(1)
             is_air &= abs((rise * is_air).sum(0) / seen) <= allowed + 4 * error / seen**0.5
-            found.append(cls(ends, is_air & _is_steady(ends, is_air, values, span, error), error))
+            found.append(
+                cls(ends, is_air & _is_steady(ends, is_air, values, span, error), error, width)
+            )
         most = max(air.is_air.mean() for air in found)
         return next(air for air in found if air.is_air.mean() >= 0.95 * most)
 
     def level(self, detectors: int, span: float) -> Array | None:
         """Return the air's line integrals (views, detectors), unless unknown or all but 0."""
         seen, both = self.is_air.any(1), self.is_air.all(1)
-        if seen.mean() < 0.5:
+        if seen.mean() < 0.85:
             return None
         tilt = float(np.median(np.diff(self.ends[both]))) if both.mean() > 0.5 else 0.0
         untilted = self.ends + tilt * np.array([0.5, -0.5])

@@ -40,7 +40,8 @@ def find_axis(values: Array, angles: Array, source: float, is_cut: bool) -> Cent
     if not (mass and seam):
         return mass or seam
     # The mass has less noise, but is led astray by uneven air. The seam looks at edges alone.
-    return seam if abs(seam.column - mass.column) > 0.3 + 3 * seam.error else mass
+    is_astray = abs(seam.column - mass.column) > 0.3 + 4 * seam.error
+    return seam if is_astray or mass.error > max(0.25, seam.error) else mass
 
 
 def _by_mass(values: Array, angles: Array) -> Centre | None:
@@ -49,7 +50,10 @@ def _by_mass(values: Array, angles: Array) -> Centre | None:
     if top <= 0 or len(angles) < 4:
         return None
     # The air's noise would pull the centre towards the middle, so only the object's shadow counts.
-    is_lit = ndimage.uniform_filter1d(values, max(3, values.shape[1] // 50), 1) > 0.05 * top
+    width = max(3, values.shape[1] // 50)
+    least = np.clip(5 * noise_level(values) / width**0.5, 0.02 * top, 0.3 * top)
+    is_lit = ndimage.uniform_filter1d(values, width, 1) > least
+    is_lit = ndimage.maximum_filter1d(is_lit, 2 * width + 1, 1)
     mass = np.where(is_lit, values, 0) + 1e-12 * top
     traced = mass @ np.arange(values.shape[1]) / mass.sum(1)
     basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
@@ -83,8 +87,9 @@ def _by_seam(values: Array, angles: Array, near: Centre | None) -> Centre | None
     if column is None:
         return None
     own, other = _facing(first, last, round(2 * column) / 2)
-    slopes = np.diff(own + other) / 2
-    error = 2 * max(noise_level(values), np.std(own - other)) / (2 * np.linalg.norm(slopes) + 1e-30)
+    # Only slopes that both sides share pin the centre down. Those of the noise do not.
+    slopes = max(np.sum(np.diff(own) * np.diff(other)), 1e-30)
+    error = max(noise_level(values), np.std(own - other)) / slopes**0.5
     return Centre(column, float(error))
 
 

@@ -14,7 +14,7 @@ from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.readers.reader import Array
 
-DOUBT = 1.5
+DOUBT = 1.7
 """The factor by which the unseen matter may be denser or lighter than the matter in view."""
 WIDEST = 2
 """The most that the modelled grid's side may exceed the detector's view by."""
@@ -22,7 +22,7 @@ WIDEST = 2
 
 def cut_ends(values: Array, span: float) -> Array:
     """Say (2,) whether matter reaches past the first and the last column of (views, detectors)."""
-    ends = np.stack([np.median(values[:, :3], 1), np.median(values[:, -3:], 1)], 1)
+    ends = np.stack([values[:, :2].min(1), values[:, -2:].min(1)], 1)
     is_matter = (ends > _least_matter(values, span)) & ~Air.of(values, span).is_air
     cut: Array = is_matter.mean(0) > 0.05
     return cut
@@ -70,9 +70,11 @@ def whole_object(values: Array, geometry: Geometry, span: float, is_half: bool) 
     cut, bias = cut_ends(values, span), None
     if cut.any():
         density = _density(values, rays, cut)
-        light, dense = (_continued(values, rays, cut, density * f)[0] for f in (1 / DOUBT, DOUBT))
+        # Lighter matter reaches further, and may well reach past the grid.
+        light, far = _continued(values, rays, cut, density / DOUBT, 2 * WIDEST)
+        dense = _continued(values, rays, cut, density * DOUBT, 2 * WIDEST)[0]
+        bias = _image((light - dense) / 2, far).abs()
         values, rays = _continued(values, rays, cut, density)
-        bias = _image((light - dense) / 2, rays).abs()
     is_shadow = (ndimage.uniform_filter(values, (3, 5)) > _least_matter(values, span)).any(0)
     reach = abs(rays.positions().numpy()[is_shadow]).max(initial=0)
     margin = math.floor(reach / math.hypot(1, reach / rays.source) - rays.shape[0] / 2)
@@ -109,14 +111,14 @@ def _both_halves(values: Array, geometry: Geometry) -> tuple[Array, Geometry]:
 
 
 def _continued(
-    values: Array, geometry: Geometry, cut: Array, density: float
+    values: Array, geometry: Geometry, cut: Array, density: float, widest: int = WIDEST
 ) -> tuple[Array, Geometry]:
     """Let views run on past their cut ends, as the shadow of a disc of this density would."""
     arms, parts = geometry.positions().numpy()[[0, -1]] * [-1, 1], []
-    longest = (WIDEST - 1) * arms.max()
+    longest = (widest - 1) * arms.max()
     beyond = np.arange(1, math.ceil(longest / geometry.spacing) + 1) * geometry.spacing
-    for is_cut, arm, end in zip(cut, arms, (values[:, :3], values[:, -3:]), strict=True):
-        height = np.median(end, 1, keepdims=True).clip(0)
+    for is_cut, arm, end in zip(cut, arms, (values[:, :2], values[:, -2:]), strict=True):
+        height = end.mean(1, keepdims=True).clip(0)
         room = np.minimum((height / 2 / density) ** 2, (arm + longest) ** 2 - arm**2) + 1e-9
         shadow = height * np.sqrt((1 - ((arm + beyond) ** 2 - arm**2) / room).clip(0))
         parts.append(shadow.astype(np.float32) * is_cut)

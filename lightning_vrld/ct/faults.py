@@ -23,15 +23,20 @@ def filled(values: Array, bad: Array) -> Array:
 
 def dead_columns(values: Array, span: float, centre: float | None, turns: bool) -> Array:
     """Mark the columns (detectors,) that are stuck, or that stand out in many of the views."""
-    apart = np.quantile(abs(values - _median(values, 7)), 0.75, 0)
+    apart = np.quantile(abs(values - _median(values, 7, "nearest")), 0.6, 0)
     # Up to three in a row may be dead, so each is compared with the columns beyond those.
     beside = np.pad(ndimage.median_filter(apart, 3), 4, mode="reflect")
     usual = np.maximum(np.maximum(beside[:-8], beside[8:]), noise_level(values))
     changes = np.ptp(values, axis=0) > 0
     is_stuck = ~changes & (_median(changes[None].astype("u1"), 7)[0] > 0) & (apart > 0)
     is_wild = (apart > 8 * usual) & (apart > 0.05 * span) & _is_one_sided(apart, centre)
-    # With little turning a wire stays in its column too, but it is never this far out.
-    dead: Array = is_stuck | (is_wild & (turns | (apart > 2 * span)))
+    # A wire that hardly turns stays in its column too, as a tube's wall does, but is not so far out.
+    off = np.median(abs(values - _median(values, 7)), 0)
+    is_far = off > max(2 * span, 8 * noise_level(values))
+    is_far &= (off > 10 * span) | _is_one_sided(
+        off, (len(off) - 1) / 2 if centre is None else centre
+    )
+    dead: Array = is_stuck | is_far | (is_wild & turns & (centre is not None))
     return dead
 
 
@@ -58,12 +63,12 @@ def stripes(values: Array, span: float, centre: float | None) -> Array:
         return np.zeros(values.shape[1], np.float32)
     excess = values - remove_stripe_based_sorting(values, 7)
     offsets = np.median(excess, 0)
-    quarters = np.stack([np.median(part, 0) for part in np.array_split(excess, 4)])
+    parts = np.stack([np.median(part, 0) for part in np.array_split(excess, 8)])
     noise = ndimage.median_filter(np.median(abs(np.diff(values, 2, 0)), 0), 9) / 0.6745 / 6**0.5
     error = np.clip(noise, noise_level(values), 5 * noise_level(values)) / len(values) ** 0.5
-    is_sure = (abs(offsets) > np.maximum(6 * error, 0.002 * span)) & (
-        (quarters * offsets).min(0) > 0.3 * offsets**2
-    )
+    is_sure = abs(offsets) > np.maximum(7 * error, 0.002 * span)
+    is_sure &= (parts * np.sign(offsets)).min(0) > 0.7 * abs(offsets) - 4 * error
+    is_sure[[0, 1, -2, -1]] = False  # There the median mistakes a slope for a stripe.
     return np.where(is_sure & _is_one_sided(offsets, centre), offsets, 0).astype(np.float32)
 
 
@@ -79,6 +84,6 @@ def _is_one_sided(marks: Array, centre: float | None) -> Array:
     return alone
 
 
-def _median(values: Array, width: int) -> Array:
-    smooth: Array = ndimage.median_filter(values, (1, width), mode="mirror")
+def _median(values: Array, width: int, ends: str = "mirror") -> Array:
+    smooth: Array = ndimage.median_filter(values, (1, width), mode=ends)
     return smooth

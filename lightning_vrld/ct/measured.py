@@ -10,13 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_vrld.ct.air import Air
 from lightning_vrld.ct.binning import binned
 from lightning_vrld.ct.cleaning import cleaned
-from lightning_vrld.ct.estimates import find_centre, noise_bound, noise_level
+from lightning_vrld.ct.estimates import find_centre
 from lightning_vrld.ct.extent import Extent, whole_object
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.model import CtScan
+from lightning_vrld.ct.noise import calmed, noise_of
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.ct.survey import Survey, in_order, magnification
 from lightning_vrld.errors import require
@@ -28,9 +30,6 @@ from lightning_vrld.readers.images import load_image
 from lightning_vrld.readers.reader import Array, Reader, Series
 from lightning_vrld.readers.slices import SinogramSlice
 from lightning_vrld.readers.tiff import Tiff
-
-MODEL_ERROR = 0.005
-"""Scatter, beam hardening, rings and pixels, as a share of the sinogram's root mean square."""
 
 
 def evenly_spaced(views: int, count: int | None) -> Array:
@@ -124,13 +123,16 @@ class MeasuredSinogram(Modality):
         if raw.counts is not None and raw.counts.any():
             gains = np.sqrt(raw.counts / raw.counts.mean()).astype(np.float32)
         noise_unit, given = scale * merged**0.5, self.sinogram.noise_std
-        noise_std, said = (
-            (given / noise_unit, ()) if given else _noise(values, gains, geometry, version)
+        span = survey.span_with(raw) if version > 1 else 0.0
+        noise_std, said = noise_of(
+            values, gains, geometry, Air.of(raw.values, span) if version > 1 else None
         )
+        if given:
+            noise_std, said = given / noise_unit, ()
         y = torch.from_numpy(values)
         flags = ("empty",) if np.ptp(values) == 0 else ("noise_only",) * is_white(y.T)
         if version > 1 and self.sinogram.widen and not flags:
-            extent = whole_object(raw.values, geometry, survey.span_with(raw), is_half)
+            extent = whole_object(raw.values, geometry, span, is_half)
         else:
             extent = Extent(geometry, fbp(y, geometry) * geometry.field_of_view() * scale)
         return CtScan(
@@ -140,6 +142,7 @@ class MeasuredSinogram(Modality):
             y=y * torch.from_numpy(gains),
             noise_std=noise_std,
             guess=extent.guess / scale,
+            start=calmed(extent.guess / scale, noise_std, geometry) if version > 1 else None,
             seed=slice_seed(self.seed, y),
             unit=scale / pixel,
             crop=shape,
@@ -187,16 +190,3 @@ def _breadth(raw: SinogramSlice, is_half: bool) -> int:
     if not is_half or raw.centre is None:
         return detectors
     return 2 * math.ceil(max(raw.centre, detectors - 1 - raw.centre) + 0.5)
-
-
-def _noise(
-    values: Array, gains: Array, geometry: Geometry, version: int
-) -> tuple[float, tuple[str, ...]]:
-    """Estimate the noise of `gains * values`, and say so if that took more than their roughness."""
-    mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
-    rough = math.hypot(noise_level(values, gains), mismatch)
-    bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
-    if version == 1 or not bound < rough / 2:
-        return rough, ()
-    # Fine detail on a coarse detector has passed for noise. Pixels do miss a share of it.
-    return max(bound, 0.3 * rough), ("the noise level is from how well the views agree",)

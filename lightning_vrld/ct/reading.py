@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from lightning_vrld.ct.air import brightest, contrast, kind_of, outline
+from lightning_vrld.ct.air import OPAQUE, brightest, contrast, kind_of, outline
 from lightning_vrld.ct.faults import filled
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.errors import require
@@ -62,10 +62,15 @@ class Reading:
             kind = "integrals"
         elif settings.intensities is None:
             kind = kind_of(values)
+            kind = (
+                "counts"
+                if kind == "unclear" and settings.photons and values.max() > OPAQUE
+                else kind
+            )
         require(
             kind != "unclear",
             f"{path} shows no clear air at the detector's ends, so its values may be counts or "
-            "line integrals. Set --data.sinogram.intensities to true for counts, or to false. "
+            "line integrals. Set --data.sinogram.intensities to true, with photons, or to false. "
             "Crop off any columns that slits shade.",
         )
         air = (settings.photons or brightest(values)) if kind == "counts" else None
@@ -181,4 +186,5 @@ def _ends_meet(values: Array) -> bool:
     seam, wider, widest = near[:3] - near[3:]
     # Across the seam and a view to each side lie 3 steps, or 2 if the ends meet.
     step, doubt = wider @ widest / 2, 2 * np.sqrt(np.sum((seam * widest) ** 2))
-    return bool(abs(seam @ widest) + doubt < 0.5 * step)
+    is_least = seam @ seam < 0.7 * min(np.sum(np.diff(near[[0, 1, 3, 4]], axis=0)[::2] ** 2, 1))
+    return bool(is_least and abs(seam @ widest) + doubt < 0.5 * step)

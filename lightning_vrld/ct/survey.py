@@ -132,9 +132,10 @@ def _agreed(found: list[Centre | None], raw: SinogramSlice) -> Axis:
         return Axis(middle, is_shared=bool(found), assumed=(said,))
     low, high = min(centres).column, max(centres).column
     is_apart = high - low > APART + 6 * error
-    if not is_apart and abs(column - middle) < max(NEAR, 2 * error):
+    if not is_apart and abs(column - middle) < np.clip(2 * error, NEAR, 2 * NEAR):
         return Axis(middle)
     said = f"the rotation axis was found at column {column:.2f}"
+    said += f", give or take {error:.1f}" * bool(error > 0.25)
     if is_apart:
         said += f", but ranges from {low:.1f} to {high:.1f}: take few data.sinogram.rows at a time"
     return Axis(float(column), is_shared=raw.is_row or not is_apart, assumed=(said,))

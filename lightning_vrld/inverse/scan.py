@@ -33,7 +33,8 @@ class Scan(ABC):
         noise_std: The noise level of each real component of y.
         refit_noise: Whether that level is an estimate, which the sampler should refit.
         guess: The zero-filled or FBP estimate (H, W) of x.
-        scale_by: Images whose peak is scaled to the prior's. Unset: the guess.
+        start: A better estimate (H, W) for methods to start from. Unset: the guess.
+        scale_by: Images whose peak is scaled to the prior's. Unset: the start.
         seed: Stands for this slice in every random stream.
         unit: The input's units in one unit of x.
         offset: The value of empty space, in the input's units.
@@ -48,6 +49,7 @@ class Scan(ABC):
     noise_std: float
     guess: Tensor
     seed: int
+    start: Tensor | None = None
     scale_by: Tensor | None = None
     refit_noise: bool = False
     unit: float = 1.0

@@ -20,7 +20,7 @@ from lightning_vrld.sampling.langevin import Chains
 class Direct(Method):
     """The zero-filled or FBP image."""
 
-    samples, halved, length = False, None, 1
+    samples, halved, length, is_baseline = False, None, 1, True
 
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
         """Return the guess."""

@@ -22,11 +22,13 @@ def pose(
     method: Method,
 ) -> Problem:
     """Scale a scan by its first guess, never by its target. `denoiser` is the prepared prior."""
-    gain = 2 / peak(scan.guess if scan.scale_by is None else scan.scale_by, prior.peak_quantile)
+    gain = 2 / peak(
+        _start(scan, method) if scan.scale_by is None else scan.scale_by, prior.peak_quantile
+    )
     scan, denoiser = scan.suited(denoiser, prior, settings.coil_energy)
     # With the phase in the maps, a complex prior lays out an image as a real prior does.
     channels = 1 if prior.relative_phase else prior.channels
-    operator, guess = scan.operator(channels, device, storage), scan.guess
+    operator, guess = scan.operator(channels, device, storage), _start(scan, method)
 
     share = -(-operator.blocks // operator.usual_subsets)
     usual = operator.batch_size() if method.fits_batch else share
@@ -46,3 +48,7 @@ def pose(
     likelihood = (UnknownNoise if refit else GaussianLikelihood)(operator, scaled, variance)
     start, draws = gain * parts.to(device) + origin, Draws(settings.order, scan.seed)
     return Problem(likelihood, denoiser, start, estimator, draws, gain, origin)
+
+
+def _start(scan: Scan, method: Method) -> torch.Tensor:
+    return scan.guess if scan.start is None or method.is_baseline else scan.start

@@ -1,0 +1,75 @@
+"""Settle a measured sinogram's noise level, and calm an FBP image that the noise swamps."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from lightning_vrld.ct.air import Air
+from lightning_vrld.ct.estimates import noise_bound, noise_level
+from lightning_vrld.ct.geometry import Geometry
+from lightning_vrld.priors.scaling import peak
+from lightning_vrld.readers.reader import Array
+
+MODEL_ERROR = 0.005
+"""Scatter, beam hardening, rings and pixels, as a share of the sinogram's root mean square."""
+RUN = 8
+"""The elements over which shared noise is summed."""
+CALM = 0.1
+"""The most noise in a first guess, as a share of its peak."""
+
+
+def noise_of(
+    values: Array, gains: Array, geometry: Geometry, air: Air | None
+) -> tuple[float, tuple[str, ...]]:
+    """Estimate the noise of `gains * values`, and say so if that took more than their roughness.
+
+    With no `air`, it takes no more, as in format 1.
+    """
+    mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
+    rough = math.hypot(noise_level(values, gains), mismatch)
+    if air is None:
+        return rough, ()
+    shared = math.hypot(_in_air(values, gains, air), mismatch)
+    if shared > 1.3 * rough:
+        return shared, ("the noise level is from the air, where neighbouring elements share it",)
+    bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
+    if not bound < rough / 2:
+        return rough, ()
+    # Fine detail on a coarse detector has passed for noise. Pixels do miss a share of it.
+    return max(bound, 0.3 * rough), ("the noise level is from how well the views agree",)
+
+
+def _in_air(values: Array, gains: Array, air: Air) -> float:
+    """Return the white noise that would make sums over a few elements as noisy as they are.
+
+    Noise that a scintillator has blurred looks smooth, and the prior would take it for detail.
+    """
+    run, steps = min(RUN, air.width // 2), []
+    for is_air, side in zip(air.is_air.T, (1, -1), strict=True):
+        if is_air.mean() > 0.9 and run > 1:
+            own, weights = (a[is_air, ::side][:, : air.width // run * run] for a in (values, gains))
+            sums = ((own - np.median(own, 0)) * weights).reshape(len(own), -1, run)
+            levels = weights.reshape(sums.shape).sum(-1).clip(1e-6)
+            means = sums.sum(-1) / levels
+            steps.append((np.diff(means) * np.minimum(levels[:, 1:], levels[:, :-1])).ravel())
+    found = np.concatenate(steps) if steps else np.empty(0)
+    return float(np.median(abs(found))) / 0.6745 / (2 * run) ** 0.5 if len(found) >= 100 else 0.0
+
+
+def calmed(guess: Tensor, noise_std: float, geometry: Geometry) -> Tensor | None:
+    """Blur an FBP image (H, W) until noise no longer sets its peak, unless it is calm already."""
+    image, width = guess, 0.25
+    while width < min(guess.shape) / 32:
+        # The ramp filter's noise under a Gaussian of this width, with that of the interpolation.
+        blur = math.hypot(width, 0.5 * geometry.spacing)
+        rays = len(geometry.angles) / max(geometry.spacing, 1)
+        if noise_std / math.sqrt(16 * math.sqrt(math.pi) * blur**3 * rays) <= CALM * peak(
+            image, 0.995
+        ):
+            break
+        width *= 1.5
+        image = torch.from_numpy(ndimage.gaussian_filter(guess.numpy(), width))
+    return None if image is guess else image
