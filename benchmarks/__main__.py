@@ -6,12 +6,13 @@ from pathlib import Path
 
 import torch
 
+from lightning_vrld.process import keep_freed_memory
 from lightning_vrld.shell import console
 
 PARTS = (
     *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),
     *("release", "versus", "priors", "measured", "large", "scaling", "table_mri", "table_ct"),
-    *("trajectories", "raw"),
+    *("trajectories", "raw", "beamline"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -19,11 +20,21 @@ parser.add_argument("parts", nargs="*", default=PARTS, help=f"Any of {', '.join(
 parser.add_argument("--data", type=Path, help="The folder that docs/benchmarks.md describes.")
 parser.add_argument("--output", type=Path, default=Path("runs/benchmarks"))
 given = parser.parse_args()
-DIVIDED = ("priors_", "raw_", "release_", "sweep_", "trajectories_", "versus_")
+DIVIDED = (
+    "beamline_",
+    "large_",
+    "priors_",
+    "raw_",
+    "release_",
+    "sweep_",
+    "trajectories_",
+    "versus_",
+)
 if unknown := {part for part in given.parts if not part.startswith(DIVIDED)} - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}. Choose from {', '.join(PARTS)}.")
 
 console.configure()
+keep_freed_memory()
 given.output.mkdir(parents=True, exist_ok=True)
 for part in given.parts:
     name, *variant = part.split("_")

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from benchmarks.common import draw, preset, sample
 from lightning_vrld import ScanDataModule
+from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.measured import evenly_spaced
-from lightning_vrld.ct.projector import Projector
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.mri.masks import MaskSettings
@@ -52,14 +52,12 @@ def _tooth(path: Path) -> tuple[list[Row], Images]:
     task = ScanDataModule("sinogram", str(path), 320, views=30).tasks[0]
     scan, raw = task.scan(), task.reader.read(0)
     unused = np.setdiff1d(np.arange(len(raw.values)), evenly_spaced(len(raw.values), 30))
-    settings = SinogramSettings(centre=scan.facts["centre"])
-    geometry, pixel = replace(task.modality, sinogram=settings).geometry(
-        replace(raw, angles=raw.angles[unused])
-    )
+    others = replace(raw, angles=raw.angles[unused], centre=scan.facts["centre"])
+    geometry, pixel = task.modality.geometry(others)
     expected = torch.from_numpy(raw.values[unused])
 
     def error(image: Tensor) -> float:
-        predicted = Projector(geometry).forward(pixel * image[None, None])[0]
+        predicted = CompiledProjector(geometry).forward(pixel * image[None, None])[0]
         return float((predicted - expected).norm() / expected.norm())
 
     whole = ScanDataModule("sinogram", str(path), 320).tasks[0].scan()

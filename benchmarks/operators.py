@@ -8,6 +8,7 @@ import deepinv
 import torch
 
 from benchmarks.common import milliseconds
+from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import half_circle
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.inverse.likelihood import GaussianLikelihood
@@ -28,11 +29,13 @@ def run(data: Path | None, output: Path) -> str:
     return markdown(["Measure", "Ours", "Reference", "Ratio"], [*_mri(), *_ct(), *_memory()])
 
 
-def _likelihood(scan: str, blocks: int) -> GaussianLikelihood:
+def _likelihood(
+    scan: str, blocks: int, projector: type[Projector] = Projector
+) -> GaussianLikelihood:
     if scan == "mri":
         operator: Any = MultiCoil(birdcage_maps(blocks, SHAPE), MaskSettings().draw(SHAPE))
     else:
-        operator = Projector(half_circle(SHAPE, blocks))
+        operator = projector(half_circle(SHAPE, blocks))
         operator.prepare(partition(blocks, 30))
     return GaussianLikelihood(operator, operator.forward(torch.randn(1, 1, *SHAPE))[0], 1.0)
 
@@ -65,7 +68,7 @@ def _mri() -> list[list[Any]]:
 
 
 def _ct() -> list[list[Any]]:
-    likelihood, subset, rows = _likelihood("ct", 180), partition(180, 30)[0], []
+    likelihood, subset, rows = _likelihood("ct", 180, CompiledProjector), partition(180, 30)[0], []
     physics = deepinv.physics.Tomography(30, SHAPE[0], normalize=False)
     for chains in (1, 5):
         x = torch.randn(chains, 1, *SHAPE)

@@ -6,6 +6,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from benchmarks.common import PRIORS, data_option
@@ -26,9 +28,7 @@ def run(data: Path | None, output: Path, *only: str) -> str:
     if data is None:
         return "This part needs --data.\n"
     rows = []
-    with tempfile.TemporaryDirectory() as released:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
+    with checked_out() as released:
         for scan, size in itertools.product(PRIORS, (192, 256)):
             if only and only != (scan, str(size)):
                 continue
@@ -36,8 +36,10 @@ def run(data: Path | None, output: Path, *only: str) -> str:
             options.append(f"--model.prior={PRIORS[scan]}")
             options.append(data_option(data.resolve(), scan, "test", PEOPLE))
             summaries = {
-                label: _predict(code, options, output.resolve() / f"release/{scan} {size} {label}")
-                for label, code in {RELEASE: Path(released), "now": ROOT}.items()
+                label: predict_with(
+                    code, options, output.resolve() / f"release/{scan} {size} {label}"
+                )
+                for label, code in {RELEASE: released, "now": ROOT}.items()
             }
             for label, own in summaries.items():
                 cells = [format(own[key], how) for key, (_, how) in MEASURES.items()]
@@ -48,7 +50,17 @@ def run(data: Path | None, output: Path, *only: str) -> str:
     return markdown(["Scan", "Code", *headings, "Seconds a slice", "Time ratio"], rows)
 
 
-def _predict(code: Path, options: list[str], folder: Path) -> dict[str, float]:
+@contextmanager
+def checked_out() -> Iterator[Path]:
+    """Unpack the release into a temporary folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
+def predict_with(code: Path, options: list[str], folder: Path) -> dict[str, float]:
+    """Run the `predict` of the code in a folder, and return its summary."""
     command = [sys.executable, "-m", "lightning_vrld", "predict", *options, f"--output={folder}"]
     subprocess.run(command, cwd=code, env=os.environ | {"PYTHONPATH": str(code)}, check=True)
     summary: dict[str, float] = json.loads((folder / "summary.json").read_text())

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 
@@ -7,13 +8,19 @@ import torch
 from hypothesis import settings
 
 from lightning_vrld.cli import main
+from lightning_vrld.process import keep_freed_memory
 from lightning_vrld.readers.embedded import embedded
 from lightning_vrld.readers.images import load_image
 
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+keep_freed_memory()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every full collection searches all of torch again.
 
 
 @pytest.fixture(autouse=True)

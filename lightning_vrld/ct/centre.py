@@ -40,7 +40,7 @@ def find_axis(values: Array, angles: Array, source: float, is_cut: bool) -> Cent
     if not (mass and seam):
         return mass or seam
     # The mass has less noise, but is led astray by uneven air. The seam looks at edges alone.
-    is_astray = abs(seam.column - mass.column) > 0.3 + 4 * seam.error
+    is_astray = abs(seam.column - mass.column) > 0.3 + 3 * seam.error
     return seam if is_astray or mass.error > max(0.25, seam.error) else mass
 
 

@@ -30,7 +30,7 @@ def dead_columns(values: Array, span: float, centre: float | None, turns: bool) 
     changes = np.ptp(values, axis=0) > 0
     is_stuck = ~changes & (_median(changes[None].astype("u1"), 7)[0] > 0) & (apart > 0)
     is_wild = (apart > 8 * usual) & (apart > 0.05 * span) & _is_one_sided(apart, centre)
-    # A wire that hardly turns stays in its column too, as a tube's wall does, but is not so far out.
+    # A wire that hardly turns, or a tube's wall, stays in its column too, but is not so far out.
     off = np.median(abs(values - _median(values, 7)), 0)
     is_far = off > max(2 * span, 8 * noise_level(values))
     is_far &= (off > 10 * span) | _is_one_sided(

@@ -133,7 +133,7 @@ def _require_sinograms(arrays: Sequence[Array], path: Path) -> None:
     by_slice, by_row = masses.std(0).mean(), masses.std(1).mean()
     layout = (stack - masses[..., None]).std(0).mean()
     require(
-        not (layout > 5 * by_slice and by_row > 5 * by_slice and by_row > 0.1 * np.ptp(stack)),
+        not (layout > 5 * by_slice and by_row > 5 * by_slice and by_row > 0.5 * layout),
         f"{path} looks like a stack of projections, and not of sinograms. Set --data.axes vsd if "
         "its first axis counts views, or svd if it counts slices.",
     )

@@ -1,9 +1,7 @@
 """The table of formats, and how a file finds its reader."""
 
 import logging
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +24,7 @@ from lightning_vrld.readers.nifti import Nifti
 from lightning_vrld.readers.npy import Npy
 from lightning_vrld.readers.picture import Picture
 from lightning_vrld.readers.projections import Pictures, Projections
-from lightning_vrld.readers.reader import Content, Reader, StrayFile, naming_faults
+from lightning_vrld.readers.reader import Content, Reader, StrayFile, naming_faults, quietly
 from lightning_vrld.readers.siemens import Siemens
 from lightning_vrld.readers.tiff import Tiff, TiffSinogram
 from lightning_vrld.readers.trajectory_file import TrajectoryFile
@@ -78,7 +76,7 @@ def open_files(
         taken = {file.path.resolve() for file in paired.values() if file}
         scans: dict[Path, tuple[Pictures, str]] = {}
         if content == "sinograms":
-            with _quietly():
+            with quietly():
                 scans, taken = _gathered([path for path, _, _ in files], roots, axes, trial)
         for path, name, split in files:
             if keep(split) and path in scans:
@@ -87,7 +85,7 @@ def open_files(
                 continue
             own = paired.get(path)
             try:
-                with naming_faults(path), _quietly():
+                with naming_faults(path), quietly():
                     entry = cache.key(path, content, (axes, key, own))
                     known, header = cache.get(entry, ours)
                     is_bare = bool(key or own or "k" in (axes or ""))
@@ -124,18 +122,6 @@ def _gathered(
         names[scan.views[0]] = (root if is_alone else scan.views[0].parent).resolve().name
     names = unique(names)
     return {scan.views[0]: (scan, names[scan.views[0]]) for scan in scans}, taken
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Hold back the libraries' remarks, so that a refusal is one line. Later reads repeat them."""
-    before = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(before)
 
 
 def _recognising(

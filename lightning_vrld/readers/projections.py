@@ -12,7 +12,14 @@ import tifffile
 
 from lightning_vrld.errors import require
 from lightning_vrld.readers.angle_lists import read_angles, without_spares
-from lightning_vrld.readers.reader import MAX_VALUES, Array, BoundedFile, Header, naming_faults
+from lightning_vrld.readers.reader import (
+    MAX_VALUES,
+    Array,
+    BoundedFile,
+    Header,
+    naming_faults,
+    quietly,
+)
 from lightning_vrld.readers.shelf import Block
 from lightning_vrld.readers.slices import SinogramSlice
 from lightning_vrld.readers.stack import BLOCK, Stack
@@ -108,7 +115,7 @@ class Projections(Stack):
 
 def shape_of(path: Path) -> tuple[int, int, int]:
     """Return a TIFF file's (pages, rows, columns)."""
-    with naming_faults(path), BoundedFile(path) as file, tifffile.TiffFile(file) as tiff:
+    with naming_faults(path), quietly(), BoundedFile(path) as file, tifffile.TiffFile(file) as tiff:
         page = tiff.pages.first
         shape = len(tiff.pages), int(page.imagelength), int(page.imagewidth)
         require(0 < page.size <= MAX_VALUES, f"{path} has pictures of shape {shape[1:]}. Crop it.")
@@ -117,7 +124,7 @@ def shape_of(path: Path) -> tuple[int, int, int]:
 
 def read_rows(path: Path, shape: tuple[int, ...], rows: list[int]) -> Array:
     """Read some rows (pages, rows, columns) of a TIFF file whose pages must have this shape."""
-    with naming_faults(path), BoundedFile(path) as file, tifffile.TiffFile(file) as tiff:
+    with naming_faults(path), quietly(), BoundedFile(path) as file, tifffile.TiffFile(file) as tiff:
         pages = [page.aspage() for page in tiff.pages]
         for page in pages:
             require(
@@ -129,9 +136,10 @@ def read_rows(path: Path, shape: tuple[int, ...], rows: list[int]) -> Array:
 
 
 def _page_rows(page: tifffile.TiffPage, file: BoundedFile, rows: list[int]) -> Array:
-    if page.is_final:  # Stored as it lies in memory.
-        whole = np.memmap(file.name, np.dtype(page.dtype), "r", page.dataoffsets[0], page.shape)
-        return np.array(whole[rows])
+    if page.is_final:  # Uncompressed, and in one piece.
+        stored = np.dtype(page.dtype).newbyteorder(page.parent.byteorder)
+        whole = np.memmap(file.name, stored, "r", page.dataoffsets[0], page.shape)
+        return np.array(whole[rows], page.dtype)
     if page.is_tiled or page.jpegtables:
         return np.array(page.asarray()[rows])
     strips: dict[int, Any] = {}

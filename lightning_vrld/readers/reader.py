@@ -1,8 +1,10 @@
 """What every reader gives: a file's description now, and its slices on demand."""
 
 import io
+import logging
 import math
 import operator
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -230,6 +232,18 @@ def naming_faults(path: Path) -> Iterator[None]:
             f"{path} cannot be read ({reason}). If it is truncated or damaged, copy it again or "
             "remove it."
         ) from error
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back the libraries' remarks, so that a refusal is one line."""
+    before = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)
 
 
 def _one_line(words: str) -> str:

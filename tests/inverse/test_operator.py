@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.inverse.likelihood import GaussianLikelihood
@@ -14,6 +15,7 @@ from lightning_vrld.sampling.subsets import partition
 from tests.builders import dense
 
 KINDS = ["mri", "complex mri", "radial mri", "parallel", "fan", "stored parallel", "stored fan"]
+KINDS += ["compiled parallel", "compiled fan"]
 
 
 def build(kind, height=9, width=14, blocks=6):
@@ -28,7 +30,8 @@ def build(kind, height=9, width=14, blocks=6):
     angles = tuple((torch.rand(blocks) * math.tau).tolist())
     source = 40.0 if "fan" in kind else math.inf
     geometry = Geometry((height, width), angles, 17, 1.3, 0.7, source)
-    operator = Projector(geometry, torch.rand(blocks, 17) + 0.5)
+    projector = CompiledProjector if "compiled" in kind else Projector
+    operator = projector(geometry, torch.rand(blocks, 17) + 0.5)
     if "stored" in kind:
         operator.prepare(partition(blocks, 2))
     return operator

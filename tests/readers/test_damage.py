@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from lightning_vrld import InputError
 from lightning_vrld.readers.formats import FORMATS, open_files
 from tests.builders import write_cfl
+from tests.ct_files import write_nxtomo
 from tests.raw_files import (
     Protocol,
     Readout,
@@ -46,6 +47,12 @@ def detect_raw(path):
         tifffile.imwrite(Path(path).with_stem(name), values)
 
 
+def few_projections(path):
+    Path("in").mkdir()
+    for name in (*(f"view_{n}" for n in range(4)), "flat"):
+        tifffile.imwrite(f"in/{name}.tif", VALUES[:3], compression="zlib", rowsperstrip=2)
+
+
 SOUND = [
     *FILES,
     ("k-space", "a.hdr", lambda path: write_cfl("a.cfl", KSPACE)),
@@ -68,11 +75,14 @@ SOUND = [
     ("sinograms", "a.mat", lambda path: scipy.io.savemat(path, {"x": VALUES}, format="4")),
     ("k-space", "a.h5", any_hdf5),
     ("sinograms", "slice00001/mode2/sinogram.tif", detect_raw),
+    ("sinograms", "a.nxs", lambda path: write_nxtomo(path, 2)),
+    ("sinograms", "in/view_3.tif", few_projections),
 ]
 
 
 def read_all(name, content):
-    (reader,) = open_files([Path(name.replace(".hdr", ".cfl"))], content)
+    root = "in" if name.startswith("in/") else name.replace(".hdr", ".cfl")
+    (reader,) = open_files([Path(root)], content)
     for index in range(min(reader.header.slices, 20)):
         reader.read(index)
     return reader

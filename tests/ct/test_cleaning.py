@@ -1,0 +1,144 @@
+"""The detector's faults are mended and named, and clean data are left as they are."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from lightning_vrld import PosteriorSamplingModule
+from lightning_vrld.priors.scaling import peak
+from tests.ct_files import (
+    DENSITY,
+    PHOTONS,
+    TRUTH,
+    counted,
+    error,
+    exact,
+    noisy,
+    scan_of,
+    tasks_of,
+    write_exchange,
+)
+
+CONTROL = 0.075
+
+
+def with_column(values, value, column=40):
+    values[:, column] = value
+    return values
+
+
+def with_zingers():
+    counts = counted(exact())
+    return np.where(np.random.default_rng(1).random(counts.shape) < 0.004, 65535, counts)
+
+
+STRIPES = np.zeros(96, np.float32)
+STRIPES[[12, 44, 45, 56]] = 0.1, -0.15, -0.15, 0.2
+COUNTS = {"intensities": True, "photons": PHOTONS}
+FAULTS = {
+    "no counts": (with_column(counted(exact()), 0), COUNTS, "dead column 40", "mask_dead"),
+    "clipped": (with_column(noisy(exact()), 13.8), {}, "dead column 40", "mask_dead"),
+    "stuck": (with_column(noisy(exact()), 0.0), {}, "dead column 40", "mask_dead"),
+    "at the end": (with_column(noisy(exact()), 13.8, 0), {}, "dead column 0", "mask_dead"),
+    "zingers": (with_zingers(), {}, "zingers", "mask_zingers"),
+    "offset": (noisy(exact()) + 0.3, {}, "the air was brought to 0, from 0.3", "level_air"),
+    "decay": (noisy(exact()) + np.linspace(0, 0.5, 60)[:, None], {}, "from 0.25", "level_air"),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_is_mended_and_named_unless_that_is_turned_off(name):
+    values, settings, words, option = FAULTS[name]
+    scan = scan_of(values, **settings)
+    assert error(scan) < CONTROL
+    assert words in " ".join(scan.assumed)
+    assert scan.facts["centre"] == pytest.approx(47.5, abs=0.15)
+    off = scan_of(values, **settings, **{option: False, "remove_stripes": False})
+    assert words not in " ".join(off.assumed)
+    assert error(off) > error(scan) + 0.01
+
+
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+def test_a_column_that_is_not_finite_gets_no_weight_and_leaves_the_noise_level(value):
+    scan, clean = scan_of(with_column(noisy(exact()), value)), scan_of(noisy(exact()))
+    assert (scan.gains == 0).nonzero()[:, 1].tolist() == [40] * 60
+    assert scan.facts["noise_std"] == pytest.approx(clean.facts["noise_std"], rel=0.05)
+    assert error(scan) < CONTROL
+
+
+def test_exactly_the_zingers_are_masked():
+    counts = with_zingers()
+    np.testing.assert_array_equal(scan_of(counts).gains == 0, counts == 65535)
+
+
+ON_A_SLOPE = pytest.mark.xfail(strict=True, reason="A wide stripe on a slope passes for the slope.")
+
+
+@pytest.mark.parametrize("columns", [[12, 56], pytest.param([12, 44, 45, 56], marks=ON_A_SLOPE)])
+def test_stripes_leave_no_rings(columns):
+    clean = noisy(exact(np.arange(180.0)))
+    striped = clean + np.isin(np.arange(96), columns) * STRIPES / 2
+    settings = {"centre": 47.5, "mask_dead": False}
+    scans = [scan_of(striped, **settings, remove_stripes=on) for on in (True, False)]
+    plain = scan_of(clean)
+    mended, left = ((s.output(s.guess) - plain.output(plain.guess)).norm() for s in scans)
+    assert mended < 0.4 * left
+    assert ["stripes" in " ".join(scan.assumed) for scan in scans] == [True, False]
+
+
+def test_a_beam_below_its_flat_field_moves_neither_the_air_nor_the_axis():
+    write_exchange("a.h5", counted(exact(centre=53.0), 0.85 * PHOTONS)[:, None])
+    scan = tasks_of("a.h5")[0].scan()
+    assert scan.facts["centre"] == pytest.approx(53.0, abs=0.1)
+    assert error(scan) < CONTROL
+
+
+@given(
+    st.sampled_from([16, 45, 120]),
+    st.sampled_from([60, 180, 360]),
+    st.sampled_from([48, 96, 200]),
+    st.sampled_from([None, 500, 50_000]),
+)
+def test_a_clean_scan_is_left_alone(views, arc, detectors, photons):
+    values = exact(np.arange(views) * arc / views, detectors, size=detectors) * 96 / detectors
+    values = noisy(values, photons) if photons else values.astype(np.float32)
+    np.save("a.npy", values)
+    (task,) = tasks_of("a.npy", arc=arc, centre=(detectors - 1) / 2)
+    raw = task.modality.mended(task.reader, 0)
+    np.testing.assert_array_equal(raw.values, values)
+    assert (raw.counts, raw.assumed) == (None, ())
+    assert task.scan().guess.shape == (detectors, detectors)
+
+
+def test_a_tube_and_a_wire_on_the_axis_are_no_stripes():
+    columns = (np.arange(3 * 96) - 143.5) / 3 - 3
+    chords = [np.sqrt((radius**2 - columns**2).clip(0)) for radius in (40, 38.5, 1)]
+    tube = (0.06 * (chords[0] - chords[1]) + 0.3 * chords[2]).reshape(96, 3).mean(1)
+    np.save("a.npy", noisy(exact(centre=50.5) + tube))
+    (task,) = tasks_of("a.npy", arc=180)
+    raw = task.modality.mended(task.reader, 0)
+    np.testing.assert_array_equal(raw.values, np.load("a.npy"))
+    assert [words for words in raw.assumed if "axis" not in words] == []
+
+
+@pytest.mark.parametrize("blur", [0, 1.5])
+def test_noise_that_neighbours_share_is_measured_in_the_air(blur):
+    white = np.random.default_rng(0).normal(0, 0.1, (60, 200))
+    noise = ndimage.gaussian_filter1d(white, blur) if blur else white
+    scan = scan_of(exact(detectors=200, size=200) / 2 + noise)
+    assert scan.facts["noise_std"] == pytest.approx(0.1, rel=0.25)
+    assert ("from the air" in " ".join(scan.assumed)) == bool(blur)
+
+
+def test_noise_does_not_set_the_priors_scale_but_fbp_stays_plain():
+    scan = scan_of(noisy(exact()[::3], 60))
+    assert peak(scan.guess, 0.995) * scan.unit > 1.6 * TRUTH.max()
+    assert peak(scan.start, 0.995) * scan.unit == pytest.approx(TRUTH.max(), rel=0.2)
+    fast, direct = (
+        PosteriorSamplingModule("xray", method=name).pose(scan) for name in ("fast", "direct")
+    )
+    for problem, image in ((fast, scan.start), (direct, scan.guess)):
+        found = scan.images(problem, problem.guesses(1))[0]
+        np.testing.assert_allclose(found, scan.output(image), atol=1e-4 * DENSITY)
