@@ -87,15 +87,20 @@ def _unused(data: Path, output: Path, start: str = "") -> str:
 
 
 def _tuned_tv(scan: Scan, error: Callable[[Tensor], float]) -> tuple[float, Tensor]:
-    """Double or halve the weight, on the very score that is shown, until neither helps."""
+    """Double or halve the weight, on the very score that is shown, until neither helps.
+
+    Then try the weight halfway to the next best.
+    """
 
     @cache
     def image(weight: float) -> Tensor:
         return sample(preset("sinogram"), scan, 1, "tv", {"steps": 300, "weight": weight})[0][0]
 
-    weight = 2.0
+    weight = 1.0
     while (best := min((weight, weight / 2, 2 * weight), key=lambda w: error(image(w)))) != weight:
         weight = best
+    nearer = min((weight / 2, 2 * weight), key=lambda w: error(image(w)))
+    weight = min((weight, (weight * nearer) ** 0.5), key=lambda w: error(image(w)))
     return weight, image(weight)
 
 

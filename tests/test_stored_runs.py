@@ -13,9 +13,11 @@ import numpy as np
 import pytest
 
 from lightning_vrld.cli import main
+from lightning_vrld.inverse.content import checksum
 from lightning_vrld.sampling import langevin as loop
 from lightning_vrld.shell.configs import read_config
 from tests.builders import ROOT, rows, stored
+from tests.ct_files import exact, noisy
 
 TYPED = ("--config=mri.yaml", "--data.path=people", "--data.image_size=24", "--data.coils=6")
 TYPED += ("--model.runtime.bfloat16=false",)
@@ -107,3 +109,14 @@ def test_a_ct_run_of_format_1_keeps_its_prior_although_the_preset_names_another(
     )
     assert_same("out", "ct", "a")
     assert main(["predict", *typed, "--output=ct"]) == 0
+
+
+def test_a_sinogram_config_of_format_1_keeps_its_angles_and_mends_nothing():
+    values = noisy(exact(np.linspace(0, 360, 41), centre=50.0)) + np.float32(0.2)
+    np.save("a.npy", values)
+    options = ("--data.path=a.npy", "--data.sinogram.arc=360", "--data.image_size=16")
+    short = ("--model.options.calls=2", "--output=out")
+    assert main(["predict", "--config=sinogram/config.yaml", *options, *short]) == 0
+    assert rows()[0]["assumed"] == ""
+    record = json.loads(Path("out/.state/inputs.json").read_text())
+    assert record["a, slice 0"] == checksum(values, np.arange(41) * 360.0 / 41)

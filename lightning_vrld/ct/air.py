@@ -91,13 +91,11 @@ class Air:
         ends: The mean line integral (views, 2) there.
         is_air: Whether (views, 2) that end is flat, and as low as any part of the view.
         noise: The standard error of an end.
-        width: The elements in an end.
     """
 
     ends: Array
     is_air: Array
     noise: float
-    width: int
 
     @classmethod
     def of(cls, values: Array, span: float) -> "Air":
@@ -123,9 +121,7 @@ class Air:
             is_air &= ends < max(MOST_DRIFT, span)
             seen = is_air.sum(0).clip(1)
             is_air &= abs((rise * is_air).sum(0) / seen) <= allowed + 4 * error / seen**0.5
-            found.append(
-                cls(ends, is_air & _is_steady(ends, is_air, values, span, error), error, width)
-            )
+            found.append(cls(ends, is_air & _is_steady(ends, is_air, values, span, error), error))
         most = max(air.is_air.mean() for air in found)
         return next(air for air in found if air.is_air.mean() >= 0.95 * most)
 

@@ -28,12 +28,17 @@ def cut_ends(values: Array, span: float) -> Array:
     return cut
 
 
+def is_off_centre(centre: float, detectors: int) -> bool:
+    """Say whether one arm of the detector is clearly the longer."""
+    return max(centre, detectors - 1 - centre) > 1.2 * min(centre, detectors - 1 - centre)
+
+
 def is_half_acquisition(cut: Array, angles: Array, centre: float, detectors: int) -> bool:
     """Say whether a full turn was measured with the axis near an end, to see a wider object."""
-    arms, around = np.array([centre, detectors - 1 - centre]), np.sort(angles % math.tau)
+    around = np.sort(angles % math.tau)
     gaps = np.diff(around, append=around[0] + math.tau)
     is_full = gaps.max() < max(3 * math.tau / len(angles), 0.1)
-    return bool(is_full and cut[arms.argmin()] and arms.max() > 1.2 * arms.min())
+    return bool(is_full and is_off_centre(centre, detectors) and cut[int(2 * centre > detectors)])
 
 
 def _least_matter(values: Array, span: float) -> float:

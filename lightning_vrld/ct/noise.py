@@ -34,7 +34,9 @@ def noise_of(
         return rough, ()
     shared = math.hypot(_in_air(values, gains, air), mismatch)
     if shared > 1.3 * rough:
-        return shared, ("the noise level is from the air, where neighbouring elements share it",)
+        # One level must stand for noise that is strong in coarse detail and weak in fine.
+        said = "the noise level was raised, as in the air neighbouring elements share their noise"
+        return math.sqrt(shared * rough), (said,)
     bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
     if not bound < rough / 2:
         return rough, ()
@@ -47,16 +49,24 @@ def _in_air(values: Array, gains: Array, air: Air) -> float:
 
     Noise that a scintillator has blurred looks smooth, and the prior would take it for detail.
     """
-    run, steps = min(RUN, air.width // 2), []
+    levels = []
     for is_air, side in zip(air.is_air.T, (1, -1), strict=True):
-        if is_air.mean() > 0.9 and run > 1:
-            own, weights = (a[is_air, ::side][:, : air.width // run * run] for a in (values, gains))
-            sums = ((own - np.median(own, 0)) * weights).reshape(len(own), -1, run)
-            levels = weights.reshape(sums.shape).sum(-1).clip(1e-6)
-            means = sums.sum(-1) / levels
-            steps.append((np.diff(means) * np.minimum(levels[:, 1:], levels[:, :-1])).ravel())
-    found = np.concatenate(steps) if steps else np.empty(0)
-    return float(np.median(abs(found))) / 0.6745 / (2 * run) ** 0.5 if len(found) >= 100 else 0.0
+        own, weights = values[:, ::side], gains[:, ::side]
+        width = _clear_columns(own) if is_air.mean() > 0.5 else 0
+        if (run := min(RUN, width // 2)) > 1 and len(own) * (width // run - 1) >= 30:
+            own, weights = own[:, : width // run * run], weights[:, : width // run * run]
+            sums = ((own - np.median(own, 0)) * weights).reshape(len(own), -1, run).sum(-1)
+            shares = weights.reshape(len(own), -1, run).sum(-1).clip(1e-6)
+            steps = np.diff(sums / shares) * np.minimum(shares[:, 1:], shares[:, :-1])
+            levels.append(float(np.median(abs(steps))) / 0.6745 / (2 * run) ** 0.5)
+    return min(levels, default=0.0)
+
+
+def _clear_columns(values: Array) -> int:
+    """Count the first columns, up to where the object begins to pass through them."""
+    rises = values[:, : values.shape[1] // 4] - np.median(values[:, :3])
+    highs = np.quantile(ndimage.uniform_filter1d(rises, 3, 1), 0.9, 0)
+    return int(np.argmax(np.append(highs > 2 * abs(highs[:3]).max(initial=0), True)))
 
 
 def calmed(guess: Tensor, noise_std: float, geometry: Geometry) -> Tensor | None:

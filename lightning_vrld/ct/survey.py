@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from lightning_vrld.ct.air import contrast
 from lightning_vrld.ct.centre import Centre, find_axis
 from lightning_vrld.ct.cleaning import cleaned
-from lightning_vrld.ct.extent import cut_ends, is_half_acquisition
+from lightning_vrld.ct.extent import cut_ends, is_half_acquisition, is_off_centre
 from lightning_vrld.ct.reading import Reading
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.readers.reader import Array, Reader
@@ -17,6 +17,8 @@ from lightning_vrld.readers.slices import SinogramSlice
 
 ROWS = 7
 """The most slices that a survey reads."""
+VIEWS = 720
+"""The most views that the axis is found from."""
 NEAR = 0.15
 """An axis that is found so close to the middle column is the middle."""
 APART = 1.5
@@ -41,6 +43,12 @@ def in_order(raw: SinogramSlice, views: Array | None = None) -> SinogramSlice:
     return replace(raw, values=raw.values[views], counts=counts, angles=raw.angles[views])
 
 
+@lru_cache(maxsize=1)
+def _stored(reader: Reader[SinogramSlice], index: int) -> SinogramSlice:
+    """A file of one slice is surveyed and checked from one reading."""
+    return reader.read(index)
+
+
 @dataclass(frozen=True)
 class Axis:
     """Where the rotation axis lies.
@@ -59,7 +67,7 @@ class Axis:
 
 
 class Survey:
-    """Looks at all views of a few slices, so that no result depends on which others a run takes."""
+    """Looks at a few of the chosen rows, whatever `data.views` and `data.max_slices` say."""
 
     def __init__(self, reader: Reader[SinogramSlice], settings: SinogramSettings) -> None:
         self.reader, self.settings = reader, settings
@@ -69,7 +77,7 @@ class Survey:
     @cached_property
     def _reading(self) -> Reading:
         reader = self.reader
-        slices = [reader.read(row) for row in self.rows]
+        slices = [_stored(reader, row) for row in self.rows]
         reading = Reading.of(
             slices, self.settings, reader.path, not (reader.knows_axes or reader.axes)
         )
@@ -78,7 +86,7 @@ class Survey:
 
     def read(self, index: int) -> SinogramSlice:
         """Return a slice as line integrals, with its geometry."""
-        return self._reading(self.reader.read(index))
+        return self._reading(_stored(self.reader, index))
 
     @cached_property
     def _spans(self) -> dict[int, float]:
@@ -92,6 +100,9 @@ class Survey:
     @cached_property
     def axis(self) -> Axis:
         """The axis that the clearest slices show."""
+        first = self.read(self.rows[0])
+        if first.centre is not None and not is_off_centre(first.centre, first.values.shape[1]):
+            return Axis(first.centre)
         clear = [row for row, span in self._spans.items() if span >= max(self._spans.values()) / 2]
         return self._axis_of([self.read(row) for row in clear])
 
@@ -107,15 +118,16 @@ class Survey:
         return replace(raw, centre=axis.column, assumed=(*raw.assumed, *axis.assumed, *said))
 
     def _axis_of(self, slices: list[SinogramSlice]) -> Axis:
+        total = len(slices[0].values)
+        some = np.linspace(0, total - 1, min(total, VIEWS)).round().astype(int)
+        slices = [in_order(in_order(raw), some) for raw in slices]
         first, found, cut = slices[0], [], np.zeros(2, bool)
         assert first.angles is not None
-        angles, detectors = np.sort(np.radians(first.angles)), first.values.shape[1]
+        angles, detectors = np.radians(first.angles), first.values.shape[1]
         source = (first.source_origin or math.inf) * magnification(first) / first.detector_pixel
         for raw in slices:
             span = self.span_with(raw)
-            values = cleaned(
-                in_order(raw), replace(self.settings, remove_stripes=False), span
-            ).values
+            values = cleaned(raw, replace(self.settings, remove_stripes=False), span).values
             cut |= (own := cut_ends(values, span))
             if first.centre is None and contrast(values):
                 found.append(find_axis(values, angles, source, bool(own.any())))

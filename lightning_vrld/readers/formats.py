@@ -12,10 +12,10 @@ from lightning_vrld.readers import detect
 from lightning_vrld.readers.bart import Bart
 from lightning_vrld.readers.cache import HeaderCache
 from lightning_vrld.readers.dicom import Dicom
-from lightning_vrld.readers.discovery import extension, find, stem, unique
+from lightning_vrld.readers.discovery import extension, find
 from lightning_vrld.readers.exchange import DataExchange
 from lightning_vrld.readers.fastmri import FastMriImages, FastMriKspace
-from lightning_vrld.readers.folders import find_scans
+from lightning_vrld.readers.gathering import gather
 from lightning_vrld.readers.matlab import Matlab
 from lightning_vrld.readers.mrd import Ismrmrd
 from lightning_vrld.readers.named import Hdf5Arrays
@@ -76,8 +76,7 @@ def open_files(
         taken = {file.path.resolve() for file in paired.values() if file}
         scans: dict[Path, tuple[Pictures, str]] = {}
         if content == "sinograms":
-            with quietly():
-                scans, taken = _gathered([path for path, _, _ in files], roots, axes, trial)
+            scans, taken = gather([path for path, _, _ in files], roots, axes, trial)
         for path, name, split in files:
             if keep(split) and path in scans:
                 readers.append(Projections(*scans[path], split))
@@ -99,29 +98,6 @@ def open_files(
     where = ", ".join(map(str, roots))
     require(readers, f"data.path: {where} holds no {_in_words(content)}. {_PRESETS}")
     return readers
-
-
-def _gathered(
-    paths: Sequence[Path], roots: Sequence[Path], axes: str | None, trial: Trial
-) -> tuple[dict[Path, tuple[Pictures, str]], set[Path]]:
-    """Return named scans of many pictures, by their first view, and all files that are parts."""
-    scans = list(find_scans((path for path in paths if path not in roots), axes))
-    parts = {path for scan in scans for path in (*scan.views, *scan.flats, *scan.darks)}
-    for path in paths:
-        with naming_faults(path):
-            if h5py.is_hdf5(path) and _recognising(path, [Nexus], trial):
-                for linked in Nexus.linked(path):
-                    with naming_faults(linked):
-                        trial.require_sound(linked)
-                    parts |= {linked} - {path}
-    taken = {path.resolve() for path in parts}
-    names = {path: stem(path) for path in paths if path.resolve() not in taken}
-    for scan in scans:  # The views' own folder often has a name such as `tiffs`.
-        root = next(root for root in roots if scan.views[0].is_relative_to(root))
-        is_alone = sum(other.views[0].is_relative_to(root) for other in scans) == 1
-        names[scan.views[0]] = (root if is_alone else scan.views[0].parent).resolve().name
-    names = unique(names)
-    return {scan.views[0]: (scan, names[scan.views[0]]) for scan in scans}, taken
 
 
 def _recognising(
@@ -150,7 +126,7 @@ def _reader_for(path: Path, content: Content, is_bare: bool, trial: Trial) -> ty
     ours = [kind for kind in FORMATS if content in kind.holds]
     named = (kind for kind in ours if extension(path) in kind.suffixes)
     kind = _recognising(path, [*ours, *FORMATS], trial) or next(named, None)
-    if is_bare and not (kind and kind.takes_key) and h5py.is_hdf5(path):
+    if is_bare and not (kind and kind in ours and kind.takes_key) and h5py.is_hdf5(path):
         return Hdf5Arrays
     if kind is not None and kind in ours:
         return kind

@@ -21,11 +21,15 @@ ROOM = 2**29
 class Trial(ExitStack):
     """One child tries file after file, until one kills it or this context ends."""
 
-    _child: ProcessPoolExecutor | None = None
+    def __init__(self) -> None:
+        super().__init__()
+        self._child: ProcessPoolExecutor | None = None
+        self._sound: set[Path] = set()
 
     def require_sound(self, path: Path) -> None:
         """Raise if a file's structure cannot be walked. Lesser faults are left to its reader."""
-        if not hasattr(os, "fork") or multiprocessing.current_process().daemon:
+        can_fork = hasattr(os, "fork") and not multiprocessing.current_process().daemon
+        if path in self._sound or not can_fork:
             return
         if self._child is None:
             child = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _confine)
@@ -36,6 +40,7 @@ class Trial(ExitStack):
         except BrokenExecutor:
             self._child = None
             raise OSError("its HDF5 structure is broken") from None
+        self._sound.add(path)
 
 
 def _confine() -> None:

@@ -57,6 +57,9 @@ def read_config(path: Path, command: str = "predict") -> dict[str, Any]:
     model = settings.get("model") or {}
     if version == 1 and command not in ("fit", "experiment") and isinstance(model, dict):
         settings["model"] = {"version": 1} | model
+        data = settings.get("data")
+        if isinstance(data, dict) and isinstance(data.get("sinogram"), dict):
+            data["sinogram"] = {"end_included": False, "refuse_cone": False} | data["sinogram"]
     return dict(settings)
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from lightning_vrld import PosteriorSamplingModule
+from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.priors.scaling import peak
 from tests.ct_files import (
     DENSITY,
@@ -128,8 +129,9 @@ def test_noise_that_neighbours_share_is_measured_in_the_air(blur):
     white = np.random.default_rng(0).normal(0, 0.1, (60, 200))
     noise = ndimage.gaussian_filter1d(white, blur) if blur else white
     scan = scan_of(exact(detectors=200, size=200) / 2 + noise)
-    assert scan.facts["noise_std"] == pytest.approx(0.1, rel=0.25)
-    assert ("from the air" in " ".join(scan.assumed)) == bool(blur)
+    # Sums are as noisy as before the blur. The level lies between theirs and single elements'.
+    assert scan.facts["noise_std"] == pytest.approx((0.1 * noise_level(noise)) ** 0.5, rel=0.25)
+    assert ("in the air" in " ".join(scan.assumed)) == bool(blur)
 
 
 def test_noise_does_not_set_the_priors_scale_but_fbp_stays_plain():

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from lightning_vrld import InputError
 from tests.ct_files import DEGREES, counted, error, exact, noisy, scan_of, tasks_of
@@ -113,3 +115,34 @@ def test_values_that_are_not_finite_can_still_be_refused(lost, settings):
     values[:, :lost] = np.nan
     with pytest.raises(InputError, match=r"a\.npy holds NaN"):
         scan_of(values, **settings)
+
+
+@given(
+    st.integers(1, 14),
+    st.sampled_from([11, 12, 17, 40]),
+    st.sampled_from(["zeros", "ones", "noise", "counts", "object", "spike", "huge", "tiny"]),
+    st.sampled_from([20, 180, 360, -360, 720]),
+    st.sampled_from([{}, {"source_origin": 100, "source_detector": 150}, {"centre": 0}]),
+)
+@settings(max_examples=150)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_any_small_array_gives_a_finite_scan_or_one_line(views, detectors, kind, arc, options):
+    shape, random = (views, detectors), np.random.default_rng(views)
+    shadow = exact(np.arange(views) * arc / views, detectors, size=detectors)
+    values = {
+        "zeros": np.zeros(shape),
+        "ones": np.ones(shape),
+        "noise": random.normal(size=shape),
+        "counts": random.poisson(100, shape),
+        "object": shadow,
+        "spike": np.eye(*shape),
+        "huge": 1e15 * shadow,
+        "tiny": 1e-15 * shadow,
+    }[kind]
+    try:
+        scan = scan_of(values, arc=arc, **options)
+    except InputError as refusal:
+        assert "a.npy" in str(refusal)  # noqa: PT017
+        return
+    assert all(part.isfinite().all() for part in (scan.y, scan.guess))
+    assert np.isfinite([scan.noise_std, scan.facts["centre"]]).all()
