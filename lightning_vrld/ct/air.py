@@ -57,7 +57,7 @@ def kind_of(values: Array) -> Kind:
     is_level = np.quantile(abs(np.diff(views[:, [0, 2, -3, -1]])), 0.9) < 0.1 * span
     # Inside a tube they are steady as well, but slope. Small values could be either.
     is_flat = (
-        abs(np.median(np.diff(views[:, [0, 2, -3, -1]]), 0))[::2].min() < 0.05 * span + noise / 3
+        abs(np.median(np.diff(views[:, [0, 4, -5, -1]]), 0))[::2].min() < 0.05 * span + noise / 3
     )
     if is_bright and (is_steady or is_level) and (is_flat or is_large):
         return "counts" if np.median(low) > -0.05 * span else "negated"
