@@ -28,9 +28,9 @@ def cut_ends(values: Array, span: float) -> Array:
     return cut
 
 
-def is_off_centre(centre: float, detectors: int) -> bool:
-    """Say whether one arm of the detector is clearly the longer."""
-    return max(centre, detectors - 1 - centre) > 1.2 * min(centre, detectors - 1 - centre)
+def is_off_centre(centre: float, detectors: int, ratio: float = 1.2) -> bool:
+    """Say whether one arm of the detector is over `ratio` times as long as the other."""
+    return max(centre, detectors - 1 - centre) > ratio * min(centre, detectors - 1 - centre)
 
 
 def is_half_acquisition(cut: Array, angles: Array, centre: float, detectors: int) -> bool:

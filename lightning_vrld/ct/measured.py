@@ -83,8 +83,8 @@ class MeasuredSinogram(Modality):
         """Give the volume the size of its pixels and of the detector's rows."""
         survey = self.survey(reader)
         raw = survey.read(survey.rows[0])
-        is_half = version > 1 and survey.is_half
-        pixel = self.geometry(replace(raw, centre=survey.axis.column), is_half)[1]
+        is_wide = version > 1 and survey.is_wide
+        pixel = self.geometry(replace(raw, centre=survey.axis.column), is_wide)[1]
         height = (raw.row_height or raw.detector_pixel) / magnification(raw)
         # A detector's first row is its top.
         steps = np.array([-height if raw.is_row else height, pixel, pixel]) * raw.millimetres
@@ -114,8 +114,8 @@ class MeasuredSinogram(Modality):
         """Mend the slice, weight its rays and estimate its noise. Format 1 mends nothing."""
         survey = self.survey(reader)
         raw = self.mended(reader, index) if version > 1 else self._as_format_1(reader, index)
-        is_half = version > 1 and survey.is_half
-        geometry, pixel = self.geometry(raw, is_half)
+        is_wide = version > 1 and survey.is_wide
+        geometry, pixel = self.geometry(raw, is_wide)
         centre, shape = (geometry.detectors - 1) / 2 + geometry.offset, geometry.shape
         raw, geometry, merged = binned(raw, geometry)
         scale = float(np.abs(raw.values).max()) or 1.0
@@ -132,7 +132,7 @@ class MeasuredSinogram(Modality):
         y = torch.from_numpy(values)
         flags = ("empty",) if np.ptp(values) == 0 else ("noise_only",) * is_white(y.T)
         if version > 1 and self.sinogram.widen and not flags:
-            extent = whole_object(raw.values, geometry, span, is_half)
+            extent = whole_object(raw.values, geometry, span, survey.axis.is_half)
         else:
             extent = Extent(geometry, fbp(y, geometry) * geometry.field_of_view() * scale)
         return CtScan(
@@ -152,20 +152,20 @@ class MeasuredSinogram(Modality):
             assumed=(*raw.assumed, *extent.words(shape), *said),
         )
 
-    def geometry(self, raw: SinogramSlice, is_half: bool = False) -> tuple[Geometry, float]:
+    def geometry(self, raw: SinogramSlice, is_wide: bool = False) -> tuple[Geometry, float]:
         """Return a complete slice's rays, and the width of a pixel in the file's unit of length."""
         assert raw.angles is not None
         angles, detectors = np.radians(raw.angles), raw.values.shape[1]
-        element, size = raw.detector_pixel / magnification(raw), self._size(raw, is_half)
-        pixel = self.sinogram.image_pixel or element * _breadth(raw, is_half) / size
+        element, size = raw.detector_pixel / magnification(raw), self._size(raw, is_wide)
+        pixel = self.sinogram.image_pixel or element * _breadth(raw, is_wide) / size
         offset = 0.0 if raw.centre is None else raw.centre - (detectors - 1) / 2
         axis = raw.axis * size / (raw.image_size or size)
         source = (raw.source_origin or math.inf) / pixel
         rays = (detectors, element / pixel, offset, source, (axis, axis))
         return Geometry((size, size), tuple(angles.tolist()), *rays), pixel
 
-    def _size(self, raw: SinogramSlice, is_half: bool) -> int:
-        return self.image_size or raw.image_size or _breadth(raw, is_half)
+    def _size(self, raw: SinogramSlice, is_wide: bool) -> int:
+        return self.image_size or raw.image_size or _breadth(raw, is_wide)
 
     def _as_format_1(self, reader: Reader[SinogramSlice], index: int) -> SinogramSlice:
         raw = self._chosen(self.survey(reader).read(index), reader.path)
@@ -184,9 +184,9 @@ class MeasuredSinogram(Modality):
         return load_image(Tiff(path), 0, size) if path and not self.sinogram.image_pixel else None
 
 
-def _breadth(raw: SinogramSlice, is_half: bool) -> int:
+def _breadth(raw: SinogramSlice, is_wide: bool) -> int:
     """Count the elements that an image spans: for a half acquisition, the long arm's twice."""
     detectors = raw.values.shape[1]
-    if not is_half or raw.centre is None:
+    if not is_wide or raw.centre is None:
         return detectors
     return 2 * math.ceil(max(raw.centre, detectors - 1 - raw.centre) + 0.5)

@@ -55,13 +55,15 @@ class Axis:
 
     Args:
         column: Counted from 0.
-        is_half: Whether that makes the scan a half acquisition.
+        is_half: Whether each half of a full turn sees matter that the other misses.
+        is_wide: Whether it is also so near an end that images must be widened.
         is_shared: False if each slice needs its own.
         assumed: How it was found, in words.
     """
 
     column: float
     is_half: bool = False
+    is_wide: bool = False
     is_shared: bool = True
     assumed: tuple[str, ...] = ()
 
@@ -107,14 +109,14 @@ class Survey:
         return self._axis_of([self.read(row) for row in clear])
 
     @property
-    def is_half(self) -> bool:
-        """Whether the images are widened, as the scan is a half acquisition."""
-        return self.settings.widen and self.axis.is_half
+    def is_wide(self) -> bool:
+        """Whether images span the long arm of a half acquisition, and not the detector."""
+        return self.settings.widen and self.axis.is_wide
 
     def centred(self, raw: SinogramSlice) -> SinogramSlice:
         """Give a slice its axis."""
         axis = self.axis if self.axis.is_shared else self._axis_of([raw])
-        said = ("the image was widened, as the scan is a half acquisition",) * self.is_half
+        said = ("the image was widened, as the scan is a half acquisition",) * self.is_wide
         return replace(raw, centre=axis.column, assumed=(*raw.assumed, *axis.assumed, *said))
 
     def _axis_of(self, slices: list[SinogramSlice]) -> Axis:
@@ -132,7 +134,9 @@ class Survey:
             if first.centre is None and contrast(values):
                 found.append(find_axis(values, angles, source, bool(own.any())))
         axis = Axis(first.centre) if first.centre is not None else _agreed(found, first)
-        return replace(axis, is_half=is_half_acquisition(cut, angles, axis.column, detectors))
+        is_half = is_half_acquisition(cut, angles, axis.column, detectors)
+        is_wide = is_half and is_off_centre(axis.column, detectors, 1.5)
+        return replace(axis, is_half=is_half, is_wide=is_wide)
 
 
 def _agreed(found: list[Centre | None], raw: SinogramSlice) -> Axis:

@@ -93,3 +93,9 @@ def test_an_image_smaller_than_the_object_is_a_crop_of_the_whole():
     assert scan.output(scan.guess).shape == (32, 32)
     assert scan.geometry.shape[0] >= 62
     assert "wider than the image" in " ".join(scan.assumed)
+
+
+def test_an_object_that_only_grazes_one_end_of_a_full_turn_keeps_the_images_size():
+    scan = scan_of(noisy(exact(np.arange(120) * 3.0, 68, 29.0)), arc=360)
+    assert error(scan, DENSITY * ellipse_image(96)[14:82, 14:82]) < 0.075
+    assert scan.bias is None
