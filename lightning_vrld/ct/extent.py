@@ -59,6 +59,11 @@ class Extent:
     guess: Tensor
     bias: Tensor | None = None
 
+    def over(self, scale: float) -> "Extent":
+        """Return the same for line integrals that are divided by `scale`."""
+        bias = None if self.bias is None else self.bias / scale
+        return Extent(self.geometry, self.guess / scale, bias)
+
     def words(self, shape: tuple[int, ...]) -> tuple[str, ...]:
         """Say how an output of this (H, W) was modelled."""
         grid = f"modelled on {self.geometry.shape[0]} pixels a side"

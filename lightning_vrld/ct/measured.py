@@ -112,37 +112,32 @@ class MeasuredSinogram(Modality):
         self, reader: Reader[SinogramSlice], index: int, storage: Storage, version: int
     ) -> Scan:
         """Mend the slice, weight its rays and estimate its noise. Format 1 mends nothing."""
-        survey = self.survey(reader)
-        raw = self.mended(reader, index) if version > 1 else self._as_format_1(reader, index)
-        is_wide = version > 1 and survey.is_wide
-        geometry, pixel = self.geometry(raw, is_wide)
+        survey, mends = self.survey(reader), version > 1
+        raw = self.mended(reader, index) if mends else self._as_format_1(reader, index)
+        geometry, pixel = self.geometry(raw, mends and survey.is_wide)
         centre, shape = (geometry.detectors - 1) / 2 + geometry.offset, geometry.shape
         raw, geometry, merged = binned(raw, geometry)
-        scale = float(np.abs(raw.values).max()) or 1.0
-        values, gains = raw.values / scale, np.ones_like(raw.values)
-        if raw.counts is not None and raw.counts.any():
-            gains = np.sqrt(raw.counts / raw.counts.mean()).astype(np.float32)
-        noise_unit, given = scale * merged**0.5, self.sinogram.noise_std
-        span = survey.span_with(raw) if version > 1 else 0.0
-        noise_std, said = noise_of(
-            values, gains, geometry, Air.of(raw.values, span) if version > 1 else None
-        )
-        if given:
-            noise_std, said = given / noise_unit, ()
-        y = torch.from_numpy(values)
-        flags = ("empty",) if np.ptp(values) == 0 else ("noise_only",) * is_white(y.T)
-        if version > 1 and self.sinogram.widen and not flags:
-            extent = whole_object(raw.values, geometry, span, survey.axis.is_half)
+        scale, span = float(np.abs(raw.values).max()) or 1.0, survey.span_with(raw)
+        y, gains = torch.from_numpy(raw.values / scale), _gains(raw)
+        flags = ("empty",) if np.ptp(raw.values) == 0 else ("noise_only",) * is_white(y.T)
+
+        noise_unit, air = scale * merged**0.5, Air.of(raw.values, span) if mends else None
+        noise_std, said = noise_of(y.numpy(), gains, geometry, air)
+        if self.sinogram.noise_std:
+            noise_std, said = self.sinogram.noise_std / noise_unit, ()
+
+        if mends and self.sinogram.widen and not flags:
+            extent = whole_object(raw.values, geometry, span, survey.axis.is_half).over(scale)
         else:
-            extent = Extent(geometry, fbp(y, geometry) * geometry.field_of_view() * scale)
+            extent = Extent(geometry, fbp(y, geometry) * geometry.field_of_view())
         return CtScan(
             geometry=extent.geometry,
             gains=None if raw.counts is None else torch.from_numpy(gains),
-            bias=None if extent.bias is None else extent.bias / scale,
+            bias=extent.bias,
             y=y * torch.from_numpy(gains),
             noise_std=noise_std,
-            guess=extent.guess / scale,
-            start=calmed(extent.guess / scale, noise_std, geometry) if version > 1 else None,
+            guess=extent.guess,
+            start=calmed(extent.guess, noise_std, geometry) if mends else None,
             seed=slice_seed(self.seed, y),
             unit=scale / pixel,
             crop=shape,
@@ -182,6 +177,14 @@ class MeasuredSinogram(Modality):
     def _target(self, reader: Reader[SinogramSlice], size: int) -> Tensor | None:
         path = self.references.get(detect.locate(reader.path))
         return load_image(Tiff(path), 0, size) if path and not self.sinogram.image_pixel else None
+
+
+def _gains(raw: SinogramSlice) -> Array:
+    """Return the factors (views, detectors) that make photon noise white."""
+    if raw.counts is None or not raw.counts.any():
+        return np.ones_like(raw.values)
+    gains: Array = np.sqrt(raw.counts / raw.counts.mean()).astype(np.float32)
+    return gains
 
 
 def _breadth(raw: SinogramSlice, is_wide: bool) -> int:
