@@ -26,7 +26,7 @@ def read_angles(path: Path) -> Array:
         cells = re.findall(r"[^\s,;\[\]\"]+", line.partition("#")[0].replace("\N{MINUS SIGN}", "-"))
         if cells and all(map(_NUMBER.fullmatch, cells)):
             table.append([float(cell) for cell in cells])
-        elif cells and table:
+        elif cells and (table or re.match(r"[-+(.]*\d|nan$|inf$", cells[0], re.IGNORECASE)):
             raise InputError(f"{path}, line {number + 1}, is not an angle. {_CURE}")
     require(table, f"{path} holds no angles. {_CURE}")
     if len(table) == 1 or {len(row) for row in table} == {1}:

@@ -223,7 +223,7 @@ def test_lists_of_angles_as_people_write_them(text, encoding):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "0,0\n1,5\n3,0", "0,5\n1,5\n2,5", "0\nnan\n2", "0 1 2\n3 4 5"]
+    "text", ["", "0,0\n1,5\n3,0", "0,5\n1,5\n2,5", "0\nnan\n2", "0 1 2\n3 4 5", "0,n/a\n1,2\n2,4"]
 )
 def test_a_doubtful_list_of_angles_is_refused(text):
     Path("a.txt").write_text(text)
