@@ -1,4 +1,4 @@
-# Reconstruct a measured sinogram: 2DeteCT, Data Exchange, NumPy, TIFF or MATLAB.
+# Reconstruct a measured sinogram: NeXus, Data Exchange, projections, 2DeteCT or a bare array.
 # A bare array needs its geometry, at least: --data.sinogram.arc 180
 model:
   prior: xray
