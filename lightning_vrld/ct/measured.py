@@ -18,7 +18,7 @@ from lightning_vrld.ct.extent import Extent, whole_object
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.model import CtScan
-from lightning_vrld.ct.noise import calmed, noise_of
+from lightning_vrld.ct.noise import Noise, calmed, noise_of
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.ct.survey import Survey, in_order, magnification
 from lightning_vrld.errors import require
@@ -122,9 +122,10 @@ class MeasuredSinogram(Modality):
         flags = ("empty",) if np.ptp(raw.values) == 0 else ("noise_only",) * is_white(y.T)
 
         noise_unit, air = scale * merged**0.5, Air.of(raw.values, span) if mends else None
-        noise_std, said = noise_of(y.numpy(), gains, geometry, air)
+        noise = noise_of(y.numpy(), gains, geometry, air)
         if self.sinogram.noise_std:
-            noise_std, said = self.sinogram.noise_std / noise_unit, ()
+            given = self.sinogram.noise_std / noise_unit
+            noise = Noise(given, given)
 
         if mends and self.sinogram.widen and not flags:
             extent = whole_object(raw.values, geometry, span, survey.axis.is_half).over(scale)
@@ -135,16 +136,16 @@ class MeasuredSinogram(Modality):
             gains=None if raw.counts is None else torch.from_numpy(gains),
             bias=extent.bias,
             y=y * torch.from_numpy(gains),
-            noise_std=noise_std,
+            noise_std=noise.level,
             guess=extent.guess,
-            start=calmed(extent.guess, noise_std, geometry) if mends else None,
+            start=calmed(extent.guess, noise.coarse, geometry) if mends else None,
             seed=slice_seed(self.seed, y),
             unit=scale / pixel,
             crop=shape,
             target=self._target(reader, shape[0]),
-            facts={"noise_std": noise_std * noise_unit, "centre": centre},
+            facts={"noise_std": noise.level * noise_unit, "centre": centre},
             flags=flags,
-            assumed=(*raw.assumed, *extent.words(shape), *said),
+            assumed=(*raw.assumed, *extent.words(shape), *noise.assumed),
         )
 
     def geometry(self, raw: SinogramSlice, is_wide: bool = False) -> tuple[Geometry, float]:

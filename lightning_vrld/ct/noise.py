@@ -1,6 +1,7 @@
 """Settle a measured sinogram's noise level, and calm an FBP image that the noise swamps."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,27 +22,31 @@ CALM = 0.1
 """The most noise in a first guess, as a share of its peak."""
 
 
-def noise_of(
-    values: Array, gains: Array, geometry: Geometry, air: Air | None
-) -> tuple[float, tuple[str, ...]]:
-    """Estimate the noise of `gains * values`, and say so if that took more than their roughness.
+class Noise(NamedTuple):
+    """The level for the likelihood, that of coarse detail, and how they were found, in words."""
 
-    With no `air`, it takes no more, as in format 1.
-    """
+    level: float
+    coarse: float
+    assumed: tuple[str, ...] = ()
+
+
+def noise_of(values: Array, gains: Array, geometry: Geometry, air: Air | None) -> Noise:
+    """Estimate the noise of `gains * values`. With no `air`, by roughness alone, as in format 1."""
     mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
     rough = math.hypot(noise_level(values, gains), mismatch)
     if air is None:
-        return rough, ()
+        return Noise(rough, rough)
     shared = math.hypot(_in_air(values, gains, air), mismatch)
     if shared > 1.3 * rough:
         # One level must stand for noise that is strong in coarse detail and weak in fine.
         said = "the noise level was raised, as in the air neighbouring elements share their noise"
-        return math.sqrt(shared * rough), (said,)
+        return Noise(math.sqrt(shared * rough), shared, (said,))
     bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
     if not bound < rough / 2:
-        return rough, ()
+        return Noise(rough, rough)
     # Fine detail on a coarse detector has passed for noise. Pixels do miss a share of it.
-    return max(bound, 0.3 * rough), ("the noise level is from how well the views agree",)
+    bound = max(bound, 0.3 * rough)
+    return Noise(bound, bound, ("the noise level is from how well the views agree",))
 
 
 def _in_air(values: Array, gains: Array, air: Air) -> float:
@@ -70,7 +75,10 @@ def _clear_columns(values: Array) -> int:
 
 
 def calmed(guess: Tensor, noise_std: float, geometry: Geometry) -> Tensor | None:
-    """Blur an FBP image (H, W) until noise no longer sets its peak, unless it is calm already."""
+    """Blur an FBP image (H, W) until noise no longer sets its peak, unless it is calm already.
+
+    What a blur leaves is coarse, so `noise_std` is that of coarse detail.
+    """
     image, width = guess, 0.25
     while width < min(guess.shape) / 32:
         # The ramp filter's noise under a Gaussian of this width, with that of the interpolation.
