@@ -1,5 +1,6 @@
 """The air beside the object: it shows what a file's values are, and where their zero lies."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -32,9 +33,8 @@ def contrast(values: Array) -> float:
 
 
 def _outline_noise(values: Array) -> float:
-    return float(
-        noise_level(values[:: max(1, len(values) // 64)]) / max(1, values.shape[1] // 64) ** 0.5
-    )
+    views, detectors = values.shape
+    return noise_level(values[:: max(1, views // 64)]) / math.sqrt(max(1, detectors // 64))
 
 
 def kind_of(values: Array) -> Kind:
@@ -56,15 +56,16 @@ def kind_of(values: Array) -> Kind:
     is_steady = np.ptp(np.quantile(ends, (0.05, 0.95), 0), axis=0).min() < 0.25 * span + noise
     is_level = np.quantile(abs(np.diff(views[:, [0, 2, -3, -1]])), 0.9) < 0.1 * span
     # Inside a tube they are steady as well, but slope. Small values could be either.
-    is_flat = (
-        abs(np.median(np.diff(views[:, [0, 4, -5, -1]]), 0))[::2].min() < 0.05 * span + noise / 3
-    )
+    slopes = np.median(views[:, [4, -5]] - ends, 0)
+    is_flat = abs(slopes).min() < 0.05 * span + noise / 3
     if is_bright and (is_steady or is_level) and (is_flat or is_large):
         return "counts" if np.median(low) > -0.05 * span else "negated"
     if is_bright and (is_steady or high.max() < 1.2) and low.min() > 0:
         return "unclear"
     if is_dark and at_zero:
-        return "unclear" if is_large and _is_shaded(views) else "integrals"
+        return (
+            "unclear" if (is_large or 0.5 < high.max() < 1.2) and _is_shaded(views) else "integrals"
+        )
     return "unclear" if is_large and (is_whole or not is_dark) else "integrals"
 
 
@@ -102,6 +103,7 @@ class Air:
         """Try wide margins first, as they have the least noise. `span` is the scan's contrast."""
         views, detectors = values.shape
         smooth, noise, found = ndimage.median_filter(values, (1, 3)), noise_level(values), []
+        scale = span or np.inf  # With no object, the ends are air however they slope.
         for width in (max(2, detectors // parts) for parts in (12, 32, 96)):
             ends, inner = (
                 np.stack([side[:, n : n + width].mean(1) for side in (smooth, smooth[:, ::-1])], 1)
@@ -110,14 +112,9 @@ class Air:
             # Blur ties neighbours together, so the error is measured too, from view to view.
             jitter = np.median(abs(np.diff(inner - ends, axis=0))) / 0.6745 / 2 if views > 8 else 0
             error = float(np.clip(jitter, noise / width**0.5, noise))
-            rise, allowed = (
-                inner - ends,
-                0.4 * span * width / detectors or np.inf,
-            )  # With no object.
-            is_air = abs(rise) <= allowed + 4 * error
-            is_air &= ends - ndimage.uniform_filter1d(smooth, width, 1).min(1)[:, None] <= (
-                0.1 * (span or np.inf) + 6 * error
-            )
+            rise, allowed = inner - ends, 0.4 * scale * width / detectors
+            lowest = ndimage.uniform_filter1d(smooth, width, 1).min(1, keepdims=True)
+            is_air = (abs(rise) <= allowed + 4 * error) & (ends - lowest <= 0.1 * scale + 6 * error)
             is_air &= ends < max(MOST_DRIFT, span)
             seen = is_air.sum(0).clip(1)
             is_air &= abs((rise * is_air).sum(0) / seen) <= allowed + 4 * error / seen**0.5

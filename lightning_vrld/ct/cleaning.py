@@ -35,10 +35,8 @@ def cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> Sino
     if settings.remove_stripes and turns and (offsets := stripes(values, span, raw.centre)).any():
         values = values - offsets
         said.append(f"stripes were removed from {_columns(np.flatnonzero(offsets))}")
-    if (
-        settings.level_air
-        and (air := Air.of(values, span).level(values.shape[1], span)) is not None
-    ):
+    air = Air.of(values, span).level(values.shape[1], span) if settings.level_air else None
+    if air is not None:
         values = values - air
         said.append(f"the air was brought to 0, from {air.mean():.3g} on average")
     counts = raw.counts

@@ -69,9 +69,8 @@ class Extent:
         grid = f"modelled on {self.geometry.shape[0]} pixels a side"
         if self.bias is not None:
             return (f"the views are truncated, so the object was {grid}, and std holds the bias",)
-        return (f"the object is wider than the image, so it was {grid}",) * (
-            self.geometry.shape != shape
-        )
+        is_wider = self.geometry.shape != shape
+        return (f"the object is wider than the image, so it was {grid}",) * is_wider
 
 
 def whole_object(values: Array, geometry: Geometry, span: float, is_half: bool) -> Extent:
@@ -100,20 +99,11 @@ def _both_halves(values: Array, geometry: Geometry) -> tuple[Array, Geometry]:
         detectors=geometry.detectors + lacking,
         offset=geometry.offset - side * lacking / 2,
     )
-    own, whole, angles = (
-        geometry.positions().numpy(),
-        rays.positions().numpy(),
-        np.array(rays.angles),
-    )
-    mirrored = np.stack([np.interp(-whole, own, view) for view in values], 1)
-    turns = math.pi - 2 * np.arctan(whole / rays.source)
-    opposite = np.stack(
-        [
-            np.interp(angles + t, angles, c, period=math.tau)
-            for t, c in zip(turns, mirrored, strict=True)
-        ],
-        1,
-    )
+    own, whole = geometry.positions().numpy(), rays.positions().numpy()
+    opposite = np.stack([np.interp(-whole, own, view) for view in values])
+    angles = np.array(rays.angles)
+    for column, turn in zip(opposite.T, math.pi - 2 * np.arctan(whole / rays.source), strict=True):
+        column[:] = np.interp(angles + turn, angles, column, period=math.tau)
     measured = np.pad(values, ((0, 0), (0, lacking) if side > 0 else (lacking, 0)))
     # One fades into the other over the overlap, or any step between them would draw a ring.
     share = (side * whole / max(abs(own[[0, -1]]).min(), 1e-6)).clip(0, 1)

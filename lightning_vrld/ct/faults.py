@@ -33,9 +33,8 @@ def dead_columns(values: Array, span: float, centre: float | None, turns: bool) 
     # A wire that hardly turns, or a tube's wall, stays in its column too, but is not so far out.
     off = np.median(abs(values - _median(values, 7)), 0)
     is_far = off > max(2 * span, 8 * noise_level(values))
-    is_far &= (off > 10 * span) | _is_one_sided(
-        off, (len(off) - 1) / 2 if centre is None else centre
-    )
+    about = (len(off) - 1) / 2 if centre is None else centre
+    is_far &= (off > 10 * span) | _is_one_sided(off, about)
     dead: Array = is_stuck | is_far | (is_wild & turns & (centre is not None))
     return dead
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from lightning_vrld.ct.air import OPAQUE, brightest, contrast, kind_of, outline
+from lightning_vrld.ct.air import OPAQUE, Kind, brightest, contrast, kind_of, outline
 from lightning_vrld.ct.faults import filled
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.errors import require
@@ -52,27 +52,11 @@ class Reading:
         if is_bare:
             _require_sinograms(arrays, path)
         listed = settings.angles or (None if settings.arc else raw.angles)
-        if transposed := is_bare and _is_transposed(
-            values, None if listed is None else len(listed)
-        ):
+        count = None if listed is None else len(listed)
+        if transposed := is_bare and _is_transposed(values, count):
             values = values.T
             said.append("the array was transposed, as its views are columns")
-        kind = "counts" if settings.intensities else "integrals"
-        if raw.counts is not None:
-            kind = "integrals"
-        elif settings.intensities is None:
-            kind = kind_of(values)
-            kind = (
-                "counts"
-                if kind == "unclear" and settings.photons and values.max() > OPAQUE
-                else kind
-            )
-        require(
-            kind != "unclear",
-            f"{path} shows no clear air at the detector's ends, so its values may be counts or "
-            "line integrals. Set --data.sinogram.intensities to true, with photons, or to false. "
-            "Crop off any columns that slits shade.",
-        )
+        kind = _kind(values, settings, path) if raw.counts is None else "integrals"
         air = (settings.photons or brightest(values)) if kind == "counts" else None
         require(air is None or air > 0, f"{path} holds no counts. Unset data.sinogram.intensities.")
         if air and not (settings.intensities and settings.photons):
@@ -108,6 +92,20 @@ def _finite(raw: SinogramSlice, settings: SinogramSettings, path: Path) -> Sinog
         f"it. Up to {MOST_LOST:.0%} are passed over with data.sinogram.mask_dead.",
     )
     return replace(raw, values=filled(raw.values, lost)) if lost.any() else raw
+
+
+def _kind(values: Array, settings: SinogramSettings, path: Path) -> Kind:
+    if settings.intensities is not None:
+        return "counts" if settings.intensities else "integrals"
+    if (kind := kind_of(values)) != "unclear":
+        return kind
+    require(
+        settings.photons and values.max() > OPAQUE,
+        f"{path} shows no clear air at the detector's ends, so its values may be counts or line "
+        "integrals. Set --data.sinogram.intensities to true, with photons, or to false. Crop off "
+        "any columns that slits shade.",
+    )
+    return "counts"
 
 
 def _is_transposed(values: Array, angles: int | None) -> bool:

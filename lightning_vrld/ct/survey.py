@@ -27,11 +27,7 @@ APART = 1.5
 
 def magnification(raw: SinogramSlice) -> float:
     """Return how much larger things are on the detector than at the axis."""
-    return (
-        raw.source_detector / raw.source_origin
-        if raw.source_origin and raw.source_detector
-        else 1.0
-    )
+    return (raw.source_detector or 1.0) / (raw.source_origin or 1.0)
 
 
 def in_order(raw: SinogramSlice, views: Array | None = None) -> SinogramSlice:
@@ -80,9 +76,8 @@ class Survey:
     def _reading(self) -> Reading:
         reader = self.reader
         slices = [_stored(reader, row) for row in self.rows]
-        reading = Reading.of(
-            slices, self.settings, reader.path, not (reader.knows_axes or reader.axes)
-        )
+        is_bare = not (reader.knows_axes or reader.axes)
+        reading = Reading.of(slices, self.settings, reader.path, is_bare)
         said = self.settings.beam_words(reading(slices[0]), reader.header.slices, reader.path)
         return replace(reading, assumed=(*reading.assumed, *said))
 
@@ -120,9 +115,7 @@ class Survey:
         return replace(raw, centre=axis.column, assumed=(*raw.assumed, *axis.assumed, *said))
 
     def _axis_of(self, slices: list[SinogramSlice]) -> Axis:
-        total = len(slices[0].values)
-        some = np.linspace(0, total - 1, min(total, VIEWS)).round().astype(int)
-        slices = [in_order(in_order(raw), some) for raw in slices]
+        slices = [_in_one_sweep(raw) for raw in slices]
         first, found, cut = slices[0], [], np.zeros(2, bool)
         assert first.angles is not None
         angles, detectors = np.radians(first.angles), first.values.shape[1]
@@ -137,6 +130,16 @@ class Survey:
         is_half = is_half_acquisition(cut, angles, axis.column, detectors)
         is_wide = is_half and is_off_centre(axis.column, detectors, 1.5)
         return replace(axis, is_half=is_half, is_wide=is_wide)
+
+
+def _in_one_sweep(raw: SinogramSlice) -> SinogramSlice:
+    """Sort views from the widest gap on, as angles may wrap or span many turns. Thin them out."""
+    assert raw.angles is not None
+    around = np.sort(raw.angles % 360)
+    start = around[np.diff(around, prepend=around[-1] - 360).argmax()]
+    swept = in_order(replace(raw, angles=(raw.angles % 360 - start) % 360))
+    total = len(around)
+    return in_order(swept, np.linspace(0, total - 1, min(total, VIEWS)).round().astype(int))
 
 
 def _agreed(found: list[Centre | None], raw: SinogramSlice) -> Axis:

@@ -19,7 +19,6 @@ from lightning_vrld.readers.reader import Array, Reader
 
 MAPS = ("reconstruction", "std", "lower", "upper")
 
-
 log = logging.getLogger(__name__)
 
 Results = Sequence[tuple[Path, Task]]
@@ -55,10 +54,8 @@ def _export(group: Results, folder: Path, name: str) -> None:
         version = int(file.attrs["format_version"])
         # With data.max_slices or data.sinogram.rows, only some slices are there.
         stored = range(len(paths)) if others else file["slice"][()].tolist()
-    places, whole = (
-        {index: n for n, index in enumerate(stored)},
-        task.modality.uncropped(task.reader, shape),
-    )
+    places = {index: place for place, index in enumerate(stored)}
+    whole = task.modality.uncropped(task.reader, shape)
     if others:
         assert isinstance(task.reader, Dicom)
         found = task.reader.series(whole, [cast(Dicom, other.reader) for other in others])
@@ -70,21 +67,14 @@ def _export(group: Results, folder: Path, name: str) -> None:
         slices = np.array([[places.get(index, -1) for index in own] for own in series.slices])
         if not len(depths := np.flatnonzero((slices >= 0).any(0))):
             continue
-        slices, affine = (
-            slices[(slices >= 0).any(1), depths[0] : depths[-1] + 1],
-            series.affine.copy(),
-        )
+        slices = slices[(slices >= 0).any(1), depths[0] : depths[-1] + 1]
+        affine = series.affine.copy()
         affine[:, 3] += affine[:, :3] @ [depths[0], *np.subtract(whole, shape) // 2]
         for key in keys:
+            path = folder / f"{name}{series.suffix}_{key}.nii.gz"
             with h5py.File(paths[0], "r") as file:
                 maps = _Planes(paths, key, shape) if others else file[key]
-                _write(
-                    folder / f"{name}{series.suffix}_{key}.nii.gz",
-                    maps,
-                    slices,
-                    affine,
-                    task.reader,
-                )
+                _write(path, maps, slices, affine, task.reader)
 
 
 class _Planes:

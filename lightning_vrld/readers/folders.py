@@ -22,6 +22,10 @@ _FIELDS = {
     "darks": re.compile(r"dark|(^|[^a-z])(df|dc|di)([^a-z]|$)"),
     "flats": re.compile(r"flat|white|bright|open.?beam|(^|[^a-z])(ff|ob|io|ref|gain)([^a-z]|$)"),
 }
+_FIELD_WORD = re.compile(
+    r"(dark|flat|white|bright|open|beam|field|current|image|frame|s)+|df|dc|di|ff|ob|io|refs?|gain"
+    r"|before|after|pre|post|start|end"
+)
 _CONE_SCANNERS = (".xtekct", ".pca")
 """The settings files of Nikon's and Waygate's scanners."""
 
@@ -34,32 +38,42 @@ def find_scans(paths: Iterable[Path], axes: str | None) -> Iterator[Pictures]:
     for path in paths:
         if extension(path) in Tiff.suffixes and numbers_in(path) and not detect.locate(path):
             runs[path.parent, re.sub(r"\d+(\.\d+)?", "#", path.stem.lower())].append(path)
-    for views in runs.values():
-        if len(views) < FEWEST_VIEWS or _field_of(views[0], runs) or shape_of(views[0])[0] > 1:
+    fields: set[Path] = set()
+    for views in sorted(runs.values(), key=len, reverse=True):
+        if len(views) < FEWEST_VIEWS or views[0].absolute() in fields or shape_of(views[0])[0] > 1:
             continue
-        pictures = _with_companions(sorted(views, key=numbers_in), runs)
+        pictures = _with_companions(sorted(views, key=numbers_in))
+        fields.update(path.absolute() for path in (*pictures.flats, *pictures.darks))
         if axes or _has_fields(pictures) or _has_angles(pictures) or _look_like_views(pictures):
             said = ("each picture was taken for a view, and each row for a slice",) * (not axes)
             yield replace(pictures, assumed=(*said, *pictures.assumed))
 
 
-Runs = dict[tuple[Path, str], list[Path]]
+def _field_of(path: Path, view: Path) -> str | None:
+    """Say whether a file is among a view's `flats` or `darks`, by its own name or its folder's.
 
-
-def _field_of(path: Path, runs: Runs) -> str | None:
-    """Say whether a file is among the `flats` or `darks`, by its own name or its folder's.
-
-    A sample may itself be called `flatworm`, so words that the longest run has do not count.
+    A sample may itself be called `flatworm`, so words in the view's name do not count. Nor does a
+    folder such as `white_oak`, which is another sample's.
     """
-    longest = max(runs.values(), key=len)[0]
-    for own, common in ((path.stem, longest.stem), (path.parent.name, longest.parent.name)):
+    known = (
+        _words(view.stem) | _words(view.parent.name) | _words(view.absolute().parent.parent.name)
+    )
+    folder = path.parent.name
+    is_plain = all(map(_FIELD_WORD.fullmatch, _words(folder) - known))
+    for own, common in ((path.stem, view.stem), (folder * is_plain, view.parent.name)):
         for kind, words in _FIELDS.items():
             if len(words.findall(own.lower())) > len(words.findall(common.lower())):
-                return kind
+                return (
+                    kind if is_plain or path.absolute().parent in view.absolute().parents else None
+                )
     return None
 
 
-def _with_companions(views: list[Path], runs: Runs) -> Pictures:
+def _words(name: str) -> set[str]:
+    return set(re.findall("[a-z]+", name.lower()))
+
+
+def _with_companions(views: list[Path]) -> Pictures:
     """Look in the views' folder and the folders in it, then in its parent and the folders there."""
     folder = views[0].parent
     found: dict[str, list[Path]] = {}
@@ -72,9 +86,7 @@ def _with_companions(views: list[Path], runs: Runs) -> Pictures:
                 nearby["cone"].append(path)
             is_fields = any(words.search(path.name.lower()) for words in _FIELDS.values())
             for file in _listed(path) if is_fields and path.is_dir() else [path]:
-                if extension(file) in Tiff.suffixes and (
-                    kind := _field_of(file, {(folder, ""): views})
-                ):
+                if extension(file) in Tiff.suffixes and (kind := _field_of(file, views[0])):
                     nearby[kind].append(file)
         found = defaultdict(list, nearby | found)
     said = tuple(_in_words(kind, found[kind]) for kind in ("flats", "darks") if found[kind])

@@ -83,9 +83,11 @@ class Projections(Stack):
             spare = len(listed) - len(known["angles"])
             words = f", without {spare} spare lines at its ends" * (spare > 0)
             known["assumed"] += (f"the angles are from {path.name}{words}",)
-        steps = abs(np.diff([numbers_in(view) for view in pictures.views], axis=0)).max(1)
-        if steps.max() > 1.5 * steps.min():
-            known["gap_after"] = pictures.views[int(steps.argmax())]
+        # A name may also hold a time, so one number that steps evenly is enough.
+        steps = abs(np.diff([numbers_in(view) for view in pictures.views], axis=0))
+        counting = [own for own in steps.T if own.any()]
+        if counting and all(own.max() > 1.5 * own.min() for own in counting):
+            known["gap_after"] = pictures.views[int(counting[-1].argmax())]
         return known
 
     def _read(self, index: int) -> SinogramSlice:

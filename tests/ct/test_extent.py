@@ -99,3 +99,9 @@ def test_an_object_that_only_grazes_one_end_of_a_full_turn_keeps_the_images_size
     scan = scan_of(noisy(exact(np.arange(120) * 3.0, 68, 29.0)), arc=360)
     assert error(scan, DENSITY * ellipse_image(96)[14:82, 14:82]) < 0.075
     assert scan.bias is None
+
+
+@pytest.mark.parametrize("angles", [(270 + np.arange(60) * 3.0) % 360, np.arange(60) * 111.246])
+def test_angles_may_wrap_or_span_many_turns(angles):
+    scan = scan_of(noisy(exact(angles, centre=52.8)), angles=angles.tolist())
+    assert scan.facts["centre"] == pytest.approx(52.8, abs=0.15)

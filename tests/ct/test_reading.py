@@ -146,3 +146,13 @@ def test_any_small_array_gives_a_finite_scan_or_one_line(views, detectors, kind,
         return
     assert all(part.isfinite().all() for part in (scan.y, scan.guess))
     assert np.isfinite([scan.noise_std, scan.facts["centre"]]).all()
+
+
+@pytest.mark.parametrize("unit", [1, 2e4])
+@pytest.mark.parametrize("border", [np.s_[:6], np.s_[-6:]])
+def test_counts_with_a_dead_border_are_never_inverted(border, unit):
+    values = counted(exact()) / unit
+    values[:, border] = 0
+    with pytest.raises(InputError, match="no clear air"):
+        scan_of(values)
+    assert error(scan_of(values, intensities=True)) < CONTROL

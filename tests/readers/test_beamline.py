@@ -331,3 +331,20 @@ def test_rows_outside_the_file_are_refused():
         InputError, match=r"data\.sinogram\.rows is \[3, 5\], but a\.nxs has rows 0 to 4"
     ):
         tasks_of("a.nxs", rows=[3, 5])
+
+
+def test_another_samples_pictures_are_never_flats():
+    write_projections("in/pine", names=("view_{}.tif",))
+    write_projections("in/white_oak", names=("white_oak_{}.tif",))
+    readers = {task.reader.name: task.reader for task in tasks_of("in")}
+    assert {name: own.pictures.flats for name, own in readers.items()} == {
+        "pine": [],
+        "white_oak": [],
+    }
+
+
+def test_a_time_in_the_pictures_names_is_no_gap():
+    write_projections("in")
+    for number in range(60):
+        Path(f"in/view_{number}.tif").rename(f"in/view_{1000 + number**2}_{number}.tif")
+    assert error(tasks_of("in", arc=180)[3].scan(), TRUTH * densities(5)[3]) < 0.075
