@@ -36,12 +36,13 @@ def noise_of(values: Array, gains: Array, geometry: Geometry, air: Air | None) -
     rough = math.hypot(noise_level(values, gains), mismatch)
     if air is None:
         return Noise(rough, rough)
+    bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
     shared = math.hypot(_in_air(values, gains, air), mismatch)
-    if shared > 1.3 * rough:
+    # Faint matter can pass for noisy air, but it does not make the views disagree.
+    if min(shared, bound) > 1.3 * rough:
         # One level must stand for noise that is strong in coarse detail and weak in fine.
         said = "the noise level was raised, as in the air neighbouring elements share their noise"
         return Noise(math.sqrt(shared * rough), shared, (said,))
-    bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
     if not bound < rough / 2:
         return Noise(rough, rough)
     # Fine detail on a coarse detector has passed for noise. Pixels do miss a share of it.
@@ -56,7 +57,7 @@ def _in_air(values: Array, gains: Array, air: Air) -> float:
     """
     levels = []
     for is_air, side in zip(air.is_air.T, (1, -1), strict=True):
-        own, weights = values[:, ::side], gains[:, ::side]
+        own, weights = values[is_air, ::side], gains[is_air, ::side]
         width = _clear_columns(own) if is_air.mean() > 0.5 else 0
         if (run := min(RUN, width // 2)) > 1 and len(own) * (width // run - 1) >= 30:
             own, weights = own[:, : width // run * run], weights[:, : width // run * run]

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
 from lightning_vrld import PosteriorSamplingModule
 from lightning_vrld.ct.estimates import noise_level
+from lightning_vrld.ct.geometry import Geometry
+from lightning_vrld.ct.projector import Projector
 from lightning_vrld.priors.scaling import peak
 from tests.ct_files import (
     DENSITY,
@@ -132,6 +135,29 @@ def test_noise_that_neighbours_share_is_measured_in_the_air(blur):
     # Sums are as noisy as before the blur. The level lies between theirs and single elements'.
     assert scan.facts["noise_std"] == pytest.approx((0.1 * noise_level(noise)) ** 0.5, rel=0.25)
     assert ("in the air" in " ".join(scan.assumed)) == bool(blur)
+
+
+UP, ACROSS = np.ogrid[-1:1:96j, -1:1:96j]
+FOAM = DENSITY * ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.24, (96, 96)), 2)
+AT_THE_ENDS = {
+    "shoulders": DENSITY * ((ACROSS / 1.3) ** 2 + ((UP - 0.1) / 0.65) ** 2 < 1),
+    "faint packing": 0.8 * TRUTH * (np.maximum(abs(UP), abs(ACROSS)) < 0.6) + FOAM,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "flicker"), [("shoulders", 0), ("shoulders", 0.05), ("faint packing", 0)]
+)
+def test_matter_at_the_detectors_ends_does_not_pass_for_noise(name, flicker):
+    rays = Geometry((96, 96), tuple(np.radians(np.arange(90) * 2.0)), 96)
+    image = torch.tensor(AT_THE_ENDS[name]).float() * rays.field_of_view()
+    clean = Projector(rays).forward(image[None, None])[0].numpy()
+    random = np.random.default_rng(0)
+    # A flickering tube voltage makes the views disagree, as shared noise would.
+    clean = clean * random.normal(1, flicker, (90, 1))
+    scan = scan_of(clean + random.normal(0, 0.005, clean.shape), centre=47.5)
+    assert "in the air" not in " ".join(scan.assumed)
+    assert scan.facts["noise_std"] < 0.02
 
 
 def test_noise_does_not_set_the_priors_scale_but_fbp_stays_plain():
