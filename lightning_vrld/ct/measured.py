@@ -21,6 +21,7 @@ from lightning_vrld.ct.model import CtScan
 from lightning_vrld.ct.noise import Noise, calmed, noise_of
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.ct.survey import Survey, in_order, magnification
+from lightning_vrld.ct.weights import gains_of, with_counts, without_counts
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE, Modality, Scan, Storage
 from lightning_vrld.inverse.content import checksum, is_white, slice_seed
@@ -114,11 +115,13 @@ class MeasuredSinogram(Modality):
         """Mend the slice, weight its rays and estimate its noise. Format 1 mends nothing."""
         survey, mends = self.survey(reader), version > 1
         raw = self.mended(reader, index) if mends else self._as_format_1(reader, index)
+        if mends:
+            raw = with_counts(raw) if self.sinogram.weigh_rays else without_counts(raw)
         geometry, pixel = self.geometry(raw, mends and survey.is_wide)
         centre, shape = (geometry.detectors - 1) / 2 + geometry.offset, geometry.shape
         raw, geometry, merged = binned(raw, geometry)
         scale, span = float(np.abs(raw.values).max()) or 1.0, survey.span_with(raw)
-        y, gains = torch.from_numpy(raw.values / scale), _gains(raw)
+        y, gains = torch.from_numpy(raw.values / scale), gains_of(raw, version)
         flags = ("empty",) if np.ptp(raw.values) == 0 else ("noise_only",) * is_white(y.T)
 
         noise_unit, air = scale * merged**0.5, Air.of(raw.values, span) if mends else None
@@ -178,14 +181,6 @@ class MeasuredSinogram(Modality):
     def _target(self, reader: Reader[SinogramSlice], size: int) -> Tensor | None:
         path = self.references.get(detect.locate(reader.path))
         return load_image(Tiff(path), 0, size) if path and not self.sinogram.image_pixel else None
-
-
-def _gains(raw: SinogramSlice) -> Array:
-    """Return the factors (views, detectors) that make photon noise white."""
-    if raw.counts is None or not raw.counts.any():
-        return np.ones_like(raw.values)
-    gains: Array = np.sqrt(raw.counts / raw.counts.mean()).astype(np.float32)
-    return gains
 
 
 def _breadth(raw: SinogramSlice, is_wide: bool) -> int:

@@ -20,7 +20,7 @@ class CtScan(Scan):
 
     Args:
         geometry: Where the rays run.
-        gains: The factors (views, detectors) that have made the data's noise white.
+        gains: The factors (views, detectors) by which the rays are weighted.
         bias: How far (H, W) matter outside the detector's view may have shifted each output pixel.
     """
 

@@ -37,6 +37,7 @@ class SinogramSettings:
         remove_stripes: Take out the offsets of single columns, which would draw rings.
         widen: Model an object that is wider than the detector, and show all of a half acquisition.
         refuse_cone: False takes every row of a detector for a fan beam of its own.
+        weigh_rays: Trust rays less where their counts are low, or their noise shows that they were.
     """
 
     angles: list[float] | None = None
@@ -58,6 +59,7 @@ class SinogramSettings:
     remove_stripes: bool = True
     widen: bool = True
     refuse_cone: bool = True
+    weigh_rays: bool = True
 
     def __post_init__(self) -> None:
         sizes = ("source_origin", "source_detector", "detector_pixel", "image_pixel", "photons")

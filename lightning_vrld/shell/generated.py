@@ -105,6 +105,7 @@ OPTIONS = {
         Option('data.sinogram.remove_stripes', bool, True, 'Take out the offsets of single columns, which would draw rings.'),
         Option('data.sinogram.widen', bool, True, 'Model an object that is wider than the detector, and show all of a half acquisition.'),
         Option('data.sinogram.refuse_cone', bool, True, 'False takes every row of a detector for a fan beam of its own.'),
+        Option('data.sinogram.weigh_rays', bool, True, 'Trust rays less where their counts are low, or their noise shows that they were.'),
         Option('data.key', str | int | None, None, "The array to read from a MATLAB or HDF5 file, where there is doubt. Also the group of an ISMRMRD or NeXus file, or the number of a Siemens file's measurement, from 1."),
     ],
 }

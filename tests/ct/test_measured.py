@@ -41,8 +41,9 @@ def test_data_exchange_counts_become_attenuation_and_beat_fbp(predict):
         file["exchange/data_dark"] = np.full((3, 1, 64), 50)
         file["exchange/data_white"] = np.full((3, 1, 64), 5050)
         file["exchange/theta"] = np.degrees(ANGLES)
-    gains = scan_of("a.h5").gains
-    assert gains.max() / gains.min() == pytest.approx(np.exp(integrals.max() / 2), rel=0.1)
+    (task,) = ScanDataModule("sinogram", "a.h5").tasks
+    for gains, root in ((task.scan(version=1).gains, 2), (task.scan().gains, 4)):
+        assert gains.max() / gains.min() == pytest.approx(np.exp(integrals.max() / root), rel=0.1)
     assert predict("sinogram.yaml", "--data.path=a.h5", "--model.options.calls=50")["psnr"] is None
     truth = torch.from_numpy(0.03 * ellipse_image(64))
     ours, fbp = (

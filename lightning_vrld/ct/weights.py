@@ -1,0 +1,67 @@
+"""How far each ray is trusted."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from lightning_vrld.readers.reader import Array
+from lightning_vrld.readers.slices import SinogramSlice
+
+DEEP = 2.0
+"""Under this line integral, the rays' photon noise is too much alike for weights to help."""
+
+
+def gains_of(raw: SinogramSlice, version: int) -> Array:
+    """Return the factors (views, detectors) for the rays, whose mean square is 1.
+
+    The root of the counts would whiten photon noise, and format 1 takes that. But the model's own
+    error does not fall with the counts, and chains settle slowly where all rays weigh little.
+    """
+    if raw.counts is None or not raw.counts.any():
+        return np.ones_like(raw.values)
+    weights = np.sqrt(raw.counts) if version > 1 else raw.counts
+    gains: Array = np.sqrt(weights / weights.mean()).astype(np.float32)
+    return gains
+
+
+def with_counts(raw: SinogramSlice) -> SinogramSlice:
+    """Give bare line integrals the counts that their noise shows, up to a factor."""
+    alive = _alive(raw)
+    is_known = raw.counts is not None and (raw.counts[alive] != 1).any()
+    if is_known or not _is_photon_noise(raw.values, alive):
+        return raw
+    said = "deep rays were given less weight, as their noise grows like that of counts"
+    counts = alive * np.exp(-raw.values.clip(-1, 50))
+    return replace(raw, counts=counts, assumed=(*raw.assumed, said))
+
+
+def without_counts(raw: SinogramSlice) -> SinogramSlice:
+    """Make all rays alike, but for those that have no weight."""
+    alive = _alive(raw)
+    return replace(raw, counts=None if alive.all() else alive.astype(np.float32))
+
+
+def _alive(raw: SinogramSlice) -> Array:
+    return np.ones(raw.values.shape, bool) if raw.counts is None else raw.counts > 0
+
+
+def _is_photon_noise(values: Array, alive: Array) -> bool:
+    """Say whether the noise of deep line integrals v grows as exp(v / 2), as that of counts does.
+
+    `values` (views, detectors) are in order of angle, and only those `alive` count.
+    """
+    curvature = values[:, 4:] - 2 * values[:, 2:-2] + values[:, :-4]
+    # Neighbouring views share the object's detail and the stripes, but not the noise.
+    steps = abs(np.diff(curvature, axis=0))
+    counted = ndimage.minimum_filter(alive, (2, 5))[1:, 2:-2] & (steps > 0)
+    depths, steps = ndimage.uniform_filter(values, (2, 5))[1:, 2:-2][counted], steps[counted]
+    if not depths.size or (top := np.quantile(depths, 0.99)) < DEEP:
+        return False
+    bins = np.digitize(depths, np.linspace(0, top, 9)[1:-1])
+    full = [own for number in range(8) if (own := bins == number).sum() >= 40]
+    if len(full) < 5:
+        return False
+    x, y = np.transpose([(np.median(depths[own]), np.log(np.median(steps[own]))) for own in full])
+    # Any object is rougher than the air, so the growth must go on inside it too.
+    return all(abs(np.polyfit(x[first:], y[first:], 1)[0] - 0.5) < 0.1 for first in (0, 2))
