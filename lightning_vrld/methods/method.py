@@ -12,7 +12,7 @@ from lightning_vrld.errors import require_positive
 from lightning_vrld.inverse import Problem
 from lightning_vrld.sampling.estimators import Estimate
 from lightning_vrld.sampling.langevin import Chains
-from lightning_vrld.sampling.watch import CHECK_EVERY, check_bounded, check_calm
+from lightning_vrld.sampling.watch import CHECK_EVERY, check_bounded, check_calm, is_coasting
 
 Generators = Sequence[torch.Generator]
 
@@ -92,6 +92,7 @@ def advance(
     after = Chains(position, velocity, tally, level, level, chains.network_evaluations + calls)
     if level % CHECK_EVERY == 0 or level == length:
         check_bounded(position, level)
-        if velocity is not None and chains.velocity is not None and level >= CHECK_EVERY:
-            check_calm(position, velocity, chains.velocity, 0.0, level)
+        before = chains.velocity if level >= CHECK_EVERY else None
+        if velocity is not None and before is not None and not is_coasting(velocity, before):
+            check_calm(position, velocity, before, 0.0, level)
     return after

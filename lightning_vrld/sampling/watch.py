@@ -1,6 +1,7 @@
 """Notice chains that diverge. These checks are the only times the host waits for the device."""
 
 from torch import Tensor
+from torch.nn.functional import cosine_similarity
 
 from lightning_vrld.errors import DivergenceError
 
@@ -25,6 +26,12 @@ def check_calm(x: Tensor, velocity: Tensor, before: Tensor, sigma: float, step: 
     wild = (speed > 4 * sigma + 0.05 * rms(x)) & (speed > 0.8 * rms(before))
     if x.device.type != "meta" and wild.any():
         raise diverged(step)
+
+
+def is_coasting(velocity: Tensor, before: Tensor) -> bool:
+    """Say whether all chains hold the last step's course. An unstable step turns them around."""
+    course = cosine_similarity(velocity.flatten(1), before.flatten(1))
+    return velocity.device.type != "meta" and bool((course > 0.9).all())
 
 
 def rms(x: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from lightning_vrld.readers.images import load_image
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.schedules import FastSchedule
 from tests.builders import ellipse_image, ellipse_sinogram, finish, rows, start, stored
+from tests.ct_files import TRUTH, exact, noisy, tasks_of
 
 EQUISPACED = ("--data.mask.kind=equispaced", "--data.mask.acceleration=4")
 estimators = st.sampled_from(["sgld", "ml_vrld", "sl_vrld", "full"])
@@ -206,6 +207,19 @@ def test_a_rival_whose_step_is_far_too_large_gives_no_image(name):
     task = ScanDataModule("mri", None, 24, coils=4).tasks[0]
     with torch.no_grad(), pytest.raises(DivergenceError):
         module.predict_step(task)
+
+
+@pytest.mark.parametrize("step_size", [0.8, 0.1])
+def test_a_long_run_down_from_a_poor_start_is_no_divergence(step_size):
+    values = exact(np.arange(60) / 3)
+    np.save("a.npy", noisy(values * 3 / values.max()))
+    (task,) = tasks_of("a.npy", arc=20, photons=20_000, centre=47.5)
+    options = {"steps": 40, "step_size": step_size}
+    result = PosteriorSamplingModule("xray", method="tv", options=options).predict_step(task)
+    assert "smaller step" not in result.row["assumed"]
+    truth = torch.from_numpy(TRUTH * 3 / values.max())
+    ours, fbp = (psnr(torch.tensor(result.maps[k]), truth) for k in ("reconstruction", "baseline"))
+    assert ours > fbp + 1
 
 
 def test_chains_that_drift_far_without_oscillating_give_no_image(monkeypatch):
