@@ -128,7 +128,9 @@ def _clean(data: Path, output: Path) -> str:
     people, random, rows = list(_people(data)), np.random.default_rng(0), []
     words = (
         "transposed",
-        "counts",
+        "for counts",
+        "no counts",
+        "less weight",
         "repeats",
         "dead",
         "zingers",
