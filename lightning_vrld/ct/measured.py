@@ -18,10 +18,10 @@ from lightning_vrld.ct.extent import Extent, whole_object
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.model import CtScan
-from lightning_vrld.ct.noise import Noise, calmed, noise_of
+from lightning_vrld.ct.noise_level import Noise, calmed, noise_of
+from lightning_vrld.ct.ray_weights import gains_of, with_counts, without_counts
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.ct.survey import Survey, in_order, magnification
-from lightning_vrld.ct.weights import gains_of, with_counts, without_counts
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE, Modality, Scan, Storage
 from lightning_vrld.inverse.content import checksum, is_white, slice_seed
