@@ -5,7 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from lightning_vrld.ct.air import Air
-from lightning_vrld.ct.faults import dead_columns, filled, stripes, turns_enough, zingers
+from lightning_vrld.ct.faults import (
+    dead_columns,
+    failing_columns,
+    filled,
+    stripes,
+    turns_enough,
+    zingers,
+)
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.readers.reader import Array
 from lightning_vrld.readers.slices import NO_COUNTS, SinogramSlice
@@ -22,6 +29,7 @@ def cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> Sino
     if settings.mask_dead:
         if raw.counts is not None and raw.counts.any():
             bad = (raw.counts <= 0) | (abs(values - NO_COUNTS) < 1e-4)
+            bad |= failing_columns(filled(values, bad), bad)
         bad |= dead_columns(filled(values, bad), span, raw.centre, turns)
         values, columns = filled(values, bad), np.flatnonzero(bad.all(0))
         if len(columns):

@@ -23,20 +23,45 @@ def filled(values: Array, bad: Array) -> Array:
 
 def dead_columns(values: Array, span: float, centre: float | None, turns: bool) -> Array:
     """Mark the columns (detectors,) that are stuck, or that stand out in many of the views."""
-    apart = np.quantile(abs(values - _median(values, 7, "nearest")), 0.6, 0)
-    # Up to three in a row may be dead, so each is compared with the columns beyond those.
-    beside = np.pad(ndimage.median_filter(apart, 3), 4, mode="reflect")
-    usual = np.maximum(np.maximum(beside[:-8], beside[8:]), noise_level(values))
+    smooth = _median(values, 7, "nearest")
+    gaps, noise = abs(values - smooth), noise_level(values)
+    apart = np.quantile(gaps, 0.6, 0)
     changes = np.ptp(values, axis=0) > 0
     is_stuck = ~changes & (_median(changes[None].astype("u1"), 7)[0] > 0) & (apart > 0)
-    is_wild = (apart > 8 * usual) & (apart > 0.05 * span) & _is_one_sided(apart, centre)
+    measures = [apart]
+    if len(values) >= 32:
+        # A wrong dark level shows only where little light is left.
+        deepest = np.take_along_axis(gaps, smooth.argsort(0)[-(len(values) // 4) :], 0)
+        measures.append(np.median(deepest, 0))
+    seen = np.quantile(gaps, 0.95, 0)
+    is_wild = np.any(
+        [_stays(_stands_out(own, noise, span, centre), own, seen) for own in measures], 0
+    )
     # A wire that hardly turns, or a tube's wall, stays in its column too, but is not so far out.
     off = np.median(abs(values - _median(values, 7)), 0)
-    is_far = off > max(2 * span, 8 * noise_level(values))
+    is_far = off > max(2 * span, 8 * noise)
     about = (len(off) - 1) / 2 if centre is None else centre
     is_far &= (off > 10 * span) | _is_one_sided(off, about)
     dead: Array = is_stuck | is_far | (is_wild & turns & (centre is not None))
     return dead
+
+
+def failing_columns(values: Array, lost: Array) -> Array:
+    """Mark the columns (detectors,) that lose many rays, and misread the others too.
+
+    `lost` (views, detectors) has the rays with no counts, and `values` has them filled in.
+    """
+    apart = abs(values - _median(values, 7, "nearest"))
+    failing = np.zeros(values.shape[1], bool)
+    shares = lost.mean(0)
+    # Behind dense matter the columns nearby lose rays too.
+    for column in np.flatnonzero((shares > 0.05) & (shares > 4 * _median(shares[None], 7)[0])):
+        first = max(int(column) - 6, 0)
+        nearby = apart[~lost[:, column], first : column + 7]
+        if len(nearby) >= 8:
+            own, others = np.quantile(nearby, 0.7, 0)[column - first], np.quantile(nearby, 0.7)
+            failing[column] = own > 4 * max(float(others), noise_level(values))
+    return failing
 
 
 def zingers(values: Array, span: float) -> Array:
@@ -68,7 +93,32 @@ def stripes(values: Array, span: float, centre: float | None) -> Array:
     is_sure = abs(offsets) > np.maximum(7 * error, 0.002 * span)
     is_sure &= (parts * np.sign(offsets)).min(0) > 0.7 * abs(offsets) - 4 * error
     is_sure[[0, 1, -2, -1]] = False  # There the median mistakes a slope for a stripe.
-    return np.where(is_sure & _is_one_sided(offsets, centre), offsets, 0).astype(np.float32)
+    is_sure &= _is_one_sided(offsets, centre)
+    # Beside a faint stripe, any edge that passes would seem to be the stripe moving on.
+    is_strong = is_sure & (abs(offsets) > 0.04 * span)
+    seen = np.quantile(abs(values - _median(values, 7, "nearest")), 0.95, 0) - 2 * noise
+    is_sure &= ~is_strong | _stays(is_strong, abs(offsets), seen)
+    return np.where(is_sure, offsets, 0).astype(np.float32)
+
+
+def _stands_out(gaps: Array, noise: float, span: float, centre: float | None) -> Array:
+    """Mark the columns whose `gaps` (detectors,) to their neighbours are far above the usual."""
+    # Up to three in a row may be dead, so each is compared with the columns beyond those.
+    beside = np.pad(ndimage.median_filter(gaps, 3), 4, mode="reflect")
+    usual = np.maximum(np.maximum(beside[:-8], beside[8:]), noise)
+    marks: Array = (gaps > 8 * usual) & (gaps > 0.05 * span) & _is_one_sided(gaps, centre)
+    return marks
+
+
+def _stays(marks: Array, gaps: Array, seen: Array) -> Array:
+    """Unmark the runs of columns whose `gaps` are also `seen`, in some views, in the next column.
+
+    A thin wall or wire near the axis dwells in one column, but then it moves on.
+    """
+    marks, seen = marks.copy(), np.pad(seen, 1)
+    for (run,) in ndimage.find_objects(ndimage.label(marks)[0]):
+        marks[run] = max(seen[run.start], seen[run.stop + 1]) < 0.6 * gaps[run].max()
+    return marks
 
 
 def _is_one_sided(marks: Array, centre: float | None) -> Array:

@@ -13,6 +13,7 @@ from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.priors.scaling import peak
 from tests.ct_files import (
+    DEGREES,
     DENSITY,
     PHOTONS,
     TRUTH,
@@ -72,6 +73,45 @@ def test_a_column_that_is_not_finite_gets_no_weight_and_leaves_the_noise_level(v
     assert error(scan) < CONTROL
 
 
+@pytest.mark.parametrize(("column", "share"), [(30, 0.2), (40, 0.3), (62, 0.45)])
+def test_a_column_with_a_wrong_dark_level_is_dropped_whole(column, share):
+    counts = counted(exact()).astype(np.float32)
+    own = counts[:, column]
+    dark, right = np.quantile(own, share), np.quantile(own, 0.75)
+    counts[:, column] = ((own - dark) * right / (right - dark)).clip(0)
+    scan = scan_of(counts, **COUNTS)
+    assert (scan.gains == 0).nonzero()[:, 1].tolist() == [column] * 60
+    assert f"dead column {column}" in " ".join(scan.assumed)
+
+
+FAINT = pytest.mark.xfail(strict=True, reason="Under 5% of the contrast, a column is kept.")
+
+
+@pytest.mark.parametrize(
+    ("depth", "dark"),
+    [(3.2, -400), (3.2, 300), pytest.param(1.6, 300, marks=FAINT)],
+)
+def test_a_column_that_is_wrong_only_behind_dense_matter_is_dropped(depth, dark):
+    across = np.arange(96) - 47.5 - 20 * np.cos(np.radians(DEGREES))[:, None]
+    rod = depth * np.sqrt((1 - (across / 8) ** 2).clip(0))
+    counts = counted(0.3 * exact() + rod).astype(np.float32)
+    counts[:, 64] -= dark
+    assert counts.min() > 0
+    scan = scan_of(counts, **COUNTS)
+    assert (scan.gains == 0).nonzero()[:, 1].tolist() == [64] * 60
+
+
+@pytest.mark.parametrize("cause", ["dropouts", "a metal pin"])
+def test_a_column_that_only_loses_some_rays_keeps_the_others(cause):
+    path = 47.5 + 9 * np.cos(np.radians(DEGREES))[:, None]
+    pin = 15 * (abs(np.arange(96) - path) < 1.5) * (cause == "a metal pin")
+    counts = counted(exact() + pin)
+    counts[:20, 40] *= cause != "dropouts"
+    assert (counts == 0).mean(0).max() > 0.2
+    scan = scan_of(counts, **COUNTS, centre=47.5, mask_zingers=False)
+    np.testing.assert_array_equal(scan.gains == 0, counts == 0)
+
+
 def test_exactly_the_zingers_are_masked():
     counts = with_zingers()
     np.testing.assert_array_equal(scan_of(counts).gains == 0, counts == 65535)
@@ -125,6 +165,17 @@ def test_a_tube_and_a_wire_on_the_axis_are_no_stripes():
     raw = task.modality.mended(task.reader, 0)
     np.testing.assert_array_equal(raw.values, np.load("a.npy"))
     assert [words for words in raw.assumed if "axis" not in words] == []
+
+
+@pytest.mark.parametrize("wall", [1, 2])
+@pytest.mark.parametrize("shift", [(1.2, 0.5), (0.3, -1.5), (0.0, 2.0), (-0.8, 2.0), (2.0, 2.0)])
+def test_a_capillary_beside_the_axis_is_no_fault_of_its_columns(shift, wall):
+    angles = np.radians(DEGREES)[:, None]
+    path = shift[0] * np.cos(angles) + shift[1] * np.sin(angles)
+    across = (np.arange(3 * 96) - 143.5) / 3 - path
+    outer, inner = (np.sqrt((radius**2 - across**2).clip(0)) for radius in (40, 40 - wall))
+    scan = scan_of(noisy(0.15 * (outer - inner).reshape(60, 96, 3).mean(2)), centre=47.5)
+    assert "column" not in " ".join(scan.assumed)
 
 
 @pytest.mark.parametrize("blur", [0, 1.5])
