@@ -29,7 +29,7 @@ def cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> Sino
     if settings.mask_dead:
         if raw.counts is not None and raw.counts.any():
             bad = (raw.counts <= 0) | (abs(values - NO_COUNTS) < 1e-4)
-            bad |= failing_columns(filled(values, bad), bad)
+            bad |= failing_columns(values, bad)
         bad |= dead_columns(filled(values, bad), span, raw.centre, turns)
         values, columns = filled(values, bad), np.flatnonzero(bad.all(0))
         if len(columns):

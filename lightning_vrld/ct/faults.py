@@ -49,18 +49,22 @@ def dead_columns(values: Array, span: float, centre: float | None, turns: bool) 
 def failing_columns(values: Array, lost: Array) -> Array:
     """Mark the columns (detectors,) that lose many rays, and misread the others too.
 
-    `lost` (views, detectors) has the rays with no counts, and `values` has them filled in.
+    `lost` (views, detectors) has the rays with no counts.
     """
-    apart = abs(values - _median(values, 7, "nearest"))
-    failing = np.zeros(values.shape[1], bool)
     shares = lost.mean(0)
     # Behind dense matter the columns nearby lose rays too.
-    for column in np.flatnonzero((shares > 0.05) & (shares > 4 * _median(shares[None], 7)[0])):
+    suspects = np.flatnonzero((shares > 0.05) & (shares > 4 * _median(shares[None], 7)[0]))
+    failing = np.zeros(values.shape[1], bool)
+    if not len(suspects):
+        return failing
+    values = filled(values, lost)
+    apart, noise = abs(values - _median(values, 7, "nearest")), noise_level(values)
+    for column in suspects:
         first = max(int(column) - 6, 0)
         nearby = apart[~lost[:, column], first : column + 7]
         if len(nearby) >= 8:
             own, others = np.quantile(nearby, 0.7, 0)[column - first], np.quantile(nearby, 0.7)
-            failing[column] = own > 4 * max(float(others), noise_level(values))
+            failing[column] = own > 4 * max(float(others), noise)
     return failing
 
 
@@ -89,15 +93,16 @@ def stripes(values: Array, span: float, centre: float | None) -> Array:
     offsets = np.median(excess, 0)
     parts = np.stack([np.median(part, 0) for part in np.array_split(excess, 8)])
     noise = ndimage.median_filter(np.median(abs(np.diff(values, 2, 0)), 0), 9) / 0.6745 / 6**0.5
-    error = np.clip(noise, noise_level(values), 5 * noise_level(values)) / len(values) ** 0.5
+    level = noise_level(values)
+    error = np.clip(noise, level, 5 * level) / len(values) ** 0.5
     is_sure = abs(offsets) > np.maximum(7 * error, 0.002 * span)
     is_sure &= (parts * np.sign(offsets)).min(0) > 0.7 * abs(offsets) - 4 * error
     is_sure[[0, 1, -2, -1]] = False  # There the median mistakes a slope for a stripe.
     is_sure &= _is_one_sided(offsets, centre)
     # Beside a faint stripe, any edge that passes would seem to be the stripe moving on.
-    is_strong = is_sure & (abs(offsets) > 0.04 * span)
-    seen = np.quantile(abs(values - _median(values, 7, "nearest")), 0.95, 0) - 2 * noise
-    is_sure &= ~is_strong | _stays(is_strong, abs(offsets), seen)
+    if (is_strong := is_sure & (abs(offsets) > 0.04 * span)).any():
+        seen = np.quantile(abs(values - _median(values, 7, "nearest")), 0.95, 0) - 2 * noise
+        is_sure &= ~is_strong | _stays(is_strong, abs(offsets), seen)
     return np.where(is_sure, offsets, 0).astype(np.float32)
 
 

@@ -76,7 +76,7 @@ def _clear_columns(values: Array) -> int:
 
 
 def calmed(guess: Tensor, noise_std: float, geometry: Geometry) -> Tensor | None:
-    """Blur an FBP image (H, W) until noise no longer sets its peak, unless it is calm already.
+    """Blur an FBP image (H, W) until its noise is `CALM` of its peak. None if it needs no blur.
 
     What a blur leaves is coarse, so `noise_std` is that of coarse detail.
     """
