@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from lightning_vrld import PosteriorSamplingModule
+from lightning_vrld.ct.air import Air, contrast
 from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.geometry import Geometry
+from lightning_vrld.ct.noise_level import noise_of
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.priors.scaling import peak
 from tests.ct_files import (
@@ -88,12 +90,13 @@ FAINT = pytest.mark.xfail(strict=True, reason="Under 5% of the contrast, a colum
 
 
 @pytest.mark.parametrize(
-    ("depth", "dark"),
-    [(3.2, -400), (3.2, 300), pytest.param(1.6, 300, marks=FAINT)],
+    ("depth", "radius"),
+    [(3.2, 8), pytest.param(1.6, 8, marks=FAINT), pytest.param(1.6, 14, marks=FAINT)],
 )
-def test_a_column_that_is_wrong_only_behind_dense_matter_is_dropped(depth, dark):
+@pytest.mark.parametrize("dark", [-400, 300])
+def test_a_column_that_is_wrong_only_behind_dense_matter_is_dropped(depth, radius, dark):
     across = np.arange(96) - 47.5 - 20 * np.cos(np.radians(DEGREES))[:, None]
-    rod = depth * np.sqrt((1 - (across / 8) ** 2).clip(0))
+    rod = depth * np.sqrt((1 - (across / radius) ** 2).clip(0))
     counts = counted(0.3 * exact() + rod).astype(np.float32)
     counts[:, 64] -= dark
     assert counts.min() > 0
@@ -186,6 +189,11 @@ def test_noise_that_neighbours_share_is_measured_in_the_air(blur):
     # Sums are as noisy as before the blur. The level lies between theirs and single elements'.
     assert scan.facts["noise_std"] == pytest.approx((0.1 * noise_level(noise)) ** 0.5, rel=0.25)
     assert ("in the air" in " ".join(scan.assumed)) == bool(blur)
+    values = np.load("a.npy")
+    air = Air.of(values, contrast(values))
+    assert noise_of(values, np.ones_like(values), scan.geometry, air).coarse == pytest.approx(
+        0.1, rel=0.25
+    )
 
 
 UP, ACROSS = np.ogrid[-1:1:96j, -1:1:96j]

@@ -209,8 +209,12 @@ def test_a_rival_whose_step_is_far_too_large_gives_no_image(name):
         module.predict_step(task)
 
 
+NARROW = pytest.mark.xfail(strict=True, reason="From 20 degrees, 40 steps of TV gain under 3 dB.")
+
+
+@pytest.mark.parametrize("gain", [1, pytest.param(3, marks=NARROW)])
 @pytest.mark.parametrize("step_size", [0.8, 0.1])
-def test_a_long_run_down_from_a_poor_start_is_no_divergence(step_size):
+def test_a_long_run_down_from_a_poor_start_is_no_divergence(step_size, gain):
     values = exact(np.arange(60) / 3)
     np.save("a.npy", noisy(values * 3 / values.max()))
     (task,) = tasks_of("a.npy", arc=20, photons=20_000, centre=47.5)
@@ -219,7 +223,7 @@ def test_a_long_run_down_from_a_poor_start_is_no_divergence(step_size):
     assert "smaller step" not in result.row["assumed"]
     truth = torch.from_numpy(TRUTH * 3 / values.max())
     ours, fbp = (psnr(torch.tensor(result.maps[k]), truth) for k in ("reconstruction", "baseline"))
-    assert ours > fbp + 1
+    assert ours > fbp + gain
 
 
 def test_chains_that_drift_far_without_oscillating_give_no_image(monkeypatch):
