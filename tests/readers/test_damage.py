@@ -130,19 +130,21 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write, ca
     def check(seed):
         Path(name).unlink()
         Path(name).write_bytes(damaged(stored, np.random.default_rng(seed)))
-        faulthandler.dump_traceback_later(60, exit=True)  # A loop inside a library never returns.
         message, refused = name, False
         caplog.clear()
         recwarn.clear()
+        # Tracing swaps the allocator, which crashes a thread that starts or ends at that moment.
+        # So the watchdog's thread lives wholly within it.
         tracemalloc.start()
+        faulthandler.dump_traceback_later(60, exit=True)  # A loop inside a library never returns.
         try:
             read_all(name, content)
         except InputError as error:
             message, refused = str(error), True
         finally:
+            faulthandler.cancel_dump_traceback_later()
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            faulthandler.cancel_dump_traceback_later()
         assert Path(name).stem + "." in message
         assert not (refused and (caplog.records or recwarn.list))
         assert message.isprintable()
