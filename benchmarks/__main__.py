@@ -12,7 +12,7 @@ from lightning_vrld.shell import console
 PARTS = (
     *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),
     *("release", "versus", "priors", "measured", "large", "scaling", "table_mri", "table_ct"),
-    *("trajectories", "raw", "beamline"),
+    *("trajectories", "raw", "beamline", "holdout", "lesions"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -22,7 +22,9 @@ parser.add_argument("--output", type=Path, default=Path("runs/benchmarks"))
 given = parser.parse_args()
 DIVIDED = (
     "beamline_",
+    "holdout_",
     "large_",
+    "lesions_",
     "priors_",
     "raw_",
     "release_",

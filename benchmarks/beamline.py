@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from benchmarks.common import draw, first_slices, preset, sample
+from benchmarks.common import draw, first_slices, preset, sample, tuned_tv, unchecked
 from lightning_vrld import InputError, ScanDataModule, SinogramSettings
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import Geometry
@@ -77,31 +77,13 @@ def _unused(data: Path, output: Path, start: str = "") -> str:
     rows = []
     for name in (name for name in FILES if name.startswith(start)):
         scan, error = unused_views(data, name)
-        weight, tv = _tuned_tv(scan, error)
+        weight, tv = tuned_tv(preset("sinogram"), scan, error)
         images = {"FBP": scan.output(scan.guess), "TV": tv}
         images["Ours"] = sample(preset("sinogram"), scan)[0].mean(0)
         draw(images, output / f"unused_{Path(name).stem}.png")
         scores = (f"{error(image):.3%}" for image in images.values())
         rows.append([f"`{name}`", len(scan.y), len(tv), *scores, weight])
     return markdown(["File", "Views", "Pixels a side", "FBP", "TV", "Ours", "TV's weight"], rows)
-
-
-def _tuned_tv(scan: Scan, error: Callable[[Tensor], float]) -> tuple[float, Tensor]:
-    """Double or halve the weight, on the very score that is shown, until neither helps.
-
-    Then try the weight halfway to the next best.
-    """
-
-    @cache
-    def image(weight: float) -> Tensor:
-        return sample(preset("sinogram"), scan, 1, "tv", {"steps": 300, "weight": weight})[0][0]
-
-    weight = 1.0
-    while (best := min((weight, weight / 2, 2 * weight), key=lambda w: error(image(w)))) != weight:
-        weight = best
-    nearer = min((weight / 2, 2 * weight), key=lambda w: error(image(w)))
-    weight = min((weight, (weight * nearer) ** 0.5), key=lambda w: error(image(w)))
-    return weight, image(weight)
 
 
 def _people(data: Path) -> Iterator[Tensor]:
@@ -113,7 +95,7 @@ def _people(data: Path) -> Iterator[Tensor]:
             yield F.interpolate(image[None, None], (256, 256))[0, 0] * disc
 
 
-def _measured(image: Tensor, rays: Geometry, photons: float, random: Any) -> np.ndarray:
+def photon_counted(image: Tensor, rays: Geometry, photons: float, random: Any) -> np.ndarray:
     """Return noisy line integrals that reach 2, with three rays through each element."""
     fine = replace(
         rays, detectors=3 * rays.detectors, spacing=rays.spacing / 3, offset=3 * rays.offset
@@ -146,11 +128,11 @@ def _clean(data: Path, output: Path) -> str:
             )
             offset, angles = random.uniform(-4, 4), np.radians(np.arange(views) * arc / views)
             rays = Geometry((256, 256), tuple(angles), detectors, breadth / detectors, offset)
-            values = _measured(
+            values = photon_counted(
                 people[number % len(people)], rays, 10 ** random.uniform(3, 6), random
             )
             try:
-                scan = _of_array(values, arc=arc).scan()
+                scan = task_of(values, arc=arc).scan()
             except InputError:
                 found["refused"] += 1
                 continue
@@ -170,12 +152,13 @@ def _truncated(data: Path, output: Path) -> str:
         inside = Geometry((detectors,) * 2, (0.0,), detectors - 4).field_of_view().numpy()
         scores = []
         for image in _people(data):
-            values, water = _measured(image, rays, 20_000, random), 4 / float(image.sum(1).max())
-            truth = centre_crop(F.avg_pool2d(image[None], 2)[0], inside.shape).numpy()
-            plain, ours = (
-                preset("sinogram").predict_step(_of_array(values, arc=180, widen=widen)).maps
-                for widen in (False, True)
+            values, water = (
+                photon_counted(image, rays, 20_000, random),
+                4 / float(image.sum(1).max()),
             )
+            truth = centre_crop(F.avg_pool2d(image[None], 2)[0], inside.shape).numpy()
+            plain = unchecked("sinogram").predict_step(task_of(values, arc=180, widen=False)).maps
+            ours = preset("sinogram").predict_step(task_of(values, arc=180)).maps
             misses = [maps["reconstruction"] / water - truth for maps in (plain, ours)]
             scores.append(
                 [np.sqrt(np.mean(own[inside] ** 2)) for own in (*misses, ours["std"] / water)]
@@ -185,7 +168,9 @@ def _truncated(data: Path, output: Path) -> str:
         rows.append(
             [f"{detectors / 128:.0%}", f"{plain_error.mean():.0%}", f"{error.mean():.0%}", ratios]
         )
-    return markdown(["Width in view", "Error, `widen false`", "Error", "`std` / error"], rows)
+    return markdown(
+        ["Width in view", "Error, not widened or explored", "Error", "`std` / error"], rows
+    )
 
 
 @cache
@@ -193,7 +178,8 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory()
 
 
-def _of_array(values: np.ndarray, **options: Any) -> Any:
+def task_of(values: np.ndarray, **options: Any) -> Any:
+    """Return the task of a bare sinogram. It holds until the next call."""
     path = Path(_scratch().name, "sinogram.npy")
     np.save(path, values)
     return ScanDataModule("sinogram", str(path), sinogram=SinogramSettings(**options)).tasks[0]

@@ -94,6 +94,14 @@ def preset(scan: str, **options: float) -> PosteriorSamplingModule:
     return PosteriorSamplingModule(**model | {"options": model.get("options", {}) | options})
 
 
+@cache
+def unchecked(scan: str) -> PosteriorSamplingModule:
+    """Load the model of a scan's preset, with no check of the error bar and no exploring."""
+    return PosteriorSamplingModule(
+        **read_config(find_config(scan))["model"], holdout=False, explore=0
+    )
+
+
 def sample(
     model: PosteriorSamplingModule,
     scan: Scan,
@@ -109,3 +117,20 @@ def sample(
     groups = run_groups(built, problem, range(chains), chains, pairs=True)
     x = deque(groups, maxlen=1)[0].chains.position
     return scan.images(problem, x), float(scan.residuals(problem, x).mean())
+
+
+def tuned_tv(
+    model: PosteriorSamplingModule, scan: Scan, error: Callable[[Tensor], float]
+) -> tuple[float, Tensor]:
+    """Double or halve TV's weight until neither helps, then try halfway to the next best."""
+
+    @cache
+    def image(weight: float) -> Tensor:
+        return sample(model, scan, 1, "tv", {"steps": 300, "weight": weight})[0][0]
+
+    weight = 1.0
+    while (best := min((weight, weight / 2, 2 * weight), key=lambda w: error(image(w)))) != weight:
+        weight = best
+    nearer = min((weight / 2, 2 * weight), key=lambda w: error(image(w)))
+    weight = min((weight, (weight * nearer) ** 0.5), key=lambda w: error(image(w)))
+    return weight, image(weight)

@@ -81,14 +81,15 @@ def _tooth(path: Path) -> tuple[list[Row], Images]:
 def _limited_angle(path: Path) -> tuple[list[Row], Images]:
     # The challenge's grid is 512 pixels of 0.14832 mm. This one has half as many a side.
     settings = SinogramSettings(image_pixel=2 * 0.14832)
-    scan = ScanDataModule("sinogram", str(path), 256, sinogram=settings).tasks[0].scan()
+    task = ScanDataModule("sinogram", str(path), 256, sinogram=settings).tasks[0]
+    scan = task.scan()
     picture = Image.open(next(path.parent.glob("htc2022*.png"))).convert("L").reduce(2)
     truth = np.array(picture) > np.max(picture) / 2
     images = {
         "FBP": scan.output(scan.guess),
         "TV": sample(preset("sinogram"), scan, 1, "tv", TV)[0][0],
     }
-    images["Ours"] = sample(preset("sinogram"), scan)[0].mean(0)
+    images["Ours"] = torch.from_numpy(preset("sinogram").predict_step(task).maps["reconstruction"])
 
     def agreement(image: Tensor) -> float:
         values = image.clamp(min=0).numpy()

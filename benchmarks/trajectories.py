@@ -68,7 +68,8 @@ def exact(images: Tensor, positions: Tensor) -> Tensor:
     return torch.stack(sums).view(len(images), *positions.shape[:-1])
 
 
-def _task(output: Path, samples: Tensor, positions: Tensor) -> Task:
+def task_along(output: Path, samples: Tensor, positions: Tensor) -> Task:
+    """Save samples (coils, readouts, samples) and their positions, and return their task."""
     np.save(output / "scan.npy", samples.numpy())
     np.save(output / "where.npy", positions.numpy())
     settings = KspaceSettings(trajectory=str(output / "where.npy"))
@@ -109,7 +110,7 @@ def simulated_rival(images: Tensor, positions: Tensor, floor: float, output: Pat
 def _simulated(data: Path, output: Path) -> str:
     rows = []
     for name, kind, images, positions in simulations(data / "kspace"):
-        task, target = _task(output, exact(images, positions), positions), images.norm(dim=0)
+        task, target = task_along(output, exact(images, positions), positions), images.norm(dim=0)
         scan, scores = task.scan(), []
         for floor in (0.0, scan.floor * scan.unit):
             settings = replace(task.modality.kspace, noise_floor=floor > 0)
@@ -119,13 +120,11 @@ def _simulated(data: Path, output: Path) -> str:
             theirs = simulated_rival(images, positions, floor, output)
             scores += [psnr(theirs, target), psnr(ours, target)]
             scores.append(scores[-1] - scores[-2])
-        inside = target > 0.1 * target.max()
-        ratio = float(torch.from_numpy(maps["std"])[inside].norm() / (ours - target)[inside].norm())
-        scores = [psnr(scan.output(scan.guess), target), *scores, ratio]
+        scores = [psnr(scan.output(scan.guess), target), *scores]
         rows.append([name, kind, *(f"{score:.2f}" for score in scores)])
         draw({"Target": target, "BART": theirs, "Ours": ours}, output / f"{name} {kind}.png")
     columns = ["Gridded", "BART", "Ours", "Lead", "BART, floor", "Ours, floor", "Lead, floor"]
-    return markdown(["Scan", "Trajectory", *columns, "`std` / error"], rows)
+    return markdown(["Scan", "Trajectory", *columns], rows)
 
 
 def phantoms(folder: Path) -> Iterator[tuple[str, Tensor, Tensor, int]]:
@@ -163,7 +162,7 @@ def phantom_rival(samples: Tensor, positions: Tensor, side: int, output: Path) -
 def _phantoms(data: Path, output: Path) -> str:
     rows, model = [], preset("kspace")
     for name, samples, positions, side in phantoms(data / "kspace"):
-        scan = _task(output, samples[:, ::3], positions[::3]).scan()
+        scan = task_along(output, samples[:, ::3], positions[::3]).scan()
         problem = model.pose(scan)
         groups = run_groups(model.method, problem, range(2), 2, pairs=True)
         image = torch.complex(*problem.unscaled(deque(groups, 1)[0].chains.position).mean(0))
@@ -190,7 +189,7 @@ def _time(output: Path) -> str:
     paths = {"40 spokes": radial(40, shape), "spiral, 4x": spiral(shape)}
     for name, positions in (paths | {"402 spokes": radial(402, shape)}).items():
         samples, points = exact(images, positions), positions.flatten(0, 1)
-        task = _task(output, samples + noise[:, : len(points)].view_as(samples), positions)
+        task = task_along(output, samples + noise[:, : len(points)].view_as(samples), positions)
         slices = milliseconds(
             *(partial(model.predict_step, t) for t in (cartesian, task)), rounds=1
         )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import bart
-from benchmarks.common import draw, preset
+from benchmarks.common import draw, unchecked
 from lightning_vrld import MaskSettings, ScanDataModule
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.inverse.grids import to_kspace
@@ -28,14 +28,14 @@ def run(data: Path | None, output: Path, *kinds: str) -> str:
         return "This part needs --data, and `bart` on the PATH.\n"
     output, rows = output / "versus", []
     output.mkdir(exist_ok=True)
-    scans, spines = measured_scans(data / "kspace", output), _spines(data / "spine", output)
+    scans, spines = measured_scans(data / "kspace", output), spine_scans(data / "spine", output)
     for kind in kinds or MASKS:
         label, mask = f"{kind} {MASKS[kind].acceleration:g}x", MASKS[kind]
         rows += [[name, label, *compare(path, mask, output)] for name, path in scans.items()]
         own = [compare(path, mask, output) for path in spines[list(MASKS).index(kind) :: 2]]
         rows.append([f"{len(own)} spines", label, *map(fmean, zip(*own, strict=True))])
     shown = [[*row[:2], *(f"{value:.2f}" for value in row[2:])] for row in rows]
-    return markdown(["Scan", "Mask", *COLUMNS, "`std` / error"], shown)
+    return markdown(["Scan", "Mask", *COLUMNS], shown)
 
 
 def measured_scans(folder: Path, output: Path) -> dict[str, Path]:
@@ -52,7 +52,7 @@ def measured_scans(folder: Path, output: Path) -> dict[str, Path]:
     }
 
 
-def _spines(folder: Path, output: Path) -> list[Path]:
+def spine_scans(folder: Path, output: Path) -> list[Path]:
     """Save 8-coil k-space of each slice. Its phase is made in another way than training's is."""
     paths, random = [], torch.Generator().manual_seed(0)
     for reader in open_files([folder], "images"):
@@ -87,7 +87,7 @@ def compare(path: Path, mask: MaskSettings, output: Path) -> list[float]:
     """Return one scan's row, and draw its images."""
     task = ScanDataModule("kspace", str(path), mask=mask).tasks[0]
     bare = replace(task.modality, kspace=replace(task.modality.kspace, noise_floor=False))
-    ours = [preset("kspace").predict_step(own) for own in (replace(task, modality=bare), task)]
+    ours = [unchecked("kspace").predict_step(own) for own in (replace(task, modality=bare), task)]
     maps, row = {key: torch.from_numpy(m) for key, m in ours[1].maps.items()}, ours[1].row
     theirs, scores = best_of_bart(path, mask, output), [row["baseline_psnr"]]
     for result, image in zip(ours, theirs, strict=True):
@@ -95,4 +95,4 @@ def compare(path: Path, mask: MaskSettings, output: Path) -> list[float]:
         scores += [rival, result.row["psnr"], result.row["psnr"] - rival]
     images = {"Target": maps["target"], "BART": theirs[1], "Ours": maps["reconstruction"]}
     draw(images, output / f"{path.stem}_{mask.kind}.png")
-    return [*scores, row["spread_error"]]
+    return scores

@@ -2,13 +2,12 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
 
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.datamodules.prediction import ScanDataModule
@@ -16,11 +15,13 @@ from lightning_vrld.errors import DivergenceError, require, require_positive
 from lightning_vrld.evaluation.conformal import Calibration
 from lightning_vrld.evaluation.summary import SliceResult, summarise
 from lightning_vrld.hardware import peak_memory_mb
-from lightning_vrld.inverse import VERSION, Problem, Scan, Storage
-from lightning_vrld.methods.groups import Group, Snapshot, is_retry, run_groups
+from lightning_vrld.inverse import VERSION, Modality, Problem, Scan, Storage
+from lightning_vrld.methods.groups import Group, Snapshot, is_retry
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
+from lightning_vrld.methods.plan import Plan
 from lightning_vrld.methods.posing import pose
+from lightning_vrld.methods.shares import Setting, Share
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.nesting import flatten
 from lightning_vrld.priors.kinds import load_prior
@@ -29,6 +30,8 @@ from lightning_vrld.sampling.contracts import Denoiser
 
 CHAINS = {1: 4, 2: 2}
 """The default number of chains in each version."""
+EXPLORERS = 4
+"""The default number of chains where a wedge is missing, or the object is truncated."""
 RETRIED = "the chains diverged, and were run again with a smaller step"
 
 
@@ -61,30 +64,6 @@ class ChainObserver(Callback):
             self.on_slice_end(task, result)
 
 
-@dataclass
-class _Share:
-    """What one rank has sampled of one slice: each chain's image and residual, and the cost."""
-
-    task: int
-    chains: dict[int, tuple[Tensor, float]] = field(default_factory=dict)
-    network_evaluations: int = 0
-    block_evaluations: int = 0
-    retry: bool = False
-    """Whether this is the second attempt, with a smaller step."""
-    wants_retry: bool = False
-    failed: bool = False
-
-    def add(self, scan: Scan, problem: Problem, group: Group) -> None:
-        """Keep a finished group."""
-        x = group.chains.position
-        results = zip(
-            scan.images(problem, x).cpu(), scan.residuals(problem, x).tolist(), strict=True
-        )
-        self.chains.update(zip(group.numbers, results, strict=True))
-        self.network_evaluations = group.chains.network_evaluations
-        self.block_evaluations = group.chains.block_evaluations
-
-
 class PosteriorSamplingModule(LightningModule):
     """Reconstructs each slice of a `ScanDataModule`.
 
@@ -98,12 +77,16 @@ class PosteriorSamplingModule(LightningModule):
         likelihood: How the data enter each step.
         runtime: How the work is laid out.
         calibration: A file from `calibrate`. It adds `lower` and `upper` maps, and gives
-            its own values to `chains`, `options`, `pairs` and `version` where they are unset.
+            its own values to the sampler's options that are unset.
         save_samples: Keep every chain's sample.
         pairs: Run chains in pairs with opposite noise, which gives a better mean. False: run them
             independently, to look for a second mode. Unset: true.
         version: 1 is the sampler of stored runs of format 1, with four independent chains and their
             spread as `std`. Unset: 2, or that of the stored config, run or calibration.
+        holdout: Check each slice's error bar on data that a further, shorter run leaves out, and
+            widen `std` by what that finds. Unset: for measured scans.
+        explore: The independent chains of a slice with a missing wedge or a truncated object. They
+            start from a higher noise level. 0: sample it as any other. Unset: `chains`, or else 4.
     """
 
     def __init__(
@@ -118,6 +101,8 @@ class PosteriorSamplingModule(LightningModule):
         save_samples: bool = False,
         pairs: bool | None = None,
         version: Literal[1, 2] | None = None,
+        holdout: bool | None = None,
+        explore: int | None = None,
     ) -> None:
         super().__init__()
         require_positive("model.", chains=chains)
@@ -126,11 +111,16 @@ class PosteriorSamplingModule(LightningModule):
         self.version: int = version or stored.get("model.version", VERSION)
         require(self.version in CHAINS, f"model.version must be 1 or 2, not {self.version}.")
         self.pairs: bool = stored.get("model.pairs", self.version > 1) if pairs is None else pairs
-        require(
-            self.version > 1 or not self.pairs,
-            "model.pairs needs model.version 2, but these settings are of format 1. "
-            "Start from a preset, with a new --output.",
-        )
+        self.holdout: bool | None = stored.get("model.holdout") if holdout is None else holdout
+        usual = stored.get("model.explore", (chains or EXPLORERS) * (self.version > 1))
+        self.explore: int = usual if explore is None else explore
+        require(self.explore >= 0, f"model.explore must be 0 or more, not {self.explore}.")
+        for name in ("pairs", "holdout", "explore"):
+            require(
+                self.version > 1 or not getattr(self, name),
+                f"model.{name} needs model.version 2, but these settings are of format 1. "
+                "Start from a preset, with a new --output.",
+            )
         self.chains_asked: int = chains or stored.get("model.chains", CHAINS[self.version])
         options = (self.calibration.options(method) if self.calibration else {}) | (options or {})
         self.method_name = method
@@ -152,6 +142,10 @@ class PosteriorSamplingModule(LightningModule):
         """Where measurements go with `runtime.measurements: disk`. Unset: the working folder."""
         self._denoisers: dict[torch.device, Denoiser] = {}
 
+    def holds_out(self, modality: Modality) -> bool:
+        """Say whether scans of this kind check their own error bars."""
+        return modality.is_measured and self.version > 1 if self.holdout is None else self.holdout
+
     def fingerprint(self, data: ScanDataModule) -> dict[str, Any]:
         """Return the settings that decide how good a reconstruction is, by their option names."""
         model = {
@@ -159,6 +153,8 @@ class PosteriorSamplingModule(LightningModule):
             "version": self.version,
             "chains": self.chains,
             "pairs": self.pairs,
+            "holdout": self.holds_out(data.modality),
+            "explore": self.explore,
             "method": self.method_name,
             "options": vars(self.method),
             "likelihood": asdict(self.likelihood),
@@ -182,7 +178,7 @@ class PosteriorSamplingModule(LightningModule):
     def predict_step(self, batch: Task, batch_idx: int = 0) -> SliceResult | None:
         """Run a slice's chains and sum them up. Of ranks that share it, the first returns it."""
         task, began = batch, time.perf_counter()
-        scan, own = self._attempt(task)
+        setting, own = self._attempt(task)
         while True:
             # Even a rank that has failed joins in, or the others would wait for ever.
             everyone = gather(own) if task.together else [own]
@@ -191,17 +187,22 @@ class PosteriorSamplingModule(LightningModule):
                 break
             # All of a slice's chains run again, so that it does not matter which rank had which.
             if any(share.wants_retry for share in shares) and not (own.failed or own.retry):
-                scan, own = self._attempt(task, retry=True)
-        if scan is None or task.member or any(share.failed for share in shares):
+                setting, own = self._attempt(task, retry=True)
+        if setting is None or task.member or any(share.failed for share in shares):
             return None
+        scan, plan = setting.scan, setting.plan
+        with torch.autocast(self.device.type, enabled=False):
+            finding = setting.finding({n: x for share in shares for n, x in share.twins.items()})
+        if plan.checks and not finding:
+            scan = replace(scan, flags=(*scan.flags, "unchecked"))
         done = {number: chain for share in shares for number, chain in share.chains.items()}
-        images, residuals = zip(*(done[number] for number in range(self.chains)), strict=True)
+        images, residuals = zip(*(done[number] for number in range(plan.chains)), strict=True)
         facts = {
             "name": task.reader.name,
             "file": task.reader.path.name,
             "slice": task.index,
             "label": task.reader.label(task.index),
-            "residual": sum(residuals) / self.chains,
+            "residual": sum(residuals) / plan.chains,
             "network_evaluations": own.network_evaluations,
             "block_evaluations": own.block_evaluations,
             "seconds": time.perf_counter() - began,
@@ -213,9 +214,10 @@ class PosteriorSamplingModule(LightningModule):
             facts,
             self.calibration,
             self.save_samples,
-            pairs=self.pairs,
+            pairs=plan.pairs,
             version=self.version,
-            assumed=[RETRIED] * own.retry,
+            assumed=[*plan.assumed, *[RETRIED] * own.retry],
+            finding=finding,
         )
 
     def pose(
@@ -231,43 +233,48 @@ class PosteriorSamplingModule(LightningModule):
         denoiser = self._denoisers[device]
         return pose(scan, self.network, denoiser, settings, device, self._storage(), method)
 
-    def _attempt(self, task: Task, retry: bool = False) -> tuple[Scan | None, _Share]:
+    def _attempt(self, task: Task, retry: bool = False) -> tuple[Setting | None, Share]:
         """Read a slice and run this rank's chains of it. Observers hear of any fault."""
-        scan, share = None, _Share(task.number)
+        setting, share = None, Share(task.number)
         try:
             saved = {n: s for o in self._observers() for n, s in o.on_slice_start(task).items()}
             share.retry = retry or any(map(is_retry, saved.values()))
             scan = task.scan(self._storage().host, self.version)
-            self._sample(task, scan, saved, share)
+            setting = self._sample(task, scan, saved, share)
         except Exception as error:
             if not any([observer.on_slice_error(task, error) for observer in self._observers()]):  # noqa: C419
                 raise
             share.failed = True
-        return scan, share
+        return setting, share
 
-    def _sample(self, task: Task, scan: Scan, saved: Mapping[int, Snapshot], share: _Share) -> None:
-        numbers = range(task.member, self.chains, task.team)
+    def _sample(
+        self, task: Task, scan: Scan, saved: Mapping[int, Snapshot], share: Share
+    ) -> Setting:
+        checks = self.holds_out(task.modality) and self.chains > 1
+        plan = Plan(self.method, self.chains, self.pairs, checks).suited(scan, self.explore)
+        numbers = range(task.member, plan.chains, task.team)
         if "empty" in scan.flags:
             share.chains = {number: (scan.output(scan.guess), 0.0) for number in numbers}
-            return
+            return Setting(scan, plan)
+        own = [*numbers, *(n for n in plan.twins if n % task.team == task.member)]
         # Under --trainer.precision only the network may lose precision, and it sees to that itself.
         with torch.autocast(self.device.type, enabled=False):
             problem = self.pose(scan)
-            method = self.method.gentler(problem) if share.retry else self.method
-            assert method is not None
-            at_once = self.runtime.chains_at_once
+            holdout = scan.holdout(problem) if plan.checks else None
+            setting, at_once = Setting(scan, plan, problem, holdout), self.runtime.chains_at_once
             try:
-                for group in run_groups(
-                    method, problem, numbers, at_once, saved, pairs=self.pairs, retry=share.retry
-                ):
+                for group in plan.run(problem, holdout, own, at_once, saved, share.retry):
                     for observer in self._observers():
                         observer.on_level(task, scan, problem, group)
-                    if group.chains.level == method.length:
-                        share.add(scan, problem, group)
+                    if group.is_done:
+                        share.add(setting, group)
             except DivergenceError:
-                if share.retry or method.gentler(problem) is None:
-                    raise
-                share.wants_retry = True
+                # If only the check has diverged, the image stands.
+                if len(share.chains) < len(numbers):
+                    if share.retry or plan.method.gentler(problem) is None:
+                        raise
+                    share.wants_retry = True
+        return setting
 
     def _storage(self) -> Storage:
         place = self.runtime.measurements

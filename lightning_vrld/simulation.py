@@ -32,7 +32,7 @@ def add_noise(y: Tensor, snr: float, random: torch.Generator) -> float:
 class Simulation(Modality):
     """Measures a finished image, which becomes the target, and adds noise at `snr` dB."""
 
-    reads = "images"
+    reads, is_measured = "images", False
 
     snr: float
 

@@ -51,11 +51,7 @@ class ChainProgress(ChainObserver):
     def on_level(self, task: Task, scan: Scan, problem: Problem, group: Group) -> None:
         """Move on to where the group is."""
         if self.bar is not None:
-            own = range(task.member, self.module.chains, task.team)
-            part = len(group.numbers) * group.chains.level / self.module.method.length
-            self.bar.update(
-                self.done + (own.index(group.numbers[0]) + part) / len(own) - self.bar.n
-            )
+            self.bar.update(self.done + group.progress - self.bar.n)
 
     def on_slice_end(self, task: Task, result: SliceResult) -> None:
         """Count the slice as done, even if it was empty."""

@@ -24,15 +24,19 @@ class SnapshotChains(ChainObserver):
         if self.stop.signal:
             raise Stopped(self.stop.signal)
         self.began = self.saved_at = time.monotonic()
+        self.unsaved: list[Group] = []
         return self.store.load_snapshots(task)
 
     def on_level(self, task: Task, scan: Scan, problem: Problem, group: Group) -> None:
         """Save if it is time, and leave the slice if the run must stop."""
         now, signal = time.monotonic(), self.stop.signal
         # A finished group is not seen again, so in a long slice it is saved at once.
-        since = self.began if group.chains.level == self.module.method.length else self.saved_at
+        since = self.began if group.is_done else self.saved_at
         if signal or now - since >= self.module.runtime.snapshot_seconds:
-            self.store.save_snapshots(task, group.snapshots())
-            self.saved_at = time.monotonic()
+            for own in (*self.unsaved, group):
+                self.store.save_snapshots(task, own.snapshots())
+            self.saved_at, self.unsaved = time.monotonic(), []
+        elif group.is_done:
+            self.unsaved = [group]  # Only the last, so that memory does not grow with the chains.
         if signal:
             raise Stopped(signal)

@@ -62,7 +62,10 @@ def _by_mass(values: Array, angles: Array) -> Centre | None:
     # Misses that follow each other, as from beam hardening, count as few.
     together = np.clip(misses[1:] @ misses[:-1] / (misses @ misses + 1e-30), 0, 0.9)
     spread = misses.std(ddof=3) * ((1 + together) / (1 - together)) ** 0.5
-    return Centre(float(inverse[0] @ traced), float(spread * np.linalg.norm(inverse[0])))
+    # On a short arc the slightest bend of the trace leaves no misses, yet moves the centre far.
+    bend = 3e-4 * values.shape[1] * max(0, abs(inverse[0]).sum() - 2)
+    error = math.hypot(spread * np.linalg.norm(inverse[0]), bend)
+    return Centre(float(inverse[0] @ traced), error)
 
 
 def _by_seam(values: Array, angles: Array, near: Centre | None) -> Centre | None:

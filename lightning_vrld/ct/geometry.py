@@ -5,7 +5,9 @@ the image and the detector runs to the right; the scanner then turns anticlockwi
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -37,6 +39,10 @@ class Geometry:
     def pivot(self) -> tuple[float, float]:
         """The (row, column) of the rotation axis."""
         return (self.shape[0] - 1) / 2 + self.axis[0], (self.shape[1] - 1) / 2 + self.axis[1]
+
+    def of_views(self, kept: Iterable[bool]) -> "Geometry":
+        """Keep the views that are marked."""
+        return replace(self, angles=tuple(compress(self.angles, kept)))
 
     def positions(self) -> Tensor:
         """Return each element's distance (detectors,) from the central ray, at the axis."""

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.ct.air import Air
 from lightning_vrld.ct.binning import binned
 from lightning_vrld.ct.cleaning import cleaned
 from lightning_vrld.ct.estimates import find_centre
-from lightning_vrld.ct.extent import Extent, whole_object
+from lightning_vrld.ct.extent import Extent, cut_ends, whole_object
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry
+from lightning_vrld.ct.limited import coarse_fit
 from lightning_vrld.ct.model import CtScan
 from lightning_vrld.ct.noise_level import Noise, calmed, noise_of
 from lightning_vrld.ct.ray_weights import gains_of, with_counts, without_counts
@@ -25,6 +27,8 @@ from lightning_vrld.ct.survey import Survey, in_order, magnification
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE, Modality, Scan, Storage
 from lightning_vrld.inverse.content import checksum, is_white, slice_seed
+from lightning_vrld.inverse.wedge import Directions
+from lightning_vrld.priors.scaling import peak
 from lightning_vrld.readers import detect
 from lightning_vrld.readers.discovery import find
 from lightning_vrld.readers.images import load_image
@@ -130,25 +134,43 @@ class MeasuredSinogram(Modality):
             given = self.sinogram.noise_std / noise_unit
             noise = Noise(given, given)
 
-        if mends and self.sinogram.widen and not flags:
-            extent = whole_object(raw.values, geometry, span, survey.axis.is_half).over(scale)
-        else:
-            extent = Extent(geometry, fbp(y, geometry) * geometry.field_of_view())
+        widens = mends and self.sinogram.widen and not flags
+
+        def extent_of(kept: Array) -> Extent:
+            rays = geometry.of_views(kept)
+            if widens:
+                return whole_object(raw.values[kept], rays, span, survey.axis.is_half).over(scale)
+            return Extent(rays, fbp(y[kept], rays) * rays.field_of_view())
+
+        def start_from(kept: Array) -> Tensor:
+            own = extent_of(kept)
+            guess, calm = own.guess, calmed(own.guess, noise.coarse, own.geometry)
+            return _on_grid(guess if calm is None else calm, extent.geometry.shape)
+
+        extent, directions = extent_of(np.ones(len(y), bool)), Directions.of(geometry.angles)
+        is_cut = extent.bias is not None
+        if mends and not (flags or widens or survey.axis.is_half):
+            is_cut = bool(cut_ends(raw.values, span).any())
+        has_wedge = directions.has_wedge and "empty" not in flags
+        flags += ("missing_wedge",) * has_wedge + ("truncated",) * is_cut
+        start = calmed(extent.guess, noise.coarse, geometry) if mends else None
         return CtScan(
             geometry=extent.geometry,
+            start_from=start_from,
             gains=None if raw.counts is None else torch.from_numpy(gains),
             bias=extent.bias,
             y=y * torch.from_numpy(gains),
             noise_std=noise.level,
             guess=extent.guess,
-            start=calmed(extent.guess, noise.coarse, geometry) if mends else None,
+            start=start,
+            scale_by=_densest(y, extent, start) if mends and has_wedge else None,
             seed=slice_seed(self.seed, y),
             unit=scale / pixel,
             crop=shape,
             target=self._target(reader, shape[0]),
             facts={"noise_std": noise.level * noise_unit, "centre": centre},
             flags=flags,
-            assumed=(*raw.assumed, *extent.words(shape), *noise.assumed),
+            assumed=(*raw.assumed, *extent.words(shape), *directions.words(), *noise.assumed),
         )
 
     def geometry(self, raw: SinogramSlice, is_wide: bool = False) -> tuple[Geometry, float]:
@@ -181,6 +203,17 @@ class MeasuredSinogram(Modality):
     def _target(self, reader: Reader[SinogramSlice], size: int) -> Tensor | None:
         path = self.references.get(detect.locate(reader.path))
         return load_image(Tiff(path), 0, size) if path and not self.sinogram.image_pixel else None
+
+
+def _on_grid(image: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Cut or pad a square image, evenly on all sides, to this (H, W)."""
+    return F.pad(image, [(shape[0] - len(image)) // 2] * 4)
+
+
+def _densest(y: Tensor, extent: Extent, start: Tensor | None) -> Tensor:
+    """Return whichever of a coarse fit and the start has the higher peak. Both tend to be dim."""
+    images = coarse_fit(y.numpy(), extent.geometry), extent.guess if start is None else start
+    return max(images, key=lambda image: peak(image, 0.995))
 
 
 def _breadth(raw: SinogramSlice, is_wide: bool) -> int:

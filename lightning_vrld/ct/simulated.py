@@ -1,16 +1,18 @@
 """Simulate a CT scan of a finished image."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.fbp import fbp
-from lightning_vrld.ct.geometry import half_circle
+from lightning_vrld.ct.geometry import Geometry, half_circle
 from lightning_vrld.ct.model import CtScan
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.inverse import Storage
+from lightning_vrld.readers.reader import Array
 from lightning_vrld.simulation import Simulation
 
 
@@ -26,4 +28,10 @@ class SimulatedCt(Simulation):
         return CompiledProjector(half_circle(shape, self.views))
 
     def _scan(self, operator: Projector, y: Tensor, **fields: Any) -> CtScan:
-        return CtScan(geometry=operator.geometry, y=y, guess=fbp(y, operator.geometry), **fields)
+        rays = operator.geometry
+        again = partial(_start_from, y, rays)
+        return CtScan(geometry=rays, y=y, guess=fbp(y, rays), start_from=again, **fields)
+
+
+def _start_from(y: Tensor, geometry: Geometry, kept: Array) -> Tensor:
+    return fbp(y[kept], geometry.of_views(kept))

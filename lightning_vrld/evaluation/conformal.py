@@ -80,6 +80,7 @@ class Calibration:
             require_known(path, version, FORMAT_VERSION)
             if version == 1:
                 stored["settings"] |= {VERSION: 1, "model.pairs": False}
+            stored["settings"] = {"model.holdout": False, "model.explore": 0} | stored["settings"]
             return cls(**stored)
         except InputError:
             raise

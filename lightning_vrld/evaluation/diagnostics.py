@@ -12,6 +12,7 @@ DISAGREEMENT_LIMIT = 0.25
 OUTLIER_LIMIT = 2.0
 AGREEMENT = 0.01
 """Chains that disagree by less are all but one image, and none of them is an outlier."""
+HOLDOUT_LIMIT = 2 / 3
 
 WARNINGS = {
     "empty": "the slice is empty, so it was not sampled",
@@ -23,6 +24,23 @@ WARNINGS = {
     "unconverged": (
         "the chains disagree, so they may not have converged, or the data may be too few to decide "
         "the image"
+    ),
+    "overconfident": (
+        "the chains predicted left-out data much worse than they expected to, so the error bar was "
+        "widened by half or more. The prior may not fit this kind of image, and the samples agree "
+        "more than they should"
+    ),
+    "unchecked": (
+        "the error bar could not be checked, as too few data could be left out or the chains "
+        "diverged without them. It may be too small"
+    ),
+    "missing_wedge": (
+        "a wedge of angles was not measured, so edges that run in those directions are the prior's "
+        "guess. No left-out data can vouch for them, and the error bar may be too small there"
+    ),
+    "truncated": (
+        "the object is wider than the detector, so its brightness rests on a guess of the matter "
+        "outside, most of all near the rim. No left-out data can vouch for that"
     ),
 }
 
@@ -50,4 +68,9 @@ def flags_for(row: Mapping[str, float]) -> list[str]:
     disagreement = row.get("disagreement", 0)
     has_outlier = row.get("outlier", 0) > OUTLIER_LIMIT and disagreement > AGREEMENT
     apart = disagreement > DISAGREEMENT_LIMIT or has_outlier
-    return ["poor_fit"] * (row["residual"] > RESIDUAL_LIMIT) + ["unconverged"] * apart
+    raised = {
+        "poor_fit": row["residual"] > RESIDUAL_LIMIT,
+        "unconverged": apart,
+        "overconfident": row.get("holdout_ratio", 1) < HOLDOUT_LIMIT,
+    }
+    return [flag for flag, holds in raised.items() if holds]

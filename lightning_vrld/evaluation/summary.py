@@ -11,8 +11,12 @@ from lightning_vrld.evaluation.conformal import Calibration
 from lightning_vrld.evaluation.diagnostics import check_agreement, flags_for
 from lightning_vrld.evaluation.error_bar import spread_and_error
 from lightning_vrld.evaluation.metrics import psnr, scores
+from lightning_vrld.evaluation.self_check import Finding
 from lightning_vrld.evaluation.uncertainty import Image, anatomy, check_spread
 from lightning_vrld.inverse import Scan
+
+SHOWN = 8
+"""The most samples that the report flicks between."""
 
 
 @dataclass  # Not frozen: Lightning rebuilds the predictions that it returns.
@@ -21,8 +25,8 @@ class SliceResult:
 
     Args:
         maps: float32 arrays (H, W), upright and in the input's units: `reconstruction`, `std`,
-            `spread` and `baseline`; and where there are any, `target`, `lower`, `upper` and
-            `samples` (chains, H, W).
+            `spread` and `baseline`; and where there are any, `target`, `lower`, `upper`, `samples`
+            (chains, H, W) and the first few samples' `deviations` from their mean.
         row: The slice's line in `metrics.csv`.
     """
 
@@ -40,6 +44,7 @@ def summarise(
     pairs: bool = False,
     version: int = 2,
     assumed: Sequence[str] = (),
+    finding: Finding | None = None,
 ) -> SliceResult:
     """Take the mean and error bar of samples (chains, H, W) on the host, and score them.
 
@@ -47,9 +52,14 @@ def summarise(
     """
     chains, target = len(samples), scan.target
     mean, baseline = samples.double().mean(0).float(), scan.output(scan.guess).float()
+    row, flags = {**facts, **scan.facts}, list(scan.flags)
     spread, error = (m.astype(np.float32) for m in spread_and_error(samples.numpy(), pairs))
     if chains > 1:
-        error = np.hypot(error, np.asarray(scan.output_noise(facts["residual"]), np.float32))
+        noise = np.asarray(scan.output_noise(facts["residual"]), np.float32)
+        if finding:
+            error, found = finding.applied(samples.numpy(), error, noise)
+            row |= found
+        error = np.hypot(error, noise)
     maps = {
         "reconstruction": mean.numpy(),
         "std": spread if version == 1 else error,
@@ -58,12 +68,13 @@ def summarise(
     }
     if calibration:
         maps["lower"], maps["upper"] = calibration.bounds(maps["reconstruction"], maps["std"])
+    if chains > 1:
+        maps["deviations"] = (samples[:SHOWN] - mean).numpy()
     if keep_samples:
         maps["samples"] = samples.numpy()
     if target is not None:
         maps["target"] = target.float().numpy()
 
-    row, flags = {**facts, **scan.facts}, list(scan.flags)
     if "empty" not in flags:
         if chains > 1:
             row |= check_agreement(samples.numpy(), pairs)

@@ -21,6 +21,8 @@ class Modality(ABC):
     baseline: ClassVar[str]
     """What the first guess is called."""
     complex_images: ClassVar[bool] = False
+    is_measured: ClassVar[bool] = True
+    """Whether scans check their own error bars unless they are told not to."""
     example: ClassVar[str | None] = None
     """The embedded slice to take when no path is given."""
 

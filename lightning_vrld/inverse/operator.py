@@ -33,6 +33,8 @@ class Operator(ABC):
 
     usual_subsets = 6
     """The blocks are dealt into so many subsets for methods that do not ask `batch_size`."""
+    independence = 1.0
+    """The share of the data that count in a mean square."""
 
     def __init__(self, shape: tuple[int, ...], blocks: int, device: torch.device) -> None:
         self.shape = shape
@@ -111,14 +113,21 @@ class Operator(ABC):
         filtered: Tensor = torch.fft.irfft(torch.fft.rfft(residual) * weight, residual.shape[-1])
         return filtered
 
+    def residuals(
+        self, x: Tensor, y: Tensor, subset: Subset | None = None
+    ) -> Iterator[tuple[Subset, Tensor]]:
+        """Yield a few blocks at a time, and their A x - y (chains, blocks, points)."""
+        inner = self._enter(x)
+        for part in self._parts(subset or self.everything, len(x)):
+            yield part, self._measure(inner, part) - take(y, part, self.device)
+
     def misfit(self, x: Tensor, y: Tensor, subset: Subset | None = None) -> Tensor:
-        """Return the mean square (chains,) of A x - y, for each real component."""
-        inner, total = self._enter(x), x.new_zeros(len(x))
-        subset = subset or self.everything
-        for part in self._parts(subset, len(x)):
-            residual = self._measure(inner, part) - take(y, part, self.device)
+        """Return the mean square (chains,) of A x - y, for each real component that counts."""
+        total = x.new_zeros(len(x))
+        for _, residual in self.residuals(x, y, subset):
             total += residual.abs().square().sum((1, 2))
-        return total / (len(subset) * y.shape[1] * (1 + y.is_complex()))
+        components = len(subset or self.everything) * y.shape[1] * (1 + y.is_complex())
+        return total / components / self.independence
 
     def once(self, key: Hashable, measure: Callable[[], T]) -> T:
         """Measure something about this operator the first time that it is asked for."""

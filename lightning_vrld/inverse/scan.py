@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.inverse.grids import centre_crop
+from lightning_vrld.inverse.holdout import Holdout
 from lightning_vrld.inverse.operator import Operator
 from lightning_vrld.inverse.problem import Problem
 from lightning_vrld.inverse.storage import Storage
@@ -69,6 +70,15 @@ class Scan(ABC):
     ) -> tuple["Scan", Denoiser]:
         """Suit the scan and a denoiser to each other. Blocks may merge, keeping this `energy`."""
         return self, denoiser
+
+    @property
+    def is_incomplete(self) -> bool:
+        """Whether the data leave whole directions or regions open, and not just fine detail."""
+        return "missing_wedge" in self.flags or "truncated" in self.flags
+
+    def holdout(self, problem: Problem) -> Holdout | None:
+        """Choose some of its problem's data to leave out, if any can be spared."""
+        return None
 
     def images(self, problem: Problem, x: Tensor) -> Tensor:
         """Turn a problem's positions (chains, channels, H, W) into outputs (chains, H, W)."""

@@ -1,5 +1,6 @@
 """Annealed Langevin sampling as a reconstruction method, with either schedule."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -9,10 +10,15 @@ from torch import Tensor
 from lightning_vrld.inverse import Problem
 from lightning_vrld.inverse.likelihood import homogeneous
 from lightning_vrld.methods.method import Generators, Method
-from lightning_vrld.sampling.growth import safe_stability
+from lightning_vrld.sampling.growth import exact_limit, safe_stability
 from lightning_vrld.sampling.langevin import Chains, langevin
 from lightning_vrld.sampling.noise import normal_like, uniform_like
 from lightning_vrld.sampling.schedules import FastSchedule, FastScheduleV1, Level, PaperSchedule
+
+HIGH_START = 20.0
+"""The noise level at which chains forget the shape of their start."""
+BRIEF = 10 / 32
+"""The share of the calls that a check takes."""
 
 
 def _anneal(
@@ -61,6 +67,29 @@ class Fast(FastSchedule, Method):
         """Halve the step."""
         return replace(self, stability=self.safe_stability(problem) / 2)
 
+    def from_higher(self) -> "Fast":
+        """Add levels on top, and as far apart as the usual ones are."""
+        if self.sigma_max >= HIGH_START:
+            return self
+        usual = math.log(FastSchedule.sigma_max / FastSchedule.sigma_min)
+        more = round(self.calls * math.log(HIGH_START / self.sigma_max) / usual)
+        return replace(self, sigma_max=HIGH_START, calls=self.calls + more)
+
+    def brief(self, problem: Problem) -> "Fast":
+        """Take fewer and longer levels, paced as for `calls`, but with no more steps in each."""
+        calls = max(round(self.calls * BRIEF), min(self.calls, 4))
+        few, many = FastSchedule.paced(calls=calls), FastSchedule.paced(calls=self.calls)
+        return Brief(
+            calls=calls,
+            steps=max(self.steps, FastSchedule.steps),
+            sigma_max=self.sigma_max,
+            sigma_min=min(2 * self.sigma_min, self.sigma_max),
+            duration=self.duration * few.duration / many.duration,
+            friction=self.friction * few.friction / many.friction,
+            stability=self.safe_stability(problem),
+            temperature=self.temperature * few.warmed(1) / many.warmed(1),
+        )
+
     def safe_stability(self, problem: Problem) -> float:
         """Return `stability`, or less if the problem's recursion is not stable with that."""
         operator, estimator, level = problem.likelihood.operator, problem.estimator, self._held()[0]
@@ -70,6 +99,18 @@ class Fast(FastSchedule, Method):
                 homogeneous(operator), estimator, level, operator.random_image(), self.stability
             ),
         )
+
+
+@dataclass(frozen=True)
+class Brief(Fast):
+    """A check's schedule. It takes the step that was measured for the image's chains.
+
+    Measuring its own would cost nearly as much as its run, and it has more friction and less data.
+    """
+
+    def safe_stability(self, problem: Problem) -> float:
+        """Keep within the limit of an exact gradient."""
+        return min(self.stability, exact_limit(self._held()[0]))
 
 
 @dataclass(frozen=True)

@@ -27,12 +27,16 @@ class Group:
         chains: Their state.
         generators: Their sources of noise.
         retry: Whether they run with a smaller step, because a first attempt diverged.
+        is_done: Whether they have taken their last level.
+        progress: The share of this rank's work on the slice that is done.
     """
 
     numbers: Sequence[int]
     chains: Chains
     generators: Sequence[torch.Generator]
     retry: bool = False
+    is_done: bool = False
+    progress: float = 0.0
 
     def snapshots(self) -> dict[int, Snapshot]:
         """Part the state by chain, so that a later run may group the chains another way."""
@@ -74,7 +78,7 @@ def run_groups(
     pairs: bool = False,
     retry: bool = False,
 ) -> Iterator[Group]:
-    """Yield each group after each level. A group is done at `chains.level == method.length`."""
+    """Yield each group after each level."""
     saved = {number: own for number, own in (saved or {}).items() if is_retry(own) == retry}
     device = problem.guess.device
 
@@ -92,11 +96,11 @@ def run_groups(
                 chains = Chains(method.start(problem, generators))
             group = Group(members, chains, generators, retry)
             if start == method.length:
-                yield group
+                yield replace(group, is_done=True)
             for state in method.run(problem, chains, generators):
                 if state.level == method.length:
                     _check_in_range(state, problem.guess)
-                yield replace(group, chains=state)
+                yield replace(group, chains=state, is_done=state.level == method.length)
 
 
 def _check_in_range(chains: Chains, guess: Tensor) -> None:

@@ -72,6 +72,14 @@ class Method(ABC):
         name = self.halved
         return replace(self, **{name: getattr(self, name) / 2}) if name else None  # type: ignore[type-var]
 
+    def from_higher(self) -> "Method":
+        """Return the method for data that leave much open, so chains must forget their start."""
+        return self
+
+    def brief(self, problem: Problem) -> "Method":
+        """Return the method that checks this one's error bar on a problem."""
+        return self
+
     @abstractmethod
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
         """Go on from `chains.level`, and yield the state after each level."""

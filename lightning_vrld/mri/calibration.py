@@ -73,7 +73,8 @@ def scattered_scan(
     maps = coil_maps.find_maps(kspace, points, noise, sets)
     maps, phase, presence = side_by_side(maps, coil_maps.smooth_phase(kspace, maps, width))
     maps, trust = noise.whitened(maps) * phase, _trust(fit, trajectory.positions, noise.std)
-    fields["assumed"] = (DISTRUSTED,) * bool(trust.min() < 0.2)
+    fields["assumed"] = (DISTRUSTED,) * bool(trust.min() < 0.2) + trajectory.directions.words()
+    fields["flags"] += ("missing_wedge",) * trajectory.directions.has_wedge
     # An error that neighbouring samples share does not average out over them.
     independence = 1 / (1 + fit.shared * (trajectory.density - 1) * trust.square())
     trust = trust * independence.sqrt()
@@ -83,6 +84,7 @@ def scattered_scan(
         phase=phase,
         presence=presence,
         trajectory=trajectory,
+        readouts=scatter.readouts,
         trust=trust,
         independence=float(independence.mean()),
         y=white * trust,

@@ -10,9 +10,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.inverse import Problem, Scan, Storage
+from lightning_vrld.inverse.holdout import Holdout
 from lightning_vrld.inverse.operator import Weight
 from lightning_vrld.inverse.unknown_noise import UnknownNoise
-from lightning_vrld.mri import coils
+from lightning_vrld.mri import coils, leaving_out
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.folding import fold
 from lightning_vrld.mri.imaginary import RealPart
@@ -50,6 +51,19 @@ class CoilScan(Scan):
     @abstractmethod
     def _gridding(self) -> tuple[tuple[int, ...], Weight]:
         """Return the (H, W) of one set of maps, and the weight of a sample in the first guess."""
+
+    @abstractmethod
+    def _spare(self) -> tuple[Tensor, Tensor, str]:
+        """Return the points (points,) to leave out, each point's radius, and the first in words."""
+
+    def holdout(self, problem: Problem) -> Holdout | None:
+        """Leave the same points out of every coil, and start from the image of the others."""
+        left_out, radii, words = self._spare()
+        if not left_out.any():
+            return None
+        empty = torch.zeros_like(problem.guess) + problem.origin
+        holdout = Holdout(left_out[None], empty, radii, words)
+        return replace(holdout, guess=self._with_measured(holdout.applied(problem), empty[None])[0])
 
     def suited(
         self, denoiser: Denoiser, prior: Prior, energy: float | None
@@ -113,12 +127,22 @@ class MriScan(CoilScan):
     def _gridding(self) -> tuple[tuple[int, ...], Weight]:
         return self.mask.shape, 1.0
 
+    def _spare(self) -> tuple[Tensor, Tensor, str]:
+        left_out, words = leaving_out.of_grid(self.mask)
+        rows, columns = (torch.fft.fftfreq(side) for side in self.mask.shape)
+        points = torch.fft.ifftshift(self.mask)  # In the operator's order.
+        return torch.fft.ifftshift(left_out)[points], rows[:, None].hypot(columns)[points], words
+
 
 @dataclass(frozen=True, kw_only=True)
 class NonCartesianScan(CoilScan):
-    """A scan along a `trajectory`. `NonCartesian` explains its other fields."""
+    """A scan along a `trajectory`, with the number (points,) of each sample's readout.
+
+    `NonCartesian` explains its other fields.
+    """
 
     trajectory: Trajectory
+    readouts: Tensor
     trust: Tensor
     independence: float
 
@@ -129,3 +153,7 @@ class NonCartesianScan(CoilScan):
 
     def _gridding(self) -> tuple[tuple[int, ...], Weight]:
         return self.trajectory.shape, 1 / self.trajectory.density
+
+    def _spare(self) -> tuple[Tensor, Tensor, str]:
+        left_out, words = leaving_out.of_trajectory(self.trajectory, self.readouts)
+        return left_out, self.trajectory.radius, words

@@ -18,10 +18,14 @@ from lightning_vrld.readers.slices import ScatteredSlice
 
 @dataclass(frozen=True)
 class Scatter:
-    """Samples (coils, points) along a trajectory. The other fields are those of a `Grid`."""
+    """Samples (coils, points) along a trajectory, and the number (points,) of each one's readout.
+
+    The other fields are those of a `Grid`.
+    """
 
     kspace: Tensor
     trajectory: Trajectory
+    readouts: Tensor
     unit: float
     crop: tuple[int, ...]
     noise_gain: float = 1.0
@@ -65,7 +69,8 @@ def to_scatter(raw: ScatteredSlice, placed: Placement, mask: MaskSettings, path:
     )
     unit = float(kspace.abs().max()) or 1.0
     trajectory, gain = Trajectory(positions, placed.shape), placed.gain
-    return Scatter(kspace / unit * gain, trajectory, unit, placed.shape, gain, assumed)
+    readouts = torch.from_numpy(raw.readouts)[keep]
+    return Scatter(kspace / unit * gain, trajectory, readouts, unit, placed.shape, gain, assumed)
 
 
 def _readouts(count: int, mask: MaskSettings, path: Path) -> Tensor:

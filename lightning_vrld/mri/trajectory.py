@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.inverse.operator import Weight, take
+from lightning_vrld.inverse.wedge import Directions
 from lightning_vrld.mri.encoding import CoilBlocks
 from lightning_vrld.mri.folding import fold, repeat
 from lightning_vrld.mri.nufft import Nufft, density
@@ -35,6 +36,12 @@ class Trajectory:
     def radius(self) -> Tensor:
         """Each point's distance (points,) from the centre, in cycles a pixel."""
         return (self.positions / torch.tensor(self.shape)).norm(dim=1)
+
+    @cached_property
+    def directions(self) -> Directions:
+        """Those in which samples lie, away from the centre."""
+        rows, columns = (self.positions / torch.tensor(self.shape)).T
+        return Directions.of(rows.atan2(columns)[self.radius >= self.radius.max() / 4])
 
     def gridded(self, samples: Tensor) -> Tensor:
         """Return the images (..., H, W) of samples (..., points), weighted by their density."""
@@ -68,10 +75,6 @@ class NonCartesian(CoilBlocks):
         self.trust = torch.ones(len(trajectory.positions)) if trust is None else trust
         self.trust = self.trust.to(self.device)
         self._nufft = trajectory.nufft.to(self.device)
-
-    def misfit(self, x: Tensor, y: Tensor, subset: Subset | None = None) -> Tensor:
-        """Return the mean square (chains,) of A x - y, for each independent real component."""
-        return super().misfit(x, y, subset) / self.independence
 
     def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
         # Gridding reads its weights once for all images, so even a CPU wants many at a time.

@@ -1,22 +1,19 @@
-"""One self-contained HTML page for a run."""
+"""One self-contained HTML page for a run. Its template, style and scripts are in `page/`."""
 
-import base64
-import io
 from collections.abc import Mapping, Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import to_hex
-from PIL import Image
 
-from lightning_vrld.evaluation.diagnostics import WARNINGS
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.evaluation.uncertainty import NOMINAL
 from lightning_vrld.files import write_text
-from lightning_vrld.outputs.panels import panels, strip
+from lightning_vrld.outputs import findings
+from lightning_vrld.outputs.packing import SHARP, packed
+from lightning_vrld.outputs.panels import panels
 from lightning_vrld.outputs.tables import Row, mean_of
 
 MEASURES = {
@@ -28,6 +25,7 @@ MEASURES = {
     "calibrated_coverage": ("Calibrated coverage", 3),
     "rank_correlation": ("Rank correlation", 2),
     "nll": ("NLL", 2),
+    "holdout_ratio": ("Holdout ratio", 2),
     "residual": ("Residual / noise", 2),
     "disagreement": ("Disagreement", 3),
     "seconds": ("Seconds", 1),
@@ -36,33 +34,46 @@ MEASURES = {
 
 
 def preview(result: SliceResult, slices: int, baseline: str) -> dict[str, Any]:
-    """Shrink a slice to what the page holds. In a large run the pictures are smaller."""
-    shown = panels(result.maps, baseline)
-    picture = Image.fromarray(strip(shown))
-    side = 320 if slices <= 100 else 192 if slices <= 300 else 128
-    picture.thumbnail((side * len(shown), side))
-    encoded = io.BytesIO()
-    picture.save(encoded, "JPEG", quality=90 if slices <= 300 else 75)
-    return {
-        "row": result.row,
-        "picture": base64.b64encode(encoded.getvalue()).decode(),
-        "scales": [[p.title, f"{p.low:.4g}", f"{p.high:.4g}", p.colours] for p in shown],
+    """Shrink a slice to what the page holds. In a large run its maps are coarser."""
+    maps, (grey, *_, bar) = result.maps, panels(result.maps)
+    shown = {key: maps[key] for key in (*SHARP, "baseline") if key in maps}
+    deviations = [own for own in maps.get("deviations", ()) if not np.isnan(own).any()]
+    # The second of two samples mirrors the first.
+    shown |= {f"sample {n}": d for n, d in enumerate(deviations) if (n, len(deviations)) != (1, 2)}
+    bars = {"std": maps["std"]}
+    if "upper" in maps:
+        bars["interval"] = maps["upper"] - maps["reconstruction"]
+    spans = dict.fromkeys(shown, grey.high - grey.low) | dict.fromkeys(bars, bar.high)
+    layout, text = packed(shown | bars, spans, slices)
+    view = {
+        "shape": maps["std"].shape,
+        "window": [grey.low, grey.high, bar.high],
+        "baseline": baseline,
+        "samples": len(deviations),
+        "layout": layout,
     }
+    return {"row": result.row, "view": view, "maps": text}
 
 
 def write_report(path: Path, summary: Mapping[str, Any], previews: Sequence[Row]) -> None:
     """Write the page."""
     rows = [item["row"] for item in previews]
     coverage = [(level, mean_of(rows, f"coverage_{100 * level:.0f}")) for level in NOMINAL]
-    source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    page = jinja2.Template(source, autoescape=True).render(
+    measures = {key: shown for key, shown in MEASURES.items() if mean_of(rows, key) is not None}
+    keys = ("name", "slice", "label", "flags", "assumed", "left_out", *measures)
+    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "page"), autoescape=True)
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}  # Maps stay in their order.
+    page = pages.get_template("report.html.jinja").render(
         summary=summary,
-        previews=previews,
-        measures={key: shown for key, shown in MEASURES.items() if mean_of(rows, key) is not None},
+        assumptions=findings.assumptions(rows),
+        check=findings.check(rows),
+        flags=findings.flags(rows),
+        measures=measures,
         coverage=[(level, reached) for level, reached in coverage if reached is not None],
-        warnings=WARNINGS,
-        gradients={
-            name: ", ".join(to_hex(colormaps[name](step / 16)) for step in range(17))
+        slices=[p["view"] | {"row": {key: p["row"].get(key) for key in keys}} for p in previews],
+        maps=[item["maps"] for item in previews],
+        colours={
+            name: colormaps[name](range(256), bytes=True)[:, :3].tolist()
             for name in ("gray", "magma")
         },
     )

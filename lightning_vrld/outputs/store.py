@@ -32,6 +32,16 @@ def _result(maps: dict[str, Image], row: str) -> SliceResult:
     )
 
 
+def _write_samples(file: h5py.File, key: str, slices: int, place: int, samples: Image) -> None:
+    """Explored slices may have more samples than the others, which are filled with NaN."""
+    if key not in file:
+        size = samples.shape[1:]
+        growing = {"maxshape": (slices, None, *size), "chunks": (1, 1, *size), "fillvalue": np.nan}
+        file.create_dataset(key, (slices, 0, *size), "f4", **growing)
+    file[key].resize(max(len(samples), file[key].shape[1]), 1)
+    file[key][place, : len(samples)] = samples
+
+
 class ResultStore:
     """The results of some tasks, under an output folder. Every file in it is whole or absent.
 
@@ -82,7 +92,7 @@ class ResultStore:
             return
         with naming_faults(path), h5py.File(path, "r") as file:
             require_known(path, file.attrs["format_version"], FORMAT_VERSION)
-            keys = [key for key in file if file[key].ndim == 3]
+            keys = [key for key in file if file[key].ndim == 3 or key == "deviations"]
             for place, task in enumerate(self.volumes[name]):
                 maps = {key: task.reader.header.upright(file[key][place]) for key in keys}
                 yield task, _result(maps, file["metrics"][place])
@@ -119,7 +129,10 @@ class ResultStore:
             rows[place] = json.dumps(result.row)
             for key, image in result.maps.items():
                 stored = task.reader.header.as_stored(image)
-                file.require_dataset(key, (len(tasks), *stored.shape), "f4")[place] = stored
+                if stored.ndim == 3:
+                    _write_samples(file, key, len(tasks), place, stored)
+                else:
+                    file.require_dataset(key, (len(tasks), *stored.shape), "f4")[place] = stored
 
     def _stored(self, name: str) -> list[Task]:
         return [task for task in self.volumes[name] if self._slice_path(task).exists()]

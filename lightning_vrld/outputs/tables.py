@@ -21,7 +21,7 @@ AVERAGED = (
 COLUMNS = (
     *("name", "file", "slice", *AVERAGED, "outlier", "noise_std", "centre"),
     *("network_evaluations", "block_evaluations", "seconds", "peak_memory_mb", "flags", "assumed"),
-    "label",
+    *("label", "holdout_ratio", "holdout_sight", "left_out"),
 )
 
 
@@ -38,7 +38,7 @@ def summary_of(rows: Sequence[Row], failures: Mapping[str, str]) -> dict[str, An
     return {
         "format_version": FORMAT_VERSION,
         "slices": len(rows),
-        **{key: mean_of(sampled, key) for key in AVERAGED},
+        **{key: mean_of(sampled, key) for key in (*AVERAGED, "holdout_ratio")},
         **{key: round(mean_of(sampled, key) or 0) for key in costs},
         "seconds": sum(row["seconds"] for row in rows),
         "peak_memory_mb": max((row["peak_memory_mb"] for row in rows), default=None),

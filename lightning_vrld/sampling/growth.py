@@ -40,11 +40,7 @@ def safe_stability(
         start: A random image (1, ...), which holds some of every way to grow.
         most: The first product to try.
     """
-    stability = min(most, MARGIN * (2 + 2 * level.momentum - level.pull))
-    if stability <= 0:
-        raise DivergenceError(
-            "The prior's pull alone is unstable. Raise steps, or lower duration, in model.options."
-        )
+    stability = min(most, exact_limit(level))
     subsets = partition(likelihood.blocks, estimator.batch_size)
     if len(subsets) == 1 and not estimator.lag:
         return stability  # The gradient is exact, and so is that limit.
@@ -61,6 +57,16 @@ def safe_stability(
         "No step is stable with this estimator. Raise batch_size, or lower beta, in "
         "model.likelihood."
     )
+
+
+def exact_limit(level: Level) -> float:
+    """Return the largest safe product of step size and curvature, were the gradient exact."""
+    limit = MARGIN * (2 + 2 * level.momentum - level.pull)
+    if limit <= 0:
+        raise DivergenceError(
+            "The prior's pull alone is unstable. Raise steps, or lower duration, in model.options."
+        )
+    return limit
 
 
 def _free_decay(level: Level) -> float:

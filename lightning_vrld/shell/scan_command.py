@@ -82,6 +82,8 @@ class ScanCommand(Command):
             "options": dict(vars(model.method)),
             "pairs": model.pairs,
             "version": model.version,
+            "holdout": model.holds_out(self.datamodule.modality),
+            "explore": model.explore,
         }
         return settings
 

@@ -71,4 +71,5 @@ def _tuned(path: Path) -> tuple[str, Settings]:
     own: Settings = {"method": "fast", "options": {}, "likelihood": {}}
     label = path.resolve().parent.name if path.name == "tuned.yaml" else path.stem
     own = {key: model.get(key) or default for key, default in own.items()}
-    return label, own | ({"version": 1, "pairs": False} if model.get("version") == 1 else {})
+    former = {"version": 1, "pairs": False, "holdout": False, "explore": 0}
+    return label, own | (former if model.get("version") == 1 else {})

@@ -118,7 +118,7 @@ def test_one_failed_slice_does_not_lose_the_others(people, refusal, monkeypatch)
 
     def faulty(self, task, *rest):
         assert task.number != 1, "out of luck"
-        sample(self, task, *rest)
+        return sample(self, task, *rest)
 
     command = ["predict", "--config=mri.yaml", f"--data.path={people}", SMALL, "--output=out"]
     command += ["--model.options.calls=3", "--data.max_slices=3"]

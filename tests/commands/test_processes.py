@@ -25,7 +25,7 @@ def command(people):
     return [
         *("predict", "--config=mri.yaml", f"--data.path={people}", "--data.image_size=32"),
         *("--data.coils=4", "--model.chains=3", "--model.options.calls=30"),
-        "--model.runtime.snapshot_seconds=0.05",
+        *("--model.runtime.snapshot_seconds=0.05", "--model.holdout=true"),
     ]
 
 
@@ -43,7 +43,8 @@ def assert_equals_an_unbroken_run(command, folder="out"):
         np.testing.assert_equal(stored(folder, key), stored("unbroken", key))
     summaries = [json.loads(Path(f, "summary.json").read_text()) for f in (folder, "unbroken")]
     assert summaries[0]["slices"] == summaries[1]["slices"]
-    assert summaries[0]["psnr"] == summaries[1]["psnr"]
+    for key in ("psnr", "holdout_ratio"):
+        assert summaries[0][key] == summaries[1][key] is not None
 
 
 @pytest.mark.parametrize("slices", [5, 1])
@@ -78,6 +79,7 @@ def test_two_nodes_under_torchrun(command):
 def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(command):
     moments = [
         (signal.SIGKILL, "out/.state/chains/0/*.safetensors", ()),
+        (signal.SIGKILL, "out/.state/chains/0/4.safetensors", ()),  # In the check.
         (signal.SIGINT, "out/.state/chains/1/*.safetensors", ()),
         (signal.SIGTERM, "out/figures/b*.png", TWO),
     ]

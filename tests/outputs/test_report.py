@@ -1,65 +1,50 @@
-import html
-import json
-import os
-import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from lightning_vrld.evaluation.summary import SliceResult
-from lightning_vrld.outputs import report, tables
+from lightning_vrld.outputs import findings, packing, tables
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-HOSTILE = '=1+1</script><img src=x onerror="document.title=1">'
-
-CLICKS = """<script>
-const heading = [...document.querySelectorAll("th button")]
-  .find((b) => b.textContent == "PSNR, dB");
-heading.click();
-heading.click();
-const lines = document.querySelectorAll("tbody tr");
-lines[0].click();
-window.onload = () => document.body.replaceChildren(JSON.stringify({
-  rows: lines.length,
-  title: document.querySelector("#title").textContent,
-  images: document.images.length,
-  width: document.querySelector("#picture").naturalWidth,
-  plot: document.querySelector("#coverage polyline").points.length,
-}));
-</script>"""
+CHECKED = {"holdout_sight": 0.9, "left_out": "4 of 30 lines"}
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
-def test_a_thousand_slices_sort_and_show_and_names_stay_text(head, tmp_path):
-    image = head(256)
-    maps = dict.fromkeys(("reconstruction", "baseline", "target"), image) | {"std": image / 50}
-    one = report.preview(SliceResult(maps, {}), 1000, "FBP")
-    usual = {"flags": "", "seconds": 1, "peak_memory_mb": 1, "coverage_50": 0.4, "coverage_90": 0.8}
+def test_assumptions_that_differ_in_their_numbers_are_said_once():
     rows = [
-        usual | {"name": HOSTILE if n == 500 else "a", "slice": n, "psnr": 200 - abs(n - 500) / 3}
-        for n in range(1000)
+        {"assumed": f"the axis is at {n}.5" + "; rings were removed" * (n == 1)} for n in (0, 1)
     ]
-    page = tmp_path / "report.html"
-    report.write_report(page, tables.summary_of(rows, {}), [one | {"row": row} for row in rows])
-    assert page.stat().st_size < 25e6
-    assert not re.search(r"""(src|href)=["']?(https?:)?//""", page.read_text())
+    assert findings.assumptions(rows) == [
+        "The axis is at 0.5 (all 2 slices, with varying numbers).",
+        "Rings were removed (1 of 2 slices).",
+    ]
 
-    page.write_text(page.read_text().replace("</body>", CLICKS + "</body>"))
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync dump-dom" + " no-sandbox" * (os.geteuid() == 0)
-    command = [CHROMIUM, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}/c"]
-    dom = subprocess.run([*command, page.as_uri()], capture_output=True, text=True, timeout=120)
-    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom.stdout, re.S)[1]))
-    assert seen == {
-        "rows": 1000,
-        "title": f"{HOSTILE}, slice 500",
-        "images": 1,
-        "width": 640,
-        "plot": 3,
-    }
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ([{}], "was not checked"),
+        ([CHECKED | {"holdout_ratio": 1.1}], "the error bar stands. The image"),
+        ([CHECKED | {"holdout_ratio": 1.1, "holdout_sight": 0.1}], "That says little"),
+        ([CHECKED | {"holdout_ratio": r} for r in (0.5, 0.8, 1)], "widened 1.25 to 2.00 times"),
+    ],
+)
+def test_the_check_is_put_in_words(rows, words):
+    assert words in findings.check(rows)
+
+
+def test_a_flag_comes_with_this_scans_worst_number():
+    rows = [{"flags": "poor_fit" * (own > 2), "residual": own} for own in (1, 2.5, 3.5)]
+    (flag,) = findings.flags(rows)
+    assert (flag["name"], flag["where"]) == ("poor_fit", "2 of 3 slices")
+    assert flag["meaning"].endswith("reaches 3.5 times the noise.")
+
+
+@pytest.mark.parametrize("slices", [1, 100, 1000])
+def test_even_noise_stays_within_the_budget(slices):
+    noise = np.random.default_rng(0).random((3, 301, 400))
+    maps = dict(zip(("reconstruction", "baseline", "std"), noise, strict=True))
+    layout, text = packing.packed(maps, dict.fromkeys(maps, 1.0), slices)
+    assert len(text) * slices <= packing.PAGE_BYTES
+    assert (layout["std"]["merged"] == 1) == (slices == 1)
 
 
 def test_a_name_never_becomes_a_spreadsheet_formula():

@@ -1,0 +1,49 @@
+"""Find the directions that views or spokes do not cover."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+NARROWEST = math.radians(15)
+"""A narrower gap is no wedge: the prior bridges it, as it does those between sparse views."""
+WIDE = math.radians(55)
+"""A wider gap is a wedge, however few the views."""
+
+
+class Directions(NamedTuple):
+    """The lines through the origin that some angles give. Opposite angles give the same one.
+
+    Args:
+        numbers: Each angle's direction (angles,), counted on from the widest gap.
+        gap: That gap, in radians.
+    """
+
+    numbers: NDArray[np.intp]
+    gap: float
+
+    @classmethod
+    def of(cls, angles: ArrayLike) -> "Directions":
+        """Group angles in radians. Those far closer than evenly spaced ones count as one."""
+        folded = np.asarray(angles, float) % math.pi
+        order = np.argsort(folded, kind="stable")
+        gaps = np.diff(folded[order], prepend=folded.max() - math.pi)
+        order, gaps = (np.roll(own, -gaps.argmax()) for own in (order, gaps))
+        numbers = np.empty_like(order)
+        numbers[order] = np.cumsum(gaps > 0.1 * (math.pi - gaps[0]) / len(gaps) + 1e-9) - 1
+        return cls(numbers, float(gaps[0]))
+
+    @property
+    def total(self) -> int:
+        """How many directions there are."""
+        return int(self.numbers.max()) + 1
+
+    @property
+    def has_wedge(self) -> bool:
+        """Whether the widest gap is far wider than sparse views would leave."""
+        return self.gap > max(NARROWEST, min(WIDE, 3 * math.pi / self.total))
+
+    def words(self) -> tuple[str, ...]:
+        """Say how wide any wedge is."""
+        return (f"a wedge of {math.degrees(self.gap):.0f} degrees is missing",) * self.has_wedge

@@ -1,0 +1,60 @@
+"""What the ranks that share a slice each know of it, and what each has sampled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from lightning_vrld.evaluation.self_check import Finding
+from lightning_vrld.inverse import Problem, Scan
+from lightning_vrld.inverse.holdout import Holdout
+from lightning_vrld.methods.groups import Group
+from lightning_vrld.methods.plan import Plan
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What every rank that shares a slice works out for itself. An empty one has no problem."""
+
+    scan: Scan
+    plan: Plan
+    problem: Problem | None = None
+    holdout: Holdout | None = None
+
+    def finding(self, twins: Mapping[int, Tensor]) -> Finding | None:
+        """Judge the pair that checks, if both of its chains came through."""
+        if not (self.problem and self.holdout and len(twins) == 2):
+            return None
+        x = torch.stack([twins[number] for number in self.plan.twins]).to(self.problem.guess)
+        return Finding.of(self.holdout, self.problem, x)
+
+
+@dataclass
+class Share:
+    """What one rank has sampled of one slice: each chain's image and residual, and the cost."""
+
+    task: int
+    chains: dict[int, tuple[Tensor, float]] = field(default_factory=dict)
+    twins: dict[int, Tensor] = field(default_factory=dict)
+    """The last positions of the chains that ran without some of the data."""
+    network_evaluations: int = 0
+    block_evaluations: int = 0
+    retry: bool = False
+    """Whether this is the second attempt, with a smaller step."""
+    wants_retry: bool = False
+    failed: bool = False
+
+    def add(self, setting: Setting, group: Group) -> None:
+        """Keep a finished group."""
+        scan, problem, x = setting.scan, setting.problem, group.chains.position
+        assert problem is not None
+        if group.numbers[0] in setting.plan.twins:
+            self.twins.update(zip(group.numbers, x.cpu(), strict=True))
+            return
+        results = zip(
+            scan.images(problem, x).cpu(), scan.residuals(problem, x).tolist(), strict=True
+        )
+        self.chains.update(zip(group.numbers, results, strict=True))
+        self.network_evaluations = group.chains.network_evaluations
+        self.block_evaluations = group.chains.block_evaluations

@@ -1,0 +1,78 @@
+"""What a run assumed, what its check found and what its flags mean, in plain words."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import median
+
+from lightning_vrld.evaluation.diagnostics import WARNINGS
+from lightning_vrld.outputs.tables import Row
+
+CLOSE = 0.95
+"""A ratio from here up is within what the check can tell from 1."""
+FAINT = 0.25
+"""With less of the error bar in sight, the noise hides most of what the check looks for."""
+EVIDENCE = {
+    "poor_fit": ("residual", max, "The misfit reaches {:.1f} times the noise."),
+    "unconverged": ("disagreement", max, "The spread reaches {:.0%} of the image's contrast."),
+    "overconfident": ("holdout_ratio", min, "It had been as little as {:.0%} of what it needed."),
+}
+
+
+def sentence(words: str) -> str:
+    """Give a clause its capital and its full stop."""
+    return f"{words[:1].upper()}{words[1:]}."
+
+
+def assumptions(rows: Sequence[Row]) -> list[str]:
+    """List what was assumed. Of clauses that differ only in their numbers, the first stands."""
+    alike = defaultdict(list)
+    for row in rows:
+        for words in filter(None, row.get("assumed", "").split("; ")):
+            alike[re.sub(r"-?\d[\d., ]*", "", words)].append(words)
+
+    def where(own: list[str]) -> str:
+        varies = ", with varying numbers" * (len(set(own)) > 1)
+        return f" ({_some(len(own), len(rows))}{varies})" * (len(rows) > 1)
+
+    return [sentence(own[0] + where(own)) for own in sorted(alike.values(), key=len, reverse=True)]
+
+
+def check(rows: Sequence[Row]) -> str:
+    """Say what the left-out data showed of these slices' error bars."""
+    checked = [row for row in rows if row.get("holdout_ratio") is not None]
+    if not checked:
+        return "The error bar was not checked against left-out data."
+    ratios = [row["holdout_ratio"] for row in checked]
+    short = sorted(1 / ratio for ratio in ratios if ratio < CLOSE)
+    where = f"In {_some(len(checked), len(rows))}, a" if len(rows) > 1 else "A"
+    such = "data, such as " * (len({row["left_out"] for row in checked}) > 1)
+    said = f"{where} shorter run left out {such}{checked[0]['left_out']}, and predicted them. "
+    if short:
+        low, high = f"{short[0]:.2f}", f"{short[-1]:.2f}"
+        times = low if low == high else f"{low} to {high}"
+        which = f"In {_some(len(short), len(rows))} it" if len(rows) > 1 else "It"
+        said += f"{which} missed by more than it expected to, so the error bar was widened "
+        said += f"{times} times. "
+    else:
+        said += "It missed by no more than it expected to, so the error bar stands. "
+    if median(row["holdout_sight"] for row in checked) < FAINT:
+        said += "That says little here, as the noise of the data hides most of the image's error. "
+    return f"{said}The image itself uses all the data."
+
+
+def flags(rows: Sequence[Row]) -> list[dict[str, str]]:
+    """Return each flag that was raised, with where and what it means."""
+    found = []
+    for name, meaning in WARNINGS.items():
+        if own := [row for row in rows if name in row["flags"].split()]:
+            words = sentence(meaning)
+            if name in EVIDENCE:
+                key, worst, evidence = EVIDENCE[name]
+                words += " " + evidence.format(worst(row[key] for row in own))
+            found.append({"name": name, "where": _some(len(own), len(rows)), "meaning": words})
+    return found
+
+
+def _some(count: int, total: int) -> str:
+    return f"all {total} slices" if count == total else f"{count} of {total} slices"

@@ -1,0 +1,96 @@
+"""The check on Gaussian problems, where the true error bar is known."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.ct.simulated import SimulatedCt
+from lightning_vrld.evaluation.self_check import BANDS, Finding
+from lightning_vrld.inverse import HOST, GaussianLikelihood, Problem
+from lightning_vrld.methods.annealed import Fast
+from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.methods.options import LikelihoodSettings
+from lightning_vrld.mri.simulated import SimulatedMri
+from lightning_vrld.sampling.subsets import Draws
+from tests.ct_files import exact, noisy, scan_of
+
+SIDE = 96
+RADII = torch.fft.fftfreq(SIDE)[:, None].hypot(torch.fft.fftfreq(SIDE))
+POWER = 0.1 / (1 + (RADII / 0.15) ** 2)
+SCANS = {
+    "mri": (SimulatedMri(snr=40, coils=2, mask=MaskSettings("random", 3)), 0.01),
+    "ct": (SimulatedCt(snr=40, views=36), 0.3),
+}
+
+
+def filtered(x, gain):
+    return torch.fft.ifft2(torch.fft.fft2(x) * gain).real
+
+
+def shortfall(kind, wider=1.0, method=None):
+    """Draw an image that is so much `wider` than the prior, and check a scan of it."""
+    modality, noise = SCANS[kind]
+    operator = modality._operator((SIDE, SIDE), HOST)
+    y = operator.forward(wider * filtered(torch.randn(1, 1, SIDE, SIDE), POWER.sqrt()))[0]
+    y += noise * torch.randn_like(y) * (1 + y.is_complex()) ** 0.5
+    scan = modality._scan(operator, y, noise_std=noise, seed=0, facts={})
+    problem = Problem(
+        GaussianLikelihood(operator, y, noise**2),
+        lambda x, sigma: filtered(x, POWER / (POWER + sigma**2)),
+        scan.guess[None],
+        LikelihoodSettings().build(operator.blocks, operator.batch_size()),
+        Draws("spaced", 0),
+    )
+    holdout = scan.holdout(problem)
+    method = method or Fast(sigma_max=2.0)
+    groups = run_groups(method, holdout.applied(problem), range(2), 2, pairs=True)
+    finding = Finding.of(holdout, problem, deque(groups, maxlen=1)[0].chains.position)
+    return finding.shortfall[2:6].mean() ** 0.5  # The bands with many data, well above the noise.
+
+
+@pytest.mark.parametrize("kind", SCANS)
+@pytest.mark.parametrize("wider", [0.7, 1, 2])
+def test_the_check_finds_how_much_wider_the_truth_is_than_the_prior(kind, wider):
+    assert shortfall(kind, wider) == pytest.approx(wider, rel=0.12)
+
+
+def test_the_bands_count_as_they_do_in_the_spread_and_nothing_is_narrowed():
+    waves = np.cos(2 * np.pi * np.outer([4, 44], np.arange(100) / 100))[:, None] * np.ones((99, 1))
+    finding = Finding(np.array([16, 16, 1, 1, 1, 1, 0.25]), np.linspace(1, 0, BANDS), "some")
+    error = np.full((99, 100), 3.0)
+    coarse, fine = (finding.applied(np.stack([w, -w]), error, np.array(4.0)) for w in waves)
+    np.testing.assert_allclose(coarse[0], 3 * 4**0.75)
+    assert coarse[1]["holdout_ratio"] == pytest.approx(5 / np.hypot(3 * 4**0.75, 4))
+    np.testing.assert_array_equal(fine[0], error)
+    assert fine[1]["holdout_ratio"] > 1
+    assert (coarse[1]["holdout_sight"], fine[1]["holdout_sight"]) == pytest.approx((5 / 6, 0))
+
+
+@pytest.mark.parametrize("kind", ["mri", "ct"])
+def test_left_out_data_never_reach_the_check(kind):
+    model = PosteriorSamplingModule()
+    task = ScanDataModule(kind, None, 32, coils=4, views=24).tasks[0]
+    scan, operator = task.scan(), task.modality._operator((32, 32), HOST)
+    left_out = scan.holdout(model.pose(scan)).left_out
+
+    def given(y):
+        own = task.modality._scan(operator, y, noise_std=scan.noise_std, seed=0, facts={})
+        own = replace(own, scale_by=scan.guess)
+        problem = own.holdout(whole := model.pose(own)).applied(whole)
+        return problem.guess, problem.likelihood.y
+
+    torch.testing.assert_close(given(scan.y + 5 * left_out), given(scan.y))
+    assert not torch.allclose(given(scan.y + 5 * ~left_out)[0], given(scan.y)[0], atol=0.01)
+
+
+@pytest.mark.parametrize("detectors", [96, 40])
+def test_a_sinograms_start_is_made_again_from_the_views_that_are_kept(detectors):
+    values, kept = noisy(exact(detectors=detectors)), np.arange(60) % 2 == 0
+    whole, half = (scan_of(own, centre=(detectors - 1) / 2) for own in (values, values[kept]))
+    again, expected = whole.output(whole.start_from(kept)), half.output(half.guess)
+    assert whole.start_from(kept).shape == whole.guess.shape
+    assert (again - expected).norm() < 0.2 * (whole.output(whole.guess) - expected).norm()
