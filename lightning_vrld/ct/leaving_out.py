@@ -23,10 +23,11 @@ def of_views(angles: tuple[float, ...], subsets: int) -> Tensor:
         return torch.from_numpy(from_an_end < max(1, total // (2 * EVERY)))
     members = np.zeros((total, subsets))
     np.add.at(members, (numbers, np.arange(len(angles)) % subsets), 1)
-    lost, chosen = np.zeros(subsets), []
+    lost = np.zeros(subsets)
+    chosen: list[int] = []
     for run in np.array_split(np.arange(total), round(total / EVERY)):
-        # Never a run's first, so that no two that are left out are neighbours.
-        nearest = sorted(run[1:], key=lambda number: abs(number - run.mean()))
+        apart = run[run > max(chosen, default=-1) + 1]  # No neighbours are both left out.
+        nearest = sorted(apart, key=lambda number: abs(number - run.mean()))
         chosen.append(min(nearest, key=lambda number: members[number] @ lost))
         lost += members[chosen[-1]]
     return torch.from_numpy(np.isin(numbers, chosen))

@@ -44,7 +44,8 @@ class CtScan(Scan):
         left_out = leaving_out.of_views(rays.angles, len(problem.subsets))
         if not left_out.any():
             return None
-        guess = problem.gain * self.start_from(~left_out.numpy()).to(problem.guess) + problem.origin
+        start = self.start_from(~left_out.numpy()).to(problem.guess)[None]
+        guess = problem.gain * start + problem.origin
         frequencies = torch.fft.rfftfreq(rays.detectors, rays.spacing)
         words = f"{int(left_out.sum())} of {len(left_out)} views"
         return Holdout(left_out[:, None], guess, frequencies, words)

@@ -26,8 +26,11 @@ def of_grid(mask: Tensor) -> tuple[Tensor, str]:
     down, right = torch.meshgrid(*(torch.arange(n) - n // 2 for n in mask.shape), indexing="ij")
     reach = max(calibration_width(mask, min(mask.shape) // 4) / 2, min(8, min(mask.shape) / 4))
     angles = torch.atan2(down / mask.shape[0], right / mask.shape[1]) % torch.pi
-    is_chosen = spread_out(SECTORS)[(angles * SECTORS / torch.pi - 0.5).floor().long()]
-    left_out = mask & is_chosen & (torch.maximum(down.abs(), right.abs()) > reach)
+    sectors = (angles * SECTORS / torch.pi - 0.5).floor() % SECTORS
+    is_outer = mask & (torch.maximum(down.abs(), right.abs()) > reach)
+    # A few spokes leave most sectors empty, so only those with points are counted.
+    filled, numbers = sectors[is_outer].unique(return_inverse=True)
+    left_out = torch.zeros_like(mask).masked_scatter_(is_outer, spread_out(len(filled))[numbers])
     return left_out, f"{int(left_out.sum())} of {int(mask.sum())} points"
 
 

@@ -31,12 +31,12 @@ def filtered(x, gain):
     return torch.fft.ifft2(torch.fft.fft2(x) * gain).real
 
 
-def shortfall(kind, wider=1.0, method=None):
-    """Draw an image that is so much `wider` than the prior, and check a scan of it."""
+def shortfall(kind, wider):
+    """Check a scan whose image and noise, and so its error, are `wider` times what is believed."""
     modality, noise = SCANS[kind]
     operator = modality._operator((SIDE, SIDE), HOST)
-    y = operator.forward(wider * filtered(torch.randn(1, 1, SIDE, SIDE), POWER.sqrt()))[0]
-    y += noise * torch.randn_like(y) * (1 + y.is_complex()) ** 0.5
+    y = operator.forward(filtered(torch.randn(1, 1, SIDE, SIDE), POWER.sqrt()))[0]
+    y = wider * (y + noise * torch.randn_like(y) * (1 + y.is_complex()) ** 0.5)
     scan = modality._scan(operator, y, noise_std=noise, seed=0, facts={})
     problem = Problem(
         GaussianLikelihood(operator, y, noise**2),
@@ -46,16 +46,16 @@ def shortfall(kind, wider=1.0, method=None):
         Draws("spaced", 0),
     )
     holdout = scan.holdout(problem)
-    method = method or Fast(sigma_max=2.0)
-    groups = run_groups(method, holdout.applied(problem), range(2), 2, pairs=True)
+    groups = run_groups(Fast(sigma_max=2.0), holdout.applied(problem), range(2), 2, pairs=True)
     finding = Finding.of(holdout, problem, deque(groups, maxlen=1)[0].chains.position)
-    return finding.shortfall[2:6].mean() ** 0.5  # The bands with many data, well above the noise.
+    return finding.shortfall[2:6].mean()  # The bands with many data, well above the noise.
 
 
 @pytest.mark.parametrize("kind", SCANS)
 @pytest.mark.parametrize("wider", [0.7, 1, 2])
 def test_the_check_finds_how_much_wider_the_truth_is_than_the_prior(kind, wider):
-    assert shortfall(kind, wider) == pytest.approx(wider, rel=0.12)
+    found = np.mean([shortfall(kind, wider) for _ in range(5)]) ** 0.5
+    assert found == pytest.approx(wider, rel=0.12)
 
 
 def test_the_bands_count_as_they_do_in_the_spread_and_nothing_is_narrowed():

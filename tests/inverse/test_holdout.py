@@ -23,7 +23,8 @@ def test_an_operator_without_some_data_is_its_matrix_without_those_rows(scan):
     residual = matrix[kept] @ x.flatten().to(matrix) - values[kept]
     gradient = part.normal(x, part.everything, y=y).flatten().to(matrix)
     torch.testing.assert_close(gradient, matrix[kept].T @ residual, atol=1e-3, rtol=1e-4)
-    assert float(part.misfit(x, y * ~left_out)) == pytest.approx(residual.square().mean(), rel=1e-4)
+    misfit = float(residual.square().mean())
+    assert float(part.misfit(x, y * ~left_out)) == pytest.approx(misfit, rel=1e-4)
 
 
 @given(st.sampled_from([30, 60, 120, 150]), st.integers(12, 400), st.floats(-720, 720))

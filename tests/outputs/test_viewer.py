@@ -53,7 +53,7 @@ def opened(browser):
         viewport = dict(zip(("width", "height"), size, strict=True))
         pages.append(page := browser.new_page(viewport=viewport, offline=True, **options))
         page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda message: faults.append(message.text))
+        page.on("console", lambda said: said.type == "error" and faults.append(said.text))
         page.on("request", lambda asked: asked.url == path.as_uri() or faults.append(asked.url))
         page.goto(path.as_uri())
         return settled(page)
@@ -188,7 +188,7 @@ def test_a_thousand_slices_sort_and_show_and_names_stay_text(opened, head):
     assert HOSTILE in page.inner_text("#findings")
     assert (page.locator("tbody tr").count(), page.locator("img").count()) == (1000, 0)
     assert page.eval_on_selector("#coverage polyline", "line => line.points.length") == 3
-    assert "each pixel is the mean of 2 by 2" in page.inner_text("#coarse")
+    assert "each pixel is the mean of 4 by 4" in page.inner_text("#coarse")
     row, column, value = read(page, 0.4, 0.6)[:3]
-    block = image[int(row) // 2 * 2 :, int(column) // 2 * 2 :][:2, :2]
+    block = image[int(row) // 4 * 4 :, int(column) // 4 * 4 :][:4, :4]
     assert value == pytest.approx(block.mean(), abs=0.004)

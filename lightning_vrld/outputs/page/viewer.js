@@ -60,8 +60,12 @@ function describe({ row, layout, samples }) {
     row.assumed && `Assumed: ${row.assumed}.`,
   ].filter(Boolean).join(" ");
   const [sharp, soft] = [layout.reconstruction.merged, layout.std.merged];
-  const means = sharp > 1 ? `each pixel is the mean of ${sharp} by ${sharp}, and of ${soft} by ${soft} in` : `${soft} by ${soft} pixels are merged in`;
-  find("#coarse").textContent = soft > 1 ? `To keep this page small, ${means} the baseline, the error bar and the samples' differences. The HDF5 files hold every pixel.` : "";
+  const others = "the baseline, the error bar and the samples' differences";
+  const merges = [
+    sharp > 1 && `each pixel is the mean of ${sharp} by ${sharp}`,
+    soft > sharp && `${soft} by ${soft} pixels are merged in ${others}`,
+  ].filter(Boolean).join(", and ");
+  find("#coarse").textContent = merges && `To keep this page small, ${merges}. The HDF5 files hold every pixel.`;
   const choices = [[-1, "Mean"], ...Array.from({ length: samples }, (_, n) => [n, n ? n + 1 : "Sample 1"]), ["flick", "Flick"]];
   find("#samples").hidden = !samples;
   find("#samples").replaceChildren();
