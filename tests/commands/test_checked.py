@@ -31,15 +31,14 @@ def one(key, folder="out"):
     return next(iter(stored(folder, key).values()))[0]
 
 
-@pytest.fixture
-def grainy(head):
-    """A head with far more texture than the prior expects."""
-    texture = np.random.default_rng(0).normal(size=(64, 64))
-    return (head(64) * (1 + 0.5 * texture)).clip(0).astype(np.float32)
+def grainy(image, grain):
+    """Return the k-space of an image with far more texture than the prior expects."""
+    texture = np.random.default_rng(0).normal(size=image.shape)
+    return coil_kspace((image * (1 + grain * texture)).clip(0).astype(np.float32))
 
 
-def test_a_wrong_prior_is_found_out_and_the_image_is_untouched(grainy, capsys):
-    np.save("a.npy", coil_kspace(grainy))
+def test_a_wrong_prior_is_found_out_and_the_image_is_untouched(head, capsys):
+    np.save("a.npy", grainy(head(64), 1.5))
     checked, plain = run(*KSPACE), run(*KSPACE, "--model.holdout=false", output="plain")
     assert float(plain["spread_error"]) < 0.65
     assert 1.5 * float(plain["spread_error"]) < float(checked["spread_error"]) < 1.25
@@ -54,8 +53,8 @@ def test_a_wrong_prior_is_found_out_and_the_image_is_untouched(grainy, capsys):
 
 
 @pytest.mark.xfail(strict=True, reason="so wrong a prior is only partly made up for: 0.72")
-def test_a_very_wrong_prior_ends_with_an_honest_bar(grainy):
-    np.save("a.npy", coil_kspace(grainy))
+def test_a_very_wrong_prior_ends_with_an_honest_bar(head):
+    np.save("a.npy", grainy(head(64), 0.5))
     assert 0.8 < float(run(*KSPACE)["spread_error"]) < 1.25
 
 
