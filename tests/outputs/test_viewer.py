@@ -160,7 +160,7 @@ def test_a_profile_follows_the_line_with_its_band(opened):
     assert widths == pytest.approx(2 * 1.645 * np.array([2, 6]), abs=0.5)
 
 
-@pytest.mark.parametrize("size", [LAPTOP, PHONE])
+@pytest.mark.parametrize("size", [LAPTOP, (1180, 820), PHONE])
 def test_nothing_is_clipped_and_the_findings_come_first(opened, size):
     page = opened(size=size, has_touch=True)
     for name in ("html", "#table"):
