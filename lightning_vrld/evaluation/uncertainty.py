@@ -17,6 +17,9 @@ def anatomy(image: Image) -> NDArray[np.bool_]:
     Empty background is easy to reconstruct, and would flatter every measure.
     """
     low, high = image.min(), np.quantile(image, 0.995)
+    rim = np.median(np.r_[image[0], image[-1], image[:, 0], image[:, -1]])
+    if low < -0.05 * high and abs(rim) < 0.02 * high:
+        low = 0  # Streaks and fringes are darker than air, which would then count as bright.
     bright = ndimage.gaussian_filter(image, 1.0) > low + 0.1 * (high - low)
     inside: NDArray[np.bool_] = ndimage.binary_fill_holes(bright)
     return inside if inside.any() else ~inside

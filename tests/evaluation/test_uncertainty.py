@@ -39,6 +39,15 @@ def test_cold_chains_are_found_out_whatever_the_background():
     assert bad["nll"] > good["nll"]
 
 
+@pytest.mark.parametrize(("air", "fringe"), [(0, 0), (0, -80), (0, -400), (-1000, 0)])
+def test_air_is_no_anatomy_though_a_fringe_be_darker(air, fringe):
+    radius = np.hypot(*np.ogrid[-48:48, -48:48])
+    image = air + np.select([radius < 20, radius < 22], [1000.0, fringe])
+    inside = anatomy(image + 20 * np.random.default_rng(0).normal(size=image.shape))
+    assert inside[radius < 19].all()
+    assert not inside[radius > 23].any()
+
+
 def test_a_stray_chain_or_a_large_residual_gets_a_warning():
     samples = chains_around(TRUTH, 4)
     assert flags_for({"residual": 1.0, **check_agreement(samples)}) == []
