@@ -24,7 +24,7 @@ from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.evaluation.summary import SliceResult
-from lightning_vrld.evaluation.uncertainty import check_spread
+from lightning_vrld.evaluation.uncertainty import anatomy, check_spread
 from lightning_vrld.outputs.tables import markdown
 from lightning_vrld.readers.images import load_image
 
@@ -147,14 +147,22 @@ def _as_file(image: Tensor, views: int, arc: int) -> tuple[Task, Tensor]:
 
 
 def _tooth(data: Path, output: Path) -> str:
-    task = ScanDataModule("sinogram", str(data / "sinogram/tooth.h5")).tasks[0]
+    task, neighbour = ScanDataModule("sinogram", str(data / "sinogram/tooth.h5")).tasks
     whole, lines = unchecked("sinogram").predict_step(task).maps, []
+    filtered, other = whole["baseline"], neighbour.scan()
+    inside = anatomy(filtered)
+    # The two rows show nearly the same slice, so they differ by their noise and their rings.
+    noise = np.mean((filtered - other.output(other.guess).numpy())[inside] ** 2) / 2
     for views in (30, 60):
         sparse = replace(task, modality=replace(task.modality, views=views))
         result = preset("sinogram").predict_step(sparse)
-        for name, key in (("our image", "reconstruction"), ("FBP", "baseline")):
-            row = _scored(result, torch.from_numpy(whole[key]))
-            lines.append([f"Tooth, {views} views, against {name} of all 181", *_ratios([row])])
+        ours, raw = (
+            _scored(result, torch.from_numpy(whole[key])) for key in ("reconstruction", "baseline")
+        )
+        share = noise / np.mean((result.maps["reconstruction"] - filtered)[inside] ** 2)
+        calm = raw | {key: raw[key] / np.sqrt(1 - share) for key in ("before", "spread_error")}
+        for name, row in (("our image", ours), ("FBP", raw), ("FBP, less its noise", calm)):
+            lines.append([f"Tooth, {views} views, against {name}", *_ratios([row])])
     return markdown(["Scans", *RATIOS], lines)
 
 
