@@ -16,6 +16,7 @@ from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.measured import evenly_spaced
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.evaluation.metrics import psnr
+from lightning_vrld.inverse import Scan
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.outputs.tables import markdown
 
@@ -62,8 +63,7 @@ def _tooth(path: Path) -> tuple[list[Row], Images]:
 
     whole = ScanDataModule("sinogram", str(path), 320).tasks[0].scan()
     full = whole.output(whole.guess)
-    weights = [2 ** (step / 2) for step in range(11)]
-    tvs = [sample(preset("sinogram"), scan, 1, "tv", TV | {"weight": w})[0][0] for w in weights]
+    tvs = _tv_images(scan)
     first, ours = scan.output(scan.guess), sample(preset("sinogram"), scan)[0].mean(0)
     # TV's weight is chosen on the very measure that it is scored by, which favours it.
     closest = max(tvs, key=lambda image: psnr(image, full))
@@ -78,6 +78,11 @@ def _tooth(path: Path) -> tuple[list[Row], Images]:
     return rows, {"All views": full, "FBP": first, "TV": closest, "Ours": ours}
 
 
+def _tv_images(scan: Scan) -> list[Tensor]:
+    weights = [2 ** (step / 2) for step in range(11)]
+    return [sample(preset("sinogram"), scan, 1, "tv", TV | {"weight": w})[0][0] for w in weights]
+
+
 def _limited_angle(path: Path) -> tuple[list[Row], Images]:
     # The challenge's grid is 512 pixels of 0.14832 mm. This one has half as many a side.
     settings = SinogramSettings(image_pixel=2 * 0.14832)
@@ -85,15 +90,15 @@ def _limited_angle(path: Path) -> tuple[list[Row], Images]:
     scan = task.scan()
     picture = Image.open(next(path.parent.glob("htc2022*.png"))).convert("L").reduce(2)
     truth = np.array(picture) > np.max(picture) / 2
-    images = {
-        "FBP": scan.output(scan.guess),
-        "TV": sample(preset("sinogram"), scan, 1, "tv", TV)[0][0],
-    }
-    images["Ours"] = torch.from_numpy(preset("sinogram").predict_step(task).maps["reconstruction"])
 
     def agreement(image: Tensor) -> float:
         values = image.clamp(min=0).numpy()
         return float(np.corrcoef((values > threshold_otsu(values)).ravel(), truth.ravel())[0, 1])
 
+    images = {
+        "FBP": scan.output(scan.guess),
+        "TV": max(_tv_images(scan), key=agreement),
+        "Ours": torch.from_numpy(preset("sinogram").predict_step(task).maps["reconstruction"]),
+    }
     row = ["Matthews correlation with the segmentation", *map(agreement, images.values())]
     return [row], images | {"Segmentation": torch.from_numpy(truth) * images["Ours"].max()}
