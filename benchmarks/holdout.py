@@ -197,7 +197,7 @@ def _cost(data: Path, output: Path) -> str:
                 model.predict_step(ScanDataModule(scan, str(data / path), **options).tasks[0])
                 for model in (unchecked(scan), preset(scan))
             ]
-            for _ in range(3)
+            for _ in range(9)  # One slice's time varies by a fifth.
         ]
         plain, ours = (median(r.row["seconds"] for r in own) for own in zip(*turns, strict=True))
         is_same = np.array_equal(*(result.maps["reconstruction"] for result in turns[0]))
