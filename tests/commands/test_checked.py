@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.callbacks.snapshots import SnapshotChains
@@ -31,14 +32,19 @@ def one(key, folder="out"):
     return next(iter(stored(folder, key).values()))[0]
 
 
-def grainy(image, grain):
+def grainy(image, grain, blur=0):
     """Return the k-space of an image with far more texture than the prior expects."""
-    texture = np.random.default_rng(0).normal(size=image.shape)
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=image.shape), blur)
     return coil_kspace((image * (1 + grain * texture)).clip(0).astype(np.float32))
 
 
-def test_a_wrong_prior_is_found_out_and_the_image_is_untouched(head, capsys):
-    np.save("a.npy", grainy(head(64), 1.5))
+MILD = pytest.mark.xfail(strict=True, reason="smooth grain starts from 0.78, not under 0.65")
+PARTLY = pytest.mark.xfail(strict=True, reason="so wrong a prior is only partly made up for")
+
+
+@pytest.mark.parametrize("texture", [pytest.param((0.9, 0.7), marks=MILD), (1.5, 0)])
+def test_a_wrong_prior_is_found_out_and_the_image_is_untouched(head, capsys, texture):
+    np.save("a.npy", grainy(head(64), *texture))
     checked, plain = run(*KSPACE), run(*KSPACE, "--model.holdout=false", output="plain")
     assert float(plain["spread_error"]) < 0.65
     assert 1.5 * float(plain["spread_error"]) < float(checked["spread_error"]) < 1.25
@@ -52,9 +58,11 @@ def test_a_wrong_prior_is_found_out_and_the_image_is_untouched(head, capsys):
     assert f"widened {after / before:.2f} times" in Path("out/report.html").read_text()
 
 
-@pytest.mark.xfail(strict=True, reason="so wrong a prior is only partly made up for: 0.72")
-def test_a_very_wrong_prior_ends_with_an_honest_bar(head):
-    np.save("a.npy", grainy(head(64), 0.5))
+@pytest.mark.parametrize(
+    "texture", [(0.9, 0.7), *(pytest.param((grain, 0), marks=PARTLY) for grain in (0.5, 1.5))]
+)
+def test_a_wrong_prior_ends_with_an_honest_bar(head, texture):
+    np.save("a.npy", grainy(head(64), *texture))
     assert 0.8 < float(run(*KSPACE)["spread_error"]) < 1.25
 
 

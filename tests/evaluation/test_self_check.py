@@ -31,12 +31,12 @@ def filtered(x, gain):
     return torch.fft.ifft2(torch.fft.fft2(x) * gain).real
 
 
-def shortfall(kind, wider):
-    """Check a scan whose image and noise, and so its error, are `wider` times what is believed."""
+def shortfall(kind, wider, noisier):
+    """Check a scan whose image is `wider`, and whose noise is `noisier`, than is believed."""
     modality, noise = SCANS[kind]
     operator = modality._operator((SIDE, SIDE), HOST)
     y = operator.forward(filtered(torch.randn(1, 1, SIDE, SIDE), POWER.sqrt()))[0]
-    y = wider * (y + noise * torch.randn_like(y) * (1 + y.is_complex()) ** 0.5)
+    y = wider * y + noisier * noise * torch.randn_like(y) * (1 + y.is_complex()) ** 0.5
     scan = modality._scan(operator, y, noise_std=noise, seed=0, facts={})
     problem = Problem(
         GaussianLikelihood(operator, y, noise**2),
@@ -54,8 +54,27 @@ def shortfall(kind, wider):
 @pytest.mark.parametrize("kind", SCANS)
 @pytest.mark.parametrize("wider", [0.7, 1, 2])
 def test_the_check_finds_how_much_wider_the_truth_is_than_the_prior(kind, wider):
-    found = np.mean([shortfall(kind, wider) for _ in range(5)]) ** 0.5
+    found = np.mean([shortfall(kind, wider, wider) for _ in range(5)]) ** 0.5
     assert found == pytest.approx(wider, rel=0.12)
+
+
+ROUGH = pytest.mark.xfail(strict=True, reason="one draw gives 0.87 for MRI, and 1.19 for CT")
+MIXED = pytest.mark.xfail(strict=True, reason="the noise's part of the error does not scale")
+
+
+@pytest.mark.parametrize(
+    ("kind", "wider"),
+    [
+        ("mri", 0.7),
+        pytest.param("mri", 1, marks=ROUGH),
+        pytest.param("mri", 2, marks=MIXED),
+        pytest.param("ct", 0.7, marks=MIXED),
+        pytest.param("ct", 1, marks=ROUGH),
+        ("ct", 2),
+    ],
+)
+def test_one_scan_finds_how_much_wider_its_image_alone_is(kind, wider):
+    assert shortfall(kind, wider, 1) ** 0.5 == pytest.approx(wider, rel=0.12)
 
 
 def test_the_bands_count_as_they_do_in_the_spread_and_nothing_is_narrowed():

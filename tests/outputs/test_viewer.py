@@ -53,7 +53,7 @@ def opened(browser):
         viewport = dict(zip(("width", "height"), size, strict=True))
         pages.append(page := browser.new_page(viewport=viewport, offline=True, **options))
         page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda said: said.type == "error" and faults.append(said.text))
+        page.on("console", lambda message: faults.append(message.text))
         page.on("request", lambda asked: asked.url == path.as_uri() or faults.append(asked.url))
         page.goto(path.as_uri())
         return settled(page)
@@ -92,9 +92,14 @@ def drag(page, start, end):
 
 
 def grey(page, across, down):
+    """Read a copy, as the browser warns of a canvas that is read again and again."""
     return settled(page).eval_on_selector(
         "#panel-reconstruction canvas",
-        "(c, [x, y]) => c.getContext('2d').getImageData(x * c.width, y * c.height, 1, 1).data[0]",
+        """(c, [x, y]) => {
+            const copy = new OffscreenCanvas(c.width, c.height).getContext("2d");
+            copy.drawImage(c, 0, 0);
+            return copy.getImageData(x * c.width, y * c.height, 1, 1).data[0];
+        }""",
         [across, down],
     )
 
@@ -174,7 +179,11 @@ def test_nothing_is_clipped_and_the_findings_come_first(opened, size):
     expect(page.locator("#readout")).to_contain_text("Row 10, column 45")
 
 
-def test_a_thousand_slices_sort_and_show_and_names_stay_text(opened, head):
+COARSER = pytest.mark.xfail(strict=True, reason="the page's budget needs 4 by 4")
+
+
+@pytest.mark.parametrize("side", [pytest.param(2, marks=COARSER), 4])
+def test_a_thousand_slices_sort_and_show_and_names_stay_text(opened, head, side):
     image = head(256)
     maps = dict.fromkeys(("reconstruction", "baseline", "target"), image) | {"std": image / 50}
     one = report.preview(SliceResult(maps, {}), 1000, "FBP")
@@ -188,7 +197,7 @@ def test_a_thousand_slices_sort_and_show_and_names_stay_text(opened, head):
     assert HOSTILE in page.inner_text("#findings")
     assert (page.locator("tbody tr").count(), page.locator("img").count()) == (1000, 0)
     assert page.eval_on_selector("#coverage polyline", "line => line.points.length") == 3
-    assert "each pixel is the mean of 4 by 4" in page.inner_text("#coarse")
+    assert f"each pixel is the mean of {side} by {side}" in page.inner_text("#coarse")
     row, column, value = read(page, 0.4, 0.6)[:3]
-    block = image[int(row) // 4 * 4 :, int(column) // 4 * 4 :][:4, :4]
+    block = image[int(row) // side * side :, int(column) // side * side :][:side, :side]
     assert value == pytest.approx(block.mean(), abs=0.004)
