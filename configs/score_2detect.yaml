@@ -1,8 +1,9 @@
-# Train a network of the paper's size, on GPUs.
+# Train the paper's network, of 94 M parameters, on GPUs.
 # --data.path is 2DeteCT's reconstruction archives, unpacked.
 output: runs/score_2detect
 model:
   network:
+    form: paper
     widths: [128, 128, 256, 256, 512, 512]
     attention_levels: [3, 4]
     patch_size: 1

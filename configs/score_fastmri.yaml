@@ -1,8 +1,9 @@
-# Train a network of the paper's size, on GPUs.
+# Train the paper's network, of 94 M parameters, on GPUs.
 # --data.path is a fastMRI brain folder that holds multicoil_train and multicoil_val.
 output: runs/score_fastmri
 model:
   network:
+    form: paper
     widths: [128, 128, 256, 256, 512, 512]
     attention_levels: [3, 4]
     patch_size: 1

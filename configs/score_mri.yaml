@@ -5,6 +5,7 @@ model:
   start: brain
   learning_rate: 1.5e-3
   network:
+    temperature: 1
     channels: 2
     relative_phase: true
     any_orientation: true

@@ -25,6 +25,7 @@ from lightning_vrld.methods.shares import Setting, Share
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.nesting import flatten
 from lightning_vrld.priors.kinds import load_prior
+from lightning_vrld.priors.scaling import sampled_noise_range
 from lightning_vrld.ranks import gather
 from lightning_vrld.sampling.contracts import Denoiser
 
@@ -68,7 +69,8 @@ class PosteriorSamplingModule(LightningModule):
     """Reconstructs each slice of a `ScanDataModule`.
 
     Args:
-        prior: A bundled name (`mri`, `brain`, `xray`, `ct`), a `fit` checkpoint or its weights.
+        prior: A bundled name (`mri`, `brain`, `xray`, `ct`), what `fit` wrote, the paper's
+            `fastmri_brain.pth`, an MRI prior of InverseBench, or a diffusers pipeline's folder.
         chains: Samples of each slice. Their mean is the image, and their spread gives its error
             bar. Unset: 2, which is one pair.
         method: `fast` or `paper` annealed Langevin; or `pula`, `direct`, `tv`, `red`, `pnp_fista`,
@@ -125,7 +127,8 @@ class PosteriorSamplingModule(LightningModule):
         options = (self.calibration.options(method) if self.calibration else {}) | (options or {})
         self.method_name = method
         self.network = load_prior(prior)  # Any prior. The name is the key in `fit` checkpoints.
-        self.method = build_method(method, options, self.network.temperature, self.version)
+        known = sampled_noise_range(self.network)
+        self.method = build_method(method, options, self.network.temperature, self.version, known)
         require(
             not self.method.needs_spaced
             or likelihood.order == "spaced"
@@ -197,6 +200,7 @@ class PosteriorSamplingModule(LightningModule):
             scan = replace(scan, flags=(*scan.flags, "unchecked"))
         done = {number: chain for share in shares for number, chain in share.chains.items()}
         images, residuals = zip(*(done[number] for number in range(plan.chains)), strict=True)
+        remarks = self.network.remarks(images[0].shape) if self.method.uses_prior else ()
         facts = {
             "name": task.reader.name,
             "file": task.reader.path.name,
@@ -216,7 +220,7 @@ class PosteriorSamplingModule(LightningModule):
             self.save_samples,
             pairs=plan.pairs,
             version=self.version,
-            assumed=[*plan.assumed, *[RETRIED] * own.retry],
+            assumed=[*remarks, *plan.assumed, *[RETRIED] * own.retry],
             finding=finding,
         )
 

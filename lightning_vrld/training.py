@@ -9,7 +9,7 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from lightning_vrld.errors import DivergenceError, require, require_positive
+from lightning_vrld.errors import DivergenceError, InputError, require, require_positive
 from lightning_vrld.hardware import has_fast_bfloat16
 from lightning_vrld.muon import Muon
 from lightning_vrld.priors import weights
@@ -23,14 +23,26 @@ log = logging.getLogger(__name__)
 VALIDATION_SIGMAS = (0.01, 0.05, 0.2, 1.0, 10.0)
 
 
-def score_matching_loss(denoised: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
+def score_matching_loss(
+    denoised: Tensor, clean: Tensor, sigma: Tensor, spread: float = SIGMA_DATA
+) -> Tensor:
     """Return the loss (batch,) of images (batch, channels, H, W) at noise levels (batch,).
 
     The error of the score is the error of the denoiser over sigma^2. The weight makes the loss
-    of an untrained network near 1 at every level.
+    of an untrained network near 1 at every level, if that network takes images to have this spread.
     """
-    weight = (sigma.square() + SIGMA_DATA**2) / (sigma * SIGMA_DATA).square()
-    return weight * (denoised - clean).square().mean((1, 2, 3))
+    return (1 / sigma.square() + 1 / spread**2) * (denoised - clean).square().mean((1, 2, 3))
+
+
+def load_start(start: str) -> ScoreNetwork:
+    """Load a prior that can be trained further."""
+    donor = load_prior(start, "model.start")
+    if not isinstance(donor, ScoreNetwork):
+        raise InputError(
+            f"model.start: {start} can be sampled with, but only its authors' code can train it. "
+            "Start from the paper's prior, a bundled one, or what `fit` wrote."
+        )
+    return donor
 
 
 class ScoreModule(LightningModule):
@@ -45,7 +57,8 @@ class ScoreModule(LightningModule):
         learning_rate: The highest rate. It rises over the first 2% of steps, then falls to zero.
         average_decay: The decay of the averaged weights, which are validated and exported.
         seed: Seeds the noise.
-        start: A prior of the same architecture to start from, by name or path. Unset: none.
+        start: A prior to fine-tune: a bundled one, what `fit` wrote, or the paper's. The command
+            takes its architecture and scaling over a preset's. Unset: none.
         jitter: The relative error in the noise level that the network is told. A network that can
             trust it takes any excess for detail, and chains then lock that noise in.
     """
@@ -66,12 +79,12 @@ class ScoreModule(LightningModule):
         require(0 <= jitter < 1, "model.jitter must lie in [0, 1).")
         self.network = ScoreNetwork(network)
         if start:
-            donor = load_prior(start, "model.start")
             require(
-                isinstance(donor, ScoreNetwork) and weights.take_over(self.network, donor),
+                weights.take_over(self.network, load_start(start)),
                 f"model.start: {start} has another architecture than model.network. "
-                "Use the preset that it was trained with, or set model.start to null.",
+                "Leave model.network out of your options, or set model.start to null.",
             )
+        self.spread = SIGMA_DATA if network.form == "edm" else math.inf
         self.learning_rate = learning_rate
         self.average_decay = average_decay
         self.seed = seed
@@ -101,7 +114,7 @@ class ScoreModule(LightningModule):
             noise[:, 1] *= batch[:, 1].flatten(1).any(1).view(-1, 1, 1)
         errors = self.jitter * torch.randn(len(batch), generator=random, device=self.device)
         denoised = self(batch + sigma.view(-1, 1, 1, 1) * noise, sigma * errors.exp())
-        loss = score_matching_loss(denoised, batch, sigma).mean()
+        loss = score_matching_loss(denoised, batch, sigma, self.spread).mean()
         if self.global_step % 50 == 0 and not loss.isfinite():
             raise DivergenceError("The training loss is not finite. Lower model.learning_rate.")
         self.log("train/loss", loss, prog_bar=True)
@@ -114,7 +127,8 @@ class ScoreModule(LightningModule):
             noise = torch.randn(clean.shape, generator=generator(self.seed, number))
             noisy = clean + sigma.view(-1, 1, 1, 1) * noise.to(clean)
             denoised = self(noisy, sigma)
-            self._validation_losses[number] = score_matching_loss(denoised, clean, sigma).cpu()
+            losses = score_matching_loss(denoised, clean, sigma, self.spread)
+            self._validation_losses[number] = losses.cpu()
         return {"clean": clean, "noisy": noisy, "denoised": denoised}
 
     def on_validation_epoch_end(self) -> None:
@@ -123,7 +137,7 @@ class ScoreModule(LightningModule):
         self._validation_losses = {}
         losses = torch.stack([by_slice[number] for number in sorted(by_slice)])
         for sigma, loss in zip(self.validation_sigmas(), losses.T, strict=True):
-            error = loss / (1 / SIGMA_DATA**2 + 1 / sigma**2)
+            error = loss / (1 / self.spread**2 + 1 / sigma**2)
             self.log(f"val_loss/sigma_{sigma:g}", loss.mean())
             self.log(f"val_psnr/sigma_{sigma:g}", (10 * torch.log10(4 / error)).mean())
         self.log("val/loss", losses.mean(), prog_bar=True)

@@ -20,8 +20,9 @@ def train(module, images, batch):
     trainer.fit(module, DataLoader(images, batch))
 
 
-def test_the_learned_score_of_gaussian_data_is_the_closed_form():
-    spec = NetworkSpec(widths=[16], patch_size=1, groups=1, sigma_min=0.1, sigma_max=1)
+@pytest.mark.parametrize("form", ["edm", "paper"])
+def test_the_learned_score_of_gaussian_data_is_the_closed_form(form):
+    spec = NetworkSpec(widths=[16], patch_size=1, groups=1, sigma_min=0.1, sigma_max=1, form=form)
     module = ScoreModule(spec, learning_rate=5e-3)
     train(module, 0.4 + 0.2 * torch.randn(4800, 1, 8, 8), 16)
     for sigma in (0.15, 0.3, 0.8):

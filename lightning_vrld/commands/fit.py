@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,12 +18,21 @@ from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.datamodules.fitting import TrainingDataModule
 from lightning_vrld.errors import require
 from lightning_vrld.hardware import has_fast_bfloat16
+from lightning_vrld.nesting import flatten
 from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.priors.weights import load_network, save_prior
 from lightning_vrld.shell.command import Command
-from lightning_vrld.training import ScoreModule
+from lightning_vrld.shell.configs import read_config
+from lightning_vrld.shell.folder import holds_work
+from lightning_vrld.training import ScoreModule, load_start
 
 log = logging.getLogger(__name__)
+
+FIXED = (
+    *("form", "widths", "layers_per_level", "attention_levels", "patch_size", "groups"),
+    *("sigma_min", "sigma_max", "peak_quantile"),
+)
+"""What the prior to start from decides, whatever a preset says."""
 
 
 class Fit(Command):
@@ -46,6 +57,24 @@ class Fit(Command):
         parser.link_arguments("model.network.relative_phase", "data.relative_phase")
         parser.link_arguments("seed_everything", "model.seed", int)
         parser.link_arguments("seed_everything", "data.seed", int)
+
+    @cached_property
+    def _donor(self) -> dict[str, Any]:
+        start = self.config.model.start
+        return asdict(load_start(start).spec) if start else {}
+
+    def inherited_settings(self) -> dict[str, Any]:
+        """Take what no option sets from the prior to start from."""
+        return {"model": {"network": self._donor}} if self._donor else {}
+
+    def implied_settings(self) -> dict[str, Any]:
+        """Build the network that the start fits into, and keep the form of a run under way."""
+        network = {name: value for name, value in self._donor.items() if name in FIXED}
+        saved = self.output / "config.yaml"
+        if saved.is_file() and holds_work(self.output) and not self.config.overwrite:
+            # The large presets had the other form in format 1.
+            network["form"] = flatten(read_config(saved, "fit")).get("model.network.form", "edm")
+        return {"model": {"network": network}} if network else {}
 
     def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
         """Add the callbacks, and use mixed precision where the hardware gains from it."""

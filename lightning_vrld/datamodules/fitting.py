@@ -14,7 +14,7 @@ from lightning_vrld.data.augment import random_crop
 from lightning_vrld.data.crops import Crops, Loader, Slices, WholeSlices
 from lightning_vrld.data.splits import odds_by_source, open_splits
 from lightning_vrld.data.variation import Variation
-from lightning_vrld.errors import require, require_positive
+from lightning_vrld.errors import InputError, require, require_positive
 from lightning_vrld.mri.measured import complex_image
 from lightning_vrld.priors.scaling import to_prior_range
 from lightning_vrld.readers.images import load_image
@@ -121,7 +121,13 @@ class TrainingDataModule(LightningDataModule):
             "data.objects have no phase. Set it to 0, or train on images with data.made_up_phase.",
         )
         load: Loader = complex_image if from_kspace else load_image
-        training, validation = open_splits(path, "k-space" if from_kspace else "images", axes, mode)
+        try:
+            training, validation = open_splits(
+                path, "k-space" if from_kspace else "images", axes, mode
+            )
+        except InputError as error:
+            hint = " To train a complex prior on images, add --data.made_up_phase true."
+            raise InputError(f"{error}{hint * from_kspace}") from error
         self.slices = Slices(training, load, image_size, peak_quantile, cached_slices)
         self.slices.places = self.slices.places[:max_slices]
         variation = Variation(vary, made_up_phase, relative_phase, peak_quantile, real_share)

@@ -7,7 +7,7 @@ from lightning_vrld.inverse.unknown_noise import UnknownNoise
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.options import LikelihoodSettings
 from lightning_vrld.priors.protocol import Prior
-from lightning_vrld.priors.scaling import peak
+from lightning_vrld.priors.scaling import in_sampled_units, peak
 from lightning_vrld.sampling.contracts import Denoiser
 from lightning_vrld.sampling.subsets import Draws, partition
 
@@ -25,7 +25,7 @@ def pose(
     gain = 2 / peak(
         _start(scan, method) if scan.scale_by is None else scan.scale_by, prior.peak_quantile
     )
-    scan, denoiser = scan.suited(denoiser, prior, settings.coil_energy)
+    scan, denoiser = scan.suited(in_sampled_units(denoiser, prior), prior, settings.coil_energy)
     # With the phase in the maps, a complex prior lays out an image as a real prior does.
     channels = 1 if prior.relative_phase else prior.channels
     operator, guess = scan.operator(channels, device, storage), _start(scan, method)

@@ -23,14 +23,21 @@ METHODS: dict[str, Any] = {
     "pula": PreconditionedULA,
 }
 """In the order of `compare`'s rows."""
+NOISE_LEVELS = ("sigma", "sigma_min", "sigma_max", "rho_min", "rho_max")
+"""The options that are levels at which a method calls the denoiser."""
 
 
 def build_method(
-    name: str, options: Mapping[str, float], temperature: float | None = None, version: int = 2
+    name: str,
+    options: Mapping[str, float],
+    temperature: float | None = None,
+    version: int = 2,
+    noise_range: tuple[float, float] | None = None,
 ) -> Method:
     """Return a method, with defaults for the options that are not given.
 
-    `temperature` is that of a learned prior. An exact prior has none.
+    `temperature` is that of a learned prior. An exact prior has none. Noise levels that are not
+    given are brought into its `noise_range`.
     """
     require(name in METHODS, f"model.method: there is no '{name}'. {suggest(name, METHODS)}")
     method = METHODS[name]
@@ -41,6 +48,10 @@ def build_method(
             kinds[key] is float or value % 1 == 0, f"model.options.{key} must be a whole number."
         )
     given = {key: kinds[key](value) for key, value in options.items()}
+    if noise_range and version > 1:
+        low, high = (float(f"{level:.3g}") for level in noise_range)
+        usual = {key: getattr(method, key) for key in NOISE_LEVELS if key in kinds}
+        given = {key: min(max(level, low), high) for key, level in usual.items()} | given
     try:
         built: Method = method.build(given, temperature, version)
     except InputError as error:

@@ -3,32 +3,52 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import torch
+
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.files import bundled
+from lightning_vrld.priors.inversebench import load_inversebench
+from lightning_vrld.priors.paper import load_paper_prior
+from lightning_vrld.priors.pipeline import load_pipeline
 from lightning_vrld.priors.protocol import Prior
 from lightning_vrld.priors.weights import load_network
 
-KINDS: list[Callable[[Path], Prior | None]] = [load_network]
+KINDS: list[Callable[[Path], Prior | None]] = [
+    load_network,
+    load_pipeline,
+    load_paper_prior,
+    load_inversebench,
+]
 """Each loads a file or folder of its own kind, and answers `None` to any other."""
 
 
 def load_prior(prior: str | Path, option: str = "model.prior") -> Prior:
-    """Load a frozen denoiser for images on [-1, 1].
+    """Load a frozen denoiser. Its `span` is the range of its images: for most, (-1, 1).
 
     Args:
-        prior: A bundled name, exported weights, or a `fit` checkpoint, whose averaged weights
-            are used. No code in the file is run.
+        prior: A bundled name; what `fit` wrote; the paper's `fastmri_brain.pth`; an MRI prior of
+            InverseBench; or the folder of a diffusers pipeline. No code in a file is run.
         option: What errors call it.
     """
     shipped = {path.stem: path for path in sorted(bundled("checkpoints").glob("*.safetensors"))}
     path = Path(prior).expanduser()
+    # A folder of data may well be called `brain`.
     path = path if path.is_file() else shipped.get(str(prior), path)
     names = ", ".join(shipped)
     require(path.exists(), f"{option}: {prior} is neither a file nor a bundled prior ({names}).")
-    for load in KINDS:
-        if (loaded := load(path)) is not None:
-            return loaded
-    raise InputError(
-        f"{option}: {path} is damaged, or was not written by `fit`. "
-        f"Give a last.ckpt, a prior.safetensors or a bundled name ({names})."
+    cure = (
+        "Give a last.ckpt, a prior.safetensors, the paper's fastmri_brain.pth, an InverseBench MRI "
+        f"prior, a diffusers pipeline's folder or a bundled name ({names})."
     )
+    try:
+        with torch.random.fork_rng(devices=[]):  # Building a network must not move the seed.
+            loaded = next((found for load in KINDS if (found := load(path)) is not None), None)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from error
+    except Exception as error:  # It began like one of them, and went on otherwise.
+        raise InputError(f"{option}: {path} cannot be loaded ({error!r:.200}). {cure}") from error
+    if loaded is None:
+        raise InputError(f"{option}: {path} is damaged, or was not written by `fit`. {cure}")
+    if isinstance(loaded, torch.nn.Module):
+        loaded.eval().requires_grad_(False)
+    return loaded

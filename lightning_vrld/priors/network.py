@@ -1,9 +1,7 @@
-"""The score network: a diffusers U-Net, scaled by sigma as in Karras et al. 2022."""
+"""The score network that `fit` trains: a diffusers U-Net, in our form or the paper's."""
 
-import copy
-import hashlib
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, Self
 
 import torch
 import torch.nn.functional as F
@@ -11,11 +9,23 @@ from torch import Tensor, nn
 
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.hardware import has_fast_bfloat16
+from lightning_vrld.priors.learned import LearnedPrior
+from lightning_vrld.priors.scaling import sampled_span
 from lightning_vrld.priors.turning import Turning
 from lightning_vrld.sampling.contracts import Denoiser
 
 SIGMA_DATA = 0.5
 """The typical spread of an image on [-1, 1]."""
+
+_FORMS: dict[str, dict[str, str]] = {
+    "edm": {},
+    "paper": {
+        "time_embedding_type": "fourier",
+        "resnet_time_scale_shift": "scale_shift",
+        "downsample_type": "resnet",
+        "upsample_type": "resnet",
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,8 @@ class NetworkSpec:
             leaves to the coil maps. That is much less to learn.
         any_orientation: Let samplers mirror and transpose the image from level to level, so that
             the network's errors partly cancel. It needs `data.augment`.
+        form: `edm` scales the input, skip and output by sigma, as in Karras et al. 2022. `paper` is
+            the paper's network, which takes images as they are and predicts the score.
     """
 
     channels: int = 1
@@ -51,10 +63,12 @@ class NetworkSpec:
     temperature: float = 1.0
     relative_phase: bool = False
     any_orientation: bool = False
+    form: Literal["edm", "paper"] = "edm"
 
     def __post_init__(self) -> None:
         option = "model.network."
         require(self.channels in (1, 2), f"{option}channels must be 1 or 2, not {self.channels}.")
+        require(self.form in _FORMS, f"{option}form must be edm or paper, not {self.form}.")
         require_positive(
             option,
             layers_per_level=self.layers_per_level,
@@ -79,75 +93,81 @@ class NetworkSpec:
         )
 
 
-class ScoreNetwork(nn.Module):
-    """A `Prior` in deepinv's convention. Its score is `(network(x, sigma) - x) / sigma**2`."""
+class ScoreNetwork(LearnedPrior):
+    """The prior that a `NetworkSpec` describes."""
 
     def __init__(self, spec: NetworkSpec) -> None:
-        from diffusers import UNet2DModel  # Seconds to import, so only when a network is built.
-
         super().__init__()
         self.spec = spec
         self.channels, self.noise_range = spec.channels, (spec.sigma_min, spec.sigma_max)
         self.peak_quantile, self.temperature = spec.peak_quantile, spec.temperature
         self.relative_phase = spec.relative_phase
-        kinds = ["Attn" * (level in spec.attention_levels) for level in range(len(spec.widths))]
-        features = spec.channels * spec.patch_size**2
-        self.unet: Any = UNet2DModel(
-            in_channels=features,
-            out_channels=features,
-            block_out_channels=tuple(spec.widths),
-            layers_per_block=spec.layers_per_level,
-            down_block_types=tuple(f"{kind}DownBlock2D" for kind in kinds),
-            up_block_types=tuple(f"{kind}UpBlock2D" for kind in reversed(kinds)),
-            add_attention=bool(spec.attention_levels),
-            attention_head_dim=min(64, *spec.widths),
-            norm_num_groups=spec.groups,
-        )
-        # Untrained, the network is then the exact denoiser of a white Gaussian.
-        for parameter in self.get_submodule("unet.conv_out").parameters():
+        self.span = sampled_span(self)
+        self.multiple = spec.patch_size * 2 ** (len(spec.widths) - 1)
+        self.unet = _build_unet(spec)
+        # Untrained, the `edm` form is then the exact denoiser of a white Gaussian.
+        for parameter in self.unet.conv_out.parameters():
             nn.init.zeros_(parameter)
         self.to(memory_format=torch.channels_last)
-
-    def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
-        """Estimate clean images (batch, channels, H, W), of any size, at one sigma or one each."""
-        # Always a tensor: the U-Net would cast a Python float to an integer.
-        if not isinstance(sigma, Tensor):
-            sigma = x.new_full((1,), sigma)
-        sigma = sigma.to(x).reshape(-1, 1, 1, 1).expand(len(x), 1, 1, 1)
-        spread = (sigma.square() + SIGMA_DATA**2).sqrt()
-        residual = self._unet(x / spread, 4 * sigma.log().flatten())
-        return x * (SIGMA_DATA / spread).square() + residual * (sigma * SIGMA_DATA / spread)
-
-    def digest(self) -> str:
-        """Sum up the weights as exported, whichever file they came from."""
-        summed = hashlib.sha256()
-        for weight in self.state_dict().values():
-            summed.update(weight.half().cpu().contiguous().numpy().tobytes())
-        return summed.hexdigest()[:16]
 
     def prepared(
         self, device: torch.device, bfloat16: bool | None = None, compile: bool = False
     ) -> Denoiser:
         """Copy the network to a device, by default in the precision that is fastest there."""
-        reduced = has_fast_bfloat16(device) if bfloat16 is None else bfloat16
-        network = copy.deepcopy(self).to(device, torch.bfloat16 if reduced else torch.float32)
-        if compile:
-            network.unet.compile(dynamic=False)
-        denoiser: Denoiser = network._in_turn if device.type == "cpu" else network
+        denoiser = super().prepared(device, bfloat16, compile)
         return Turning(denoiser) if self.spec.any_orientation else denoiser
 
-    def _in_turn(self, x: Tensor, sigma: float) -> Tensor:
-        # On a CPU, one image at a time stays in the cache, and its rounding is its own.
-        return torch.cat([self(image, sigma) for image in x.split(1)])
+    def _placed(self, device: torch.device, bfloat16: bool | None) -> Self:
+        if self.spec.form == "paper":
+            return super()._placed(device, bfloat16)
+        reduced = has_fast_bfloat16(device) if bfloat16 is None else bfloat16
+        return self.to(device, torch.bfloat16 if reduced else torch.float32)
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        if self.spec.form == "paper":
+            return x + sigma.square() * self._unet(x, sigma.flatten())
+        spread = (sigma.square() + SIGMA_DATA**2).sqrt()
+        residual = self._unet(x / spread, 4 * sigma.log().flatten())
+        return x * (SIGMA_DATA / spread).square() + residual * (sigma * SIGMA_DATA / spread)
 
     def _unet(self, x: Tensor, level: Tensor) -> Tensor:
-        height, width = x.shape[-2:]
-        multiple = self.spec.patch_size * 2 ** (len(self.spec.widths) - 1)
-        padding = (0, -width % multiple, 0, -height % multiple)
-        if any(padding):
-            # Reflection keeps the noise white, but needs an image larger than its margin.
-            x = F.pad(x, padding, "reflect" if min(height, width) >= multiple else "replicate")
-        patches = F.pixel_unshuffle(x, self.spec.patch_size)
-        patches = patches.to(self.unet.conv_in.weight.dtype, memory_format=torch.channels_last)
-        output = self.unet(patches, level).sample.to(x.dtype)
-        return F.pixel_shuffle(output, self.spec.patch_size)[..., :height, :width]
+        def in_patches(x: Tensor) -> Tensor:
+            patches = F.pixel_unshuffle(x, self.spec.patch_size)
+            patches = patches.to(self.unet.conv_in.weight.dtype, memory_format=torch.channels_last)
+            output = self.unet(patches, level).sample.to(x.dtype)
+            return F.pixel_shuffle(output, self.spec.patch_size)
+
+        return self._padded(in_patches, x)
+
+
+def _build_unet(spec: NetworkSpec) -> Any:
+    from diffusers import UNet2DModel  # Seconds to import, so only when a network is built.
+
+    is_paper = spec.form == "paper"
+    # These are the blocks of diffusers that can go up and down by a residual block.
+    down, up = ("ResnetDownsample", "ResnetUpsample") if is_paper else ("Down", "Up")
+    attends = [level in spec.attention_levels for level in range(len(spec.widths))]
+    features = spec.channels * spec.patch_size**2
+    unet: Any = UNet2DModel(
+        in_channels=features,
+        out_channels=features,
+        block_out_channels=tuple(spec.widths),
+        layers_per_block=spec.layers_per_level,
+        down_block_types=tuple(f"{'AttnDown' if on else down}Block2D" for on in attends),
+        up_block_types=tuple(f"{'AttnUp' if on else up}Block2D" for on in reversed(attends)),
+        add_attention=is_paper or any(attends),
+        attention_head_dim=_head(spec),
+        norm_num_groups=spec.groups,
+        attn_norm_num_groups=spec.groups,
+        **_FORMS[spec.form],
+    )
+    if is_paper:  # Its Fourier features are of sigma itself, and of unit scale.
+        unet.time_proj.log = False
+        nn.init.normal_(unet.time_proj.weight)
+    return unet
+
+
+def _head(spec: NetworkSpec) -> int:
+    """Return the channels of an attention head."""
+    attending = [spec.widths[level] for level in (*spec.attention_levels, -1)]
+    return min(64, *(attending if spec.form == "paper" else spec.widths))

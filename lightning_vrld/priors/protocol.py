@@ -9,15 +9,17 @@ from lightning_vrld.sampling.contracts import Denoiser
 
 
 class Prior(Protocol):
-    """A denoiser, and what it was trained on."""
+    """A denoiser, and what it was trained on. Images and noise levels are in its own units."""
 
     channels: int
-    """1 for real images on [-1, 1], 2 for the parts of complex ones on [-2, 2]."""
+    """1 for real images, 2 for the parts of complex ones."""
     relative_phase: bool
-    """Whether its complex images lack their smooth phase. Empty space is then at -1, not 0."""
-    noise_range: tuple[float, float]
+    """Whether its complex images lack their smooth phase. Their real part is then as a real one."""
+    span: tuple[float, float]
+    """The values of empty space and of an image's peak, such as (-1, 1)."""
     peak_quantile: float
-    """The quantile of an image's magnitude that lies at the top of that range."""
+    """The quantile of an image's magnitude that counts as its peak."""
+    noise_range: tuple[float, float]
     temperature: float
     """How far the fast sampler widens it. 0 for an exact prior, which it takes as it is."""
 
@@ -29,3 +31,6 @@ class Prior(Protocol):
 
     def prepared(self, device: torch.device, bfloat16: bool | None, compile: bool) -> Denoiser:
         """Return a denoiser of float32 images on this device. The two options are wishes."""
+
+    def remarks(self, shape: tuple[int, ...]) -> tuple[str, ...]:
+        """Say what is assumed in using it on images of this (H, W)."""

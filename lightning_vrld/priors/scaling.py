@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from lightning_vrld.priors.protocol import Prior
+from lightning_vrld.sampling.contracts import Denoiser
+
 
 def peak(image: Tensor, quantile: float) -> float:
     """Return the magnitude that is scaled to 1: a high quantile, so hot pixels do not set it."""
@@ -25,3 +28,29 @@ def to_prior_range(image: Tensor, level: float, relative_phase: bool = False) ->
     if not image.is_complex():
         return scaled[None] - 1
     return torch.stack([scaled.real - float(relative_phase), scaled.imag])
+
+
+def sampled_span(prior: Prior) -> tuple[float, float]:
+    """Return where `to_prior_range` and the samplers put empty space and the peak."""
+    return (0.0, 2.0) if prior.channels == 2 and not prior.relative_phase else (-1.0, 1.0)
+
+
+def sampled_noise_range(prior: Prior) -> tuple[float, float]:
+    """Return the noise levels that a prior knows, in the samplers' units."""
+    gain = 2 / (prior.span[1] - prior.span[0])
+    return gain * prior.noise_range[0], gain * prior.noise_range[1]
+
+
+def in_sampled_units(denoiser: Denoiser, prior: Prior) -> Denoiser:
+    """Let a denoiser in the prior's own units take images in the samplers'."""
+    (own_empty, own_peak), (empty, _) = prior.span, sampled_span(prior)
+    if prior.span == sampled_span(prior):
+        return denoiser
+    gain = 2 / (own_peak - own_empty)
+
+    def rescaled(x: Tensor, sigma: float) -> Tensor:
+        own = x / gain
+        own[:, 0] += own_empty - empty / gain
+        return x + gain * (denoiser(own, sigma / gain) - own)
+
+    return rescaled

@@ -1,11 +1,11 @@
 """What `fit` writes: exported weights, and checkpoints."""
 
 import json
+import logging
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import torch
 from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor
@@ -13,9 +13,12 @@ from torch import Tensor
 from lightning_vrld.errors import InputError, require_known
 from lightning_vrld.files import atomic
 from lightning_vrld.priors.network import NetworkSpec, ScoreNetwork
+from lightning_vrld.priors.states import read_weights
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2
-"""Version 1 lacks `relative_phase` and `any_orientation`, and reads as if they were false."""
+"""Version 1 lacks `relative_phase`, `any_orientation` and `form`, and reads with their defaults."""
 KEY = "lightning_vrld"
 """Where the description lies, in a checkpoint and in safetensors metadata alike."""
 
@@ -27,28 +30,40 @@ def describe(spec: NetworkSpec) -> dict[str, Any]:
 
 def save_prior(network: ScoreNetwork, path: Path) -> None:
     """Export a network's weights, in half precision, with its description."""
-    weights = {key: value.half().cpu().contiguous() for key, value in network.state_dict().items()}
+    weights = {
+        # Rounded frequencies would turn the phase of a high noise level's embedding.
+        key: (value if "time_proj" in key else value.half()).cpu().contiguous()
+        for key, value in network.state_dict().items()
+    }
     with atomic(path) as partial:
         partial.write_bytes(save(weights, {KEY: json.dumps(describe(network.spec))}))
 
 
 def load_network(path: Path) -> ScoreNetwork | None:
-    """Load weights, a checkpoint's averaged weights, or the newer of the two in a run's folder."""
-    written = [path, path / "prior.safetensors", path / "checkpoints" / "last.ckpt"]
-    if not (files := [file for file in written if file.is_file()]):
-        return None
-    path = max(files, key=lambda file: file.stat().st_mtime_ns)
+    """Load weights, a checkpoint's averaged weights, or the later of the two in a run's folder."""
+    if not path.is_dir():
+        return _load(path)
+    checkpoint = path / "checkpoints" / "last.ckpt"
+    exported, latest = _load(path / "prior.safetensors"), _load(checkpoint)
+    if exported and not latest and checkpoint.exists():
+        log.warning("Warning: %s is damaged, so the exported prior is used.", checkpoint)
+    # File times do not survive copying. An export of the same weights has the later settings.
+    if exported and latest and exported.digest() != latest.digest():
+        return latest
+    return exported or latest
+
+
+def _load(path: Path) -> ScoreNetwork | None:
     try:
         description, weights = _read(path)
         require_known(path, description["format_version"], FORMAT_VERSION)
-        with torch.random.fork_rng(devices=[]):  # Building the network must not move the seed.
-            network = ScoreNetwork(NetworkSpec(**description["network"]))
+        network = ScoreNetwork(NetworkSpec(**description["network"]))
         network.load_state_dict(weights)
     except InputError:
         raise
-    except Exception:  # Damaged, or of another kind.
+    except Exception:  # Absent, damaged, or of another kind.
         return None
-    return network.eval().requires_grad_(False)
+    return network
 
 
 def take_over(network: ScoreNetwork, donor: ScoreNetwork) -> bool:
@@ -72,10 +87,10 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     with path.open("rb") as file:
         is_checkpoint = file.read(4) == b"PK\x03\x04"
     if is_checkpoint:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        checkpoint = read_weights(path)
         # Lightning's weight averaging stores the averaged weights as the state.
         state = checkpoint["state_dict"]
         return checkpoint[KEY], {key.removeprefix("network."): state[key] for key in state}
     with safe_open(path, framework="pt") as stored:
-        weights = {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118
-        return json.loads(stored.metadata()[KEY]), weights
+        description = json.loads(stored.metadata()[KEY])
+        return description, {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118

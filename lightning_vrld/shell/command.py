@@ -19,7 +19,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning_vrld.errors import InputError
 from lightning_vrld.nesting import flatten
 from lightning_vrld.shell import console
-from lightning_vrld.shell.configs import named_values, settings_for, split_configs
+from lightning_vrld.shell.configs import is_preset, named_values, settings_for, split_configs
 from lightning_vrld.shell.folder import claim
 from lightning_vrld.shell.listing import own_options
 
@@ -101,6 +101,10 @@ class Command(LightningCLI):
         paths, rest = split_configs(self.arguments)
         layers = [(path, self.layer(path)) for path in paths]
         self.config = _parse(parser, layers, rest)
+        if implied := self.implied_settings():
+            last = max((n + 1 for n, path in enumerate(paths) if is_preset(path)), default=0)
+            layers.insert(last, (Path("model"), implied))
+            self.config = _parse(parser, layers, rest)
         if inherited := self.inherited_settings():
             self.config = _parse(parser, [(self.output / "config.yaml", inherited), *layers], rest)
 
@@ -108,8 +112,12 @@ class Command(LightningCLI):
         """Return the settings of a config file or preset."""
         return settings_for(self.name, path)
 
+    def implied_settings(self) -> dict[str, Any]:
+        """Return what follows from the options. It wins over presets, but not over the user."""
+        return {}
+
     def inherited_settings(self) -> dict[str, Any]:
-        """Return what the output folder's run sets in place of today's defaults."""
+        """Return what an earlier run sets in place of today's defaults."""
         return {}
 
     def instantiate_classes(self) -> None:

@@ -32,6 +32,11 @@ def find_config(name: str) -> Path:
     return bundled("configs") / preset
 
 
+def is_preset(path: Path) -> bool:
+    """Say whether a config is a bundled one."""
+    return path.resolve().parent == bundled("configs").resolve()
+
+
 def read_config(path: Path, command: str = "predict") -> dict[str, Any]:
     """Read YAML in UTF-8 or, as Windows may save it, with a byte-order mark or in UTF-16.
 

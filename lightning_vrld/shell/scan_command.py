@@ -13,14 +13,13 @@ from lightning.pytorch.cli import LightningArgumentParser
 from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import require
 from lightning_vrld.evaluation.conformal import Calibration
-from lightning_vrld.files import bundled
 from lightning_vrld.inverse import VERSION
 from lightning_vrld.nesting import flatten
 from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_json
 from lightning_vrld.posterior import PosteriorSamplingModule
 from lightning_vrld.shell.command import Command
-from lightning_vrld.shell.configs import settings_for
+from lightning_vrld.shell.configs import is_preset, settings_for
 from lightning_vrld.shell.folder import CURE, holds_work
 
 log = logging.getLogger(__name__)
@@ -61,8 +60,7 @@ class ScanCommand(Command):
 
     def layer(self, path: Path) -> dict[str, Any]:
         """Return the settings of a config file, or of a preset in the run's own format."""
-        is_preset = path.resolve().parent == bundled("configs").resolve()
-        return super().layer(path) | (self._former.get(path.name, {}) if is_preset else {})
+        return super().layer(path) | (self._former.get(path.name, {}) if is_preset(path) else {})
 
     def inherited_settings(self) -> dict[str, Any]:
         """Pass on the settings of a run that was begun under other defaults, but not its layout."""

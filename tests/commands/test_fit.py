@@ -1,3 +1,7 @@
+import os
+from pathlib import Path
+
+import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -5,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from lightning_vrld import PosteriorSamplingModule, load_prior
 from lightning_vrld.cli import main
 from tests.builders import TINY, write_fastmri
+from tests.prior_files import write_paper, write_pipeline
 
 
 def test_fit_logs_and_its_checkpoint_alone_serves_predict(people, predict):
@@ -89,3 +94,59 @@ def test_a_prior_that_is_taught_one_orientation_may_not_claim_all(refusal):
 )
 def test_options_of_variation_that_make_no_sense_are_refused(refusal, option, cure):
     assert cure in refusal(*TINY, option)
+
+
+@pytest.mark.parametrize("start", ["fastmri_brain.pth", "xray", "mri"])
+def test_fine_tuning_starts_as_the_prior_that_it_is_given_whatever_the_preset(people, start):
+    write_paper(widths=(32, 64), attention=())
+    fit = ["fit", "--config=score_fine_tune.yaml", f"--model.start={start}", "--output=fit"]
+    fit += [f"--data.path={people}", "--data.image_size=32", "--data.crop_size=16"]
+    fit += ["--trainer.max_steps=2", f"--data.made_up_phase={start == 'mri'}"]
+    assert main([*fit, "--model.learning_rate=1e-5"]) == 0
+    before, after = load_prior(start), load_prior("fit")
+    assert after.spec == before.spec
+    x = torch.randn(1, before.channels, 16, 16)
+    change = (after(x, 0.3) - before(x, 0.3)).norm() / (before(x, 0.3) - x).norm()
+    assert after.digest() != before.digest()
+    assert change < 0.02
+
+
+def test_a_start_wins_over_a_presets_network_but_not_over_the_users(refusal):
+    write_paper(widths=(32, 64), attention=())
+    start = "--model.start=fastmri_brain.pth"
+    assert "another architecture" in refusal(*TINY, "--model.network.widths=[32,32]", start)
+    plain = [option for option in TINY if "widths" not in option]
+    assert main([*plain, start, "--trainer.max_steps=1", "--output=fit"]) == 0
+    assert load_prior("fit").spec.widths == [32, 64]
+    write_pipeline()
+    assert "only its authors' code can train it" in refusal(*plain, "--model.start=pipeline")
+    np.save("a.npy", np.eye(32))
+    assert "data.made_up_phase true" in refusal(*plain, "--model.start=mri", "--data.path=a.npy")
+
+
+def test_a_large_presets_run_of_format_1_keeps_its_network():
+    fit = ["fit", "--config=score_fastmri.yaml", *TINY[2:], "--data.workers=0", "--output=fit"]
+    fit += ["--model.network.groups=4", "--model.network.attention_levels=[]"]
+    assert main([*fit, "--model.network.form=edm", "--trainer.max_steps=1"]) == 0
+    saved = Path("fit/config.yaml")
+    saved.write_text(saved.read_text().replace("    form: edm\n", ""))
+    assert main([*fit, "--trainer.max_steps=2"]) == 0
+    assert load_prior("fit").spec.form == "edm"
+
+
+def test_a_copied_folder_gives_the_originals_prior_whatever_its_files_times():
+    def times(*names):
+        for time, name in enumerate(names):
+            os.utime(f"fit/{name}", (time, time))
+
+    for temperature in (1, 1.3):
+        options = ("--trainer.max_steps=2", f"--model.network.temperature={temperature}")
+        assert main([*TINY, *options, "--output=fit"]) == 0
+    times("prior.safetensors", "checkpoints/last.ckpt")
+    assert load_prior("fit").temperature == 1.3
+    stale = Path("fit/prior.safetensors").read_bytes()
+    assert main([*TINY, "--trainer.max_steps=4", "--output=fit"]) == 0
+    Path("fit/prior.safetensors").write_bytes(stale)  # As if that run had been stopped.
+    times("checkpoints/last.ckpt", "prior.safetensors")
+    assert load_prior("fit").digest() == load_prior("fit/checkpoints/last.ckpt").digest()
+    assert load_prior("fit").digest() != load_prior("fit/prior.safetensors").digest()

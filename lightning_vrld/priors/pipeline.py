@@ -1,0 +1,208 @@
+"""A diffusers pipeline: a folder with an unconditional U-Net and its scheduler."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_vrld.errors import InputError, require
+from lightning_vrld.priors.learned import LearnedPrior
+from lightning_vrld.priors.states import read_weights, require_finite, require_scans
+
+PREDICTIONS = ("epsilon", "v_prediction", "sample")
+WEIGHTS = "diffusion_pytorch_model"
+
+
+class _Pipeline(LearnedPrior):
+    """No file says how images were scaled. They are taken to fill the range that it paints in."""
+
+    peak_quantile = 1.0
+
+    def __init__(self, unet: Any, span: tuple[float, float]) -> None:
+        super().__init__()
+        config = unet.config
+        self.unet, self.channels = unet, config.in_channels
+        self.span = span if self.channels == 1 else (0.0, 1.0)
+        self.multiple = 2 ** (len(config.block_out_channels) - 1)
+        sides = config.sample_size
+        self.side = max(sides) if isinstance(sides, list | tuple) else sides
+        kind = "images" if self.channels == 1 else "real and imaginary parts, with magnitudes"
+        low, high = self.span
+        self.assumed = (f"the prior was taken to expect {kind} from {low:g} to a peak of {high:g}",)
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """Past its last level, shrink the input to that level's noise. Below the first, hold it."""
+        known = sigma.clamp(*self.noise_range)
+        x = x * (known / sigma).clamp(max=1)
+        return x.lerp(self._within(x, known), (sigma / known).clamp(max=1).square())
+
+    def _within(self, x: Tensor, sigma: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _output(self, x: Tensor, level: Tensor) -> Tensor:
+        # Any further channels are a learned variance.
+        return self._padded(lambda x: self.unet(x, level.flatten()).sample, x)[:, : self.channels]
+
+    def _meaning(self) -> str:
+        """Name the settings that are not the defaults, which a later diffusers may add to."""
+        settings = ("act_fn", "center_input_sample", "flip_sin_to_cos", "freq_shift")
+        return repr([self.noise_range, *map(self.unet.config.get, settings)])
+
+
+class VariancePreserving(_Pipeline):
+    """A network that predicts the noise, v or the sample, at the steps of a beta schedule."""
+
+    steps: Tensor
+    log_sigmas: Tensor
+
+    def __init__(self, unet: Any, alphas_cumprod: Tensor, prediction: str) -> None:
+        super().__init__(unet, (-1.0, 1.0))
+        self.prediction = prediction
+        logs = ((1 / alphas_cumprod.double() - 1).log() / 2).float()
+        # A schedule may begin with no noise, stand still, or end with no signal.
+        usable = logs.isfinite() & (logs.diff(prepend=logs[:1] - 1) > 0)
+        self.register_buffer("steps", usable.nonzero()[:, 0].float())
+        self.register_buffer("log_sigmas", logs[usable])
+        self.noise_range = (float(logs[usable][0].exp()), float(logs[usable][-1].exp()))
+
+    def _step_of(self, sigma: Tensor) -> Tensor:
+        """Interpolate between the steps. Rounding would be off by a fifth at the lowest ones."""
+        logs, level = self.log_sigmas, sigma.log().flatten().float()
+        above = torch.searchsorted(logs, level).clamp(1, len(logs) - 1)
+        share = ((level - logs[above - 1]) / (logs[above] - logs[above - 1])).clamp(0, 1)
+        step = self.steps[above - 1].lerp(self.steps[above], share)
+        return step.round().long() if self.unet.config.time_embedding_type == "learned" else step
+
+    def _within(self, x: Tensor, sigma: Tensor) -> Tensor:
+        spread = (1 + sigma.square()).sqrt()
+        output = self._output(x / spread, self._step_of(sigma))
+        if self.prediction == "epsilon":
+            return x - sigma * output
+        return (x / spread - sigma * output) / spread if self.prediction != "sample" else output
+
+    def _meaning(self) -> str:
+        return f"{super()._meaning()} {self.prediction}"
+
+
+class VarianceExploding(_Pipeline):
+    """A network that is told sigma and predicts the score, of images on [0, 1]."""
+
+    def __init__(self, unet: Any, noise_range: tuple[float, float]) -> None:
+        super().__init__(unet, (0.0, 1.0))
+        self.noise_range = noise_range
+
+    def _within(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return x + sigma.square() * self._output(x, sigma)
+
+
+def load_pipeline(path: Path) -> LearnedPrior | None:
+    """Load a pipeline's folder, which may also be named by its `unet` or a file in either."""
+    folder = path if path.is_dir() else path.parent
+    if path.is_file() and not path.name.startswith((WEIGHTS, "model_index.", "config.json")):
+        return None
+    folder = folder.parent if folder.name == "unet" else folder
+    parts = _json(folder / "model_index.json")
+    # Early pipelines keep all of their files in one folder.
+    home = folder / "unet" if (folder / "unet").is_dir() else folder
+    config = _json(home / "config.json")
+    if not (parts or "_class_name" in config):
+        return None
+    _require_plain(folder, parts, config)
+    scheduler = _scheduler(folder)
+    unet, settings = _unet(home), scheduler.config
+    learns_variance = str(settings.get("variance_type")).startswith("learned")
+    channels, outputs = unet.config.in_channels, unet.config.out_channels
+    require(
+        outputs == channels * (1 + learns_variance) or outputs == channels,
+        f"{folder} gives {outputs} channels for {channels}, and its scheduler learns no variance. "
+        "Give the scheduler that it was trained with.",
+    )
+    if type(scheduler).__name__ == "ScoreSdeVeScheduler":
+        return VarianceExploding(unet, (settings.sigma_min, settings.sigma_max))
+    prediction = settings.get("prediction_type", "epsilon")
+    require(
+        hasattr(scheduler, "alphas_cumprod")
+        and prediction in PREDICTIONS
+        and settings.get("timestep_type") != "continuous"
+        and not settings.get("use_flow_sigmas"),
+        f"{folder} has a {type(scheduler).__name__} whose noise levels are not those of a beta "
+        f"schedule. Give a pipeline that predicts {', '.join(PREDICTIONS)} or, with a "
+        "ScoreSdeVeScheduler, the score.",
+    )
+    return VariancePreserving(unet, scheduler.alphas_cumprod, prediction)
+
+
+def _json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes())) if path.is_file() else {}
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Download it again.") from error
+
+
+def _require_plain(folder: Path, parts: dict[str, Any], config: dict[str, Any]) -> None:
+    present = {name for name, part in parts.items() if isinstance(part, list) and any(part)}
+    coders = [
+        name for name in ("vae", "vqvae", "movq") if name in present or (folder / name).exists()
+    ]
+    require(
+        not coders,
+        f"{folder} is a latent model, with a {''.join(coders[:1])}: it denoises codes and not "
+        "images. Give a pixel-space pipeline.",
+    )
+    require(config, f"{folder} has no unet/config.json. Give the whole folder of a U-Net pipeline.")
+    kind, channels = str(config.get("_class_name")), config.get("in_channels", 3)
+    is_conditional = (
+        "Condition" in kind
+        or any("encoder" in name for name in present)
+        or bool(config.get("num_class_embeds") or config.get("class_embed_type"))
+        or channels > config.get("out_channels", 3)  # An image is stacked on the input.
+    )
+    require_scans(folder, channels, is_conditional)
+    require(kind == "UNet2DModel", f"{folder} holds a {kind}. Give a pipeline with a UNet2DModel.")
+
+
+def _scheduler(folder: Path) -> Any:
+    import diffusers  # Seconds to import.
+
+    name = "scheduler_config.json"
+    config = _json(folder / "scheduler" / name) or _json(folder / name)
+    require(
+        config,
+        f"{folder} has no scheduler/{name}, so its noise levels are unknown. Save the one that it "
+        f"was trained with, as in DDPMScheduler().save_pretrained('{folder / 'scheduler'}').",
+    )
+    kind = str(config.get("_class_name"))
+    try:
+        built = getattr(diffusers, kind) if kind.endswith("Scheduler") else None
+        return built.from_config(config, return_unused_kwargs=False)  # type: ignore[union-attr]
+    except Exception as error:
+        raise InputError(
+            f"{folder} has a scheduler, {kind}, that diffusers cannot build ({error}). Replace it "
+            "with a DDPMScheduler of the same betas."
+        ) from error
+
+
+def _unet(home: Path) -> Any:
+    from diffusers import UNet2DModel
+
+    files = [*home.glob(f"{WEIGHTS}*.safetensors*"), *home.glob(f"{WEIGHTS}*.bin*")]
+    require(files, f"{home} has no {WEIGHTS}.safetensors. Download the whole pipeline.")
+    file = min(files, key=lambda file: (".bin" in file.suffixes, len(file.name)))
+    cure = "Download it again: a clone without Git LFS has only a pointer."
+    if file.suffix != ".json":  # The index of weights in several files.
+        require(read_weights(file), f"{file} is damaged. {cure}")
+    variant = [part for part in file.name.split(".") if part in ("fp16", "bf16", "ema", "non_ema")]
+    unet, report = UNet2DModel.from_pretrained(
+        home,
+        variant=variant[0] if variant else None,
+        use_safetensors=".safetensors" in file.suffixes,
+        local_files_only=True,
+        low_cpu_mem_usage=False,
+        output_loading_info=True,
+    )
+    odd = [*report["missing_keys"], *report["unexpected_keys"]]
+    require(not odd, f"{file} does not fit its config.json, as at {''.join(odd[:1])}. {cure}")
+    require_finite(unet, file)
+    return unet.float()
