@@ -1,12 +1,22 @@
-"""The command line: choose a command, and print each curable fault as one line."""
+"""The command line: choose a command, and print each fault as one line."""
 
 import importlib
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
-from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped, require, suggest
-from lightning_vrld.process import importing
+from lightning_vrld import tracebacks
+from lightning_vrld.errors import (
+    AGREED,
+    DivergenceError,
+    InputError,
+    RunFailed,
+    Stopped,
+    require,
+    suggest,
+)
+from lightning_vrld.process import HELPER, importing
 from lightning_vrld.shell.configs import presets
 from lightning_vrld.shell.listing import COMMANDS
 from lightning_vrld.shell.precheck import help_text, precheck
@@ -18,6 +28,7 @@ def main(arguments: Sequence[str]) -> int:
         print(_usage())
         return 0 if arguments else 2
     name, *rest = arguments
+    tracebacks.keep_in(Path())
     try:
         require(name in COMMANDS, f"'{name}' is not a command. {suggest(name, COMMANDS)}")
         module = f"lightning_vrld.commands.{name}"
@@ -30,25 +41,34 @@ def main(arguments: Sequence[str]) -> int:
             with importing():
                 command = getattr(importlib.import_module(module), name.title())
             command(rest).execute()
-    except InputError as error:
-        return _fail(error, 2)
-    except (DivergenceError, RunFailed) as error:
-        return _fail(error, 1)
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except OSError as error:
-        return _fail(f"{error}. Check the space and permissions, then run the command again.", 1)
-    except Stopped as stop:
-        return _fail(stop, stop.status)
-    except KeyboardInterrupt:
-        return _fail("Interrupted.", 130)
+    except (Exception, KeyboardInterrupt) as error:
+        # The first rank answers for those that it started. Lightning would kill it if they failed.
+        if HELPER in os.environ and (hasattr(error, AGREED) or isinstance(error, Stopped)):
+            return 0
+        message, status = _verdict(error)
+        print(f"error: {' '.join(message.split())}", file=sys.stderr)
+        return status
     return 0
 
 
-def _fail(error: object, status: int) -> int:
-    print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
-    return status
+def _verdict(error: BaseException) -> tuple[str, int]:
+    """Return what to say of a fault, and the exit status."""
+    match error:
+        case InputError():
+            return str(error), 2
+        case DivergenceError() | RunFailed():
+            return str(error), 1
+        case Stopped():
+            return str(error), error.status
+        case KeyboardInterrupt():
+            return "Interrupted.", 130
+        case OSError():
+            cure = "Check the space and permissions, then run the command again."
+            return f"{error}. {cure} {tracebacks.keep(error)}", 1
+    return tracebacks.unexpected(error), 1
 
 
 def _usage() -> str:

@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable
 
+AGREED = "is_on_every_rank"
+"""The attribute of a fault that all ranks raise together."""
+
 
 class InputError(ValueError):
     """A file or a setting is wrong. The message names it, and the cure."""
@@ -22,6 +25,9 @@ class Stopped(Exception):
     def __init__(self, signal: int) -> None:
         super().__init__("Stopped. Run the same command again to continue.")
         self.status = 128 + signal
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return Stopped, (self.status - 128,)
 
 
 def require(condition: object, message: str) -> None:

@@ -1,6 +1,8 @@
 """Where bundled files lie, and how to write a file so that it is whole or absent."""
 
+import errno
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,6 +30,20 @@ def atomic(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def can_lock(path: Path) -> bool:
+    """Say whether a file's system has locks, as some Lustre and NFS mounts have not."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with path.open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno in (errno.EAGAIN, errno.EACCES)  # Another process holds it.
+    return True
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,8 +1,15 @@
 """What the device at hand is good at."""
 
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 import torch
+
+from lightning_vrld.errors import require
+
+PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
+_SHORT = {"32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
@@ -12,12 +19,28 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
 
 
+def require_precision(precision: object, training: bool) -> None:
+    """Refuse a precision of Lightning's that training, or sampling, cannot run in."""
+    known = PRECISIONS + ("bf16-true", "64-true") * training
+    cure = "" if training else " Chains are float32. model.runtime.bfloat16 rounds the network."
+    require(
+        precision is None or _SHORT.get(str(precision), precision) in known,
+        f"trainer.precision {precision} is not supported. Choose from {', '.join(known)}.{cure}",
+    )
+
+
 def peak_memory_mb(device: torch.device) -> float:
     """Return the most memory so far: allocated on a GPU, or resident in this process on a CPU."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device) / 2**20
-    try:  # getrusage would also count the process that started this one.
-        status = Path("/proc/self/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) / 2**10
-    except (OSError, IndexError):
-        return 0.0
+    if sys.platform == "win32":
+        import psutil
+
+        return float(psutil.Process().memory_info().peak_wset) / 2**20
+    if sys.platform == "linux":  # Its getrusage would also count the process that started this one.
+        with suppress(OSError, IndexError):
+            return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    import resource
+
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit

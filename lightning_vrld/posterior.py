@@ -1,22 +1,25 @@
 """Sample the posterior of each slice, as a Lightning prediction."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from lightning_vrld.background import Background
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import DivergenceError, require, require_positive
 from lightning_vrld.evaluation.conformal import Calibration
 from lightning_vrld.evaluation.summary import SliceResult, summarise
-from lightning_vrld.hardware import peak_memory_mb
+from lightning_vrld.hardware import peak_memory_mb, require_precision
 from lightning_vrld.inverse import VERSION, Modality, Problem, Scan, Storage
-from lightning_vrld.methods.groups import Group, Snapshot, is_retry
+from lightning_vrld.methods.groups import Group, Snapshot, can_continue, is_retry
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
 from lightning_vrld.methods.plan import Plan
@@ -34,6 +37,7 @@ CHAINS = {1: 4, 2: 2}
 EXPLORERS = 4
 """The default number of chains where a wedge is missing, or the object is truncated."""
 RETRIED = "the chains diverged, and were run again with a smaller step"
+RESTARTED = "the chains were begun on another kind of device, and were started again"
 
 
 class ChainObserver(Callback):
@@ -144,6 +148,8 @@ class PosteriorSamplingModule(LightningModule):
         self.scratch: Path | None = None
         """Where measurements go with `runtime.measurements: disk`. Unset: the working folder."""
         self._denoisers: dict[torch.device, Denoiser] = {}
+        self._ahead: Background[Setting] = Background()
+        self._awaited: Task | None = None
 
     def holds_out(self, modality: Modality) -> bool:
         """Say whether scans of this kind check their own error bars."""
@@ -174,13 +180,18 @@ class PosteriorSamplingModule(LightningModule):
             self.calibration.check(self.fingerprint(data))
 
     def setup(self, stage: str) -> None:
-        """Check the data that the trainer was given."""
+        """Check the trainer's precision, and the data that it was given."""
+        require_precision(self.trainer.precision, training=False)
         if isinstance(data := getattr(self.trainer, "datamodule", None), ScanDataModule):
             self.check(data)
 
     def predict_step(self, batch: Task, batch_idx: int = 0) -> SliceResult | None:
         """Run a slice's chains and sum them up. Of ranks that share it, the first returns it."""
-        task, began = batch, time.perf_counter()
+        with self._plainly():
+            return self._reconstruct(batch)
+
+    def _reconstruct(self, task: Task) -> SliceResult | None:
+        began = time.perf_counter()
         setting, own = self._attempt(task)
         while True:
             # Even a rank that has failed joins in, or the others would wait for ever.
@@ -190,17 +201,17 @@ class PosteriorSamplingModule(LightningModule):
                 break
             # All of a slice's chains run again, so that it does not matter which rank had which.
             if any(share.wants_retry for share in shares) and not (own.failed or own.retry):
-                setting, own = self._attempt(task, retry=True)
+                setting, own = self._attempt(task, again=setting)
         if setting is None or task.member or any(share.failed for share in shares):
             return None
         scan, plan = setting.scan, setting.plan
-        with torch.autocast(self.device.type, enabled=False):
-            finding = setting.finding({n: x for share in shares for n, x in share.twins.items()})
+        finding = setting.finding({n: x for share in shares for n, x in share.twins.items()})
         if plan.checks and not finding:
             scan = replace(scan, flags=(*scan.flags, "unchecked"))
         done = {number: chain for share in shares for number, chain in share.chains.items()}
         images, residuals = zip(*(done[number] for number in range(plan.chains)), strict=True)
         remarks = self.network.remarks(images[0].shape) if self.method.uses_prior else ()
+        restarted = any(share.restarted for share in shares)
         facts = {
             "name": task.reader.name,
             "file": task.reader.path.name,
@@ -220,7 +231,7 @@ class PosteriorSamplingModule(LightningModule):
             self.save_samples,
             pairs=plan.pairs,
             version=self.version,
-            assumed=[*remarks, *plan.assumed, *[RETRIED] * own.retry],
+            assumed=[*remarks, *plan.assumed, *[RETRIED] * own.retry, *[RESTARTED] * restarted],
             finding=finding,
         )
 
@@ -237,48 +248,86 @@ class PosteriorSamplingModule(LightningModule):
         denoiser = self._denoisers[device]
         return pose(scan, self.network, denoiser, settings, device, self._storage(), method)
 
-    def _attempt(self, task: Task, retry: bool = False) -> tuple[Setting | None, Share]:
-        """Read a slice and run this rank's chains of it. Observers hear of any fault."""
+    def teardown(self, stage: str) -> None:
+        """Let go of a slice that was read ahead in vain."""
+        self._ahead.drop()
+        self._awaited = None
+
+    def _attempt(self, task: Task, again: Setting | None = None) -> tuple[Setting | None, Share]:
+        """Run this rank's chains of a slice, or run them `again`. Observers hear of any fault."""
         setting, share = None, Share(task.number)
         try:
-            saved = {n: s for o in self._observers() for n, s in o.on_slice_start(task).items()}
-            share.retry = retry or any(map(is_retry, saved.values()))
-            scan = task.scan(self._storage().host, self.version)
-            setting = self._sample(task, scan, saved, share)
+            found = {n: s for o in self._observers() for n, s in o.on_slice_start(task).items()}
+            saved = {n: own for n, own in found.items() if can_continue(own, self.device)}
+            share.restarted = len(saved) < len(found)
+            share.retry = bool(again) or any(map(is_retry, saved.values()))
+            setting = again or self._setting(task)
+            self._sample(task, setting, saved, share)
         except Exception as error:
             if not any([observer.on_slice_error(task, error) for observer in self._observers()]):  # noqa: C419
                 raise
             share.failed = True
         return setting, share
 
-    def _sample(
-        self, task: Task, scan: Scan, saved: Mapping[int, Snapshot], share: Share
-    ) -> Setting:
-        checks = self.holds_out(task.modality) and self.chains > 1
-        plan = Plan(self.method, self.chains, self.pairs, checks).suited(scan, self.explore)
-        numbers = range(task.member, plan.chains, task.team)
-        if "empty" in scan.flags:
-            share.chains = {number: (scan.output(scan.guess), 0.0) for number in numbers}
-            return Setting(scan, plan)
-        own = [*numbers, *(n for n in plan.twins if n % task.team == task.member)]
-        # Under --trainer.precision only the network may lose precision, and it sees to that itself.
-        with torch.autocast(self.device.type, enabled=False):
+    def _setting(self, task: Task) -> Setting:
+        """Take the slice that was read ahead, or else read it now. Then start on the next."""
+        try:
+            if task != self._awaited:
+                self._ahead.drop()
+            return self._ahead.finish() or self._read(task)
+        finally:
+            self._awaited = task.following if self.runtime.read_ahead else None
+            if self._awaited:
+                self._ahead.start(partial(self._read, self._awaited))
+
+    def _read(self, task: Task) -> Setting:
+        """Do all that comes before a slice's first step."""
+        with self._plainly():
+            scan = task.scan(self._storage().host, self.version)
+            checks = self.holds_out(task.modality) and self.chains > 1
+            plan = Plan(self.method, self.chains, self.pairs, checks).suited(scan, self.explore)
+            if "empty" in scan.flags:
+                return Setting(scan, plan)
             problem = self.pose(scan)
-            holdout = scan.holdout(problem) if plan.checks else None
-            setting, at_once = Setting(scan, plan, problem, holdout), self.runtime.chains_at_once
-            try:
-                for group in plan.run(problem, holdout, own, at_once, saved, share.retry):
-                    for observer in self._observers():
-                        observer.on_level(task, scan, problem, group)
-                    if group.is_done:
-                        share.add(setting, group)
-            except DivergenceError:
-                # If only the check has diverged, the image stands.
-                if len(share.chains) < len(numbers):
-                    if share.retry or plan.method.gentler(problem) is None:
-                        raise
-                    share.wants_retry = True
-        return setting
+            return Setting(scan, plan, problem, scan.holdout(problem) if plan.checks else None)
+
+    def _sample(
+        self, task: Task, setting: Setting, saved: Mapping[int, Snapshot], share: Share
+    ) -> None:
+        scan, plan, problem = setting.scan, setting.plan, setting.problem
+        numbers = range(task.member, plan.chains, task.team)
+        if problem is None:
+            share.chains = {number: (scan.output(scan.guess), 0.0) for number in numbers}
+            return
+        own = [*numbers, *(n for n in plan.twins if n % task.team == task.member)]
+        at_once = self.runtime.chains_at_once
+        try:
+            for group in plan.run(problem, setting.holdout, own, at_once, saved, share.retry):
+                for observer in self._observers():
+                    observer.on_level(task, scan, problem, group)
+                if group.is_done:
+                    share.add(setting, group)
+        except DivergenceError:
+            # If only the check has diverged, the image stands.
+            if len(share.chains) < len(numbers):
+                if share.retry or plan.method.gentler(problem) is None:
+                    raise
+                share.wants_retry = True
+
+    @contextmanager
+    def _plainly(self) -> Iterator[None]:
+        """Work in one way, in any thread and under any trainer.
+
+        Inference mode would block the gradient of `dps`. Under `trainer.precision` only the network
+        may lose precision, and it sees to that itself.
+        """
+        with (
+            torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext(),
+            torch.inference_mode(False),
+            torch.no_grad(),
+            torch.autocast(self.device.type, enabled=False),
+        ):
+            yield
 
     def _storage(self) -> Storage:
         place = self.runtime.measurements

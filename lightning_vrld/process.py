@@ -7,6 +7,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+HELPER = "LIGHTNING_VRLD_HELPER"
+"""Set in the environment of the ranks that the first one has started."""
+
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4
 
 

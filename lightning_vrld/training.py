@@ -10,7 +10,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
 from lightning_vrld.errors import DivergenceError, InputError, require, require_positive
-from lightning_vrld.hardware import has_fast_bfloat16
+from lightning_vrld.hardware import has_fast_bfloat16, require_precision
 from lightning_vrld.muon import Muon
 from lightning_vrld.priors import weights
 from lightning_vrld.priors.kinds import load_prior
@@ -92,6 +92,7 @@ class ScoreModule(LightningModule):
         self.sigmas = torch.logspace(
             math.log10(network.sigma_min), math.log10(network.sigma_max), levels
         )
+        self._steps: float = 1
         self._validation_losses: dict[int, Tensor] = {}
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
@@ -170,12 +171,15 @@ class ScoreModule(LightningModule):
             (kernels if inner else others).append(parameter)
         dtype = torch.bfloat16 if has_fast_bfloat16(self.device) else torch.float32
         optimizer = Muon(kernels, others, self.learning_rate, dtype)
-        steps = self.trainer.estimated_stepping_batches
-        require(0 < steps < math.inf, "Set trainer.max_steps: the learning rate is planned by it.")
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min(1, (step + 1) / (0.02 * steps)) * max(0, 1 - step / steps)
-        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _rate(self, step: int) -> float:
+        return min(1, (step + 1) / (0.02 * self._steps)) * max(0, 1 - step / self._steps)
+
+    def setup(self, stage: str) -> None:
+        """Check the trainer's precision."""
+        require_precision(self.trainer.precision, training=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Store the architecture, so that `predict` needs the checkpoint alone."""
@@ -183,9 +187,13 @@ class ScoreModule(LightningModule):
 
     def on_train_start(self) -> None:
         """Let this run's learning rate and length win over those in a checkpoint."""
+        # Asked any earlier, Lightning would start the workers before it had restored the step.
+        self._steps = self.trainer.estimated_stepping_batches
+        cure = "Set trainer.max_steps: the learning rate is planned by it."
+        require(0 < self._steps < math.inf, cure)
         for config in self.trainer.lr_scheduler_configs:
             schedule = config.scheduler
             assert isinstance(schedule, torch.optim.lr_scheduler.LambdaLR)
             schedule.base_lrs = [self.learning_rate] * len(schedule.base_lrs)
             for group in schedule.optimizer.param_groups:
-                group["lr"] = self.learning_rate * schedule.lr_lambdas[0](self.global_step)
+                group["lr"] = self.learning_rate * self._rate(self.global_step)

@@ -70,11 +70,12 @@ def predict():
 def refusal(capsys):
     """Run a command that must fail, and return its one line of error."""
 
-    def run(*arguments):
+    def run(*arguments, unexpected=False):
         capsys.readouterr()
         assert main([str(argument) for argument in arguments]) != 0
         last = capsys.readouterr().err.strip().splitlines()[-1]
         assert last.startswith("error: ")
+        assert ("Unexpected" in last) == unexpected, last  # A crash is no refusal.
         return last
 
     return run

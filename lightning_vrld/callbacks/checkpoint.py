@@ -18,12 +18,19 @@ class LastCheckpoint(Callback):
         self.path = path
         self.stop = stop
 
+    def on_train_batch_start(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        """Note the step."""
+        self._step_before = trainer.global_step
+
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         """Save and leave if any rank has been told to stop."""
-        if trainer.global_step == trainer.max_steps:
+        step = trainer.global_step
+        if step == self._step_before:  # Gradients that are being accumulated would be lost.
+            return
+        if step == trainer.max_steps:
             trainer.should_stop = True  # Has the last step validated, even in mid-epoch.
         # Agreeing costs a wait for the device, so it is not done at every step.
-        elif trainer.global_step % 5 == 0 and (signal := max(gather(self.stop.signal))):
+        elif step % 5 == 0 and (signal := max(gather(self.stop.signal))):
             self._save(trainer)
             raise Stopped(signal)
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from lightning.pytorch import LightningModule, Trainer
 from torch.utils.tensorboard import SummaryWriter
 
+from lightning_vrld.background import Background
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.evaluation.summary import SliceResult
@@ -32,6 +34,7 @@ class MonitorChains(ChainObserver):
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._behind: Background[None] = Background()
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open this rank's event file."""
@@ -54,9 +57,12 @@ class MonitorChains(ChainObserver):
             self.writer.add_scalar(f"chain_psnr/{tag}", psnr(image, scan.target), level)
         self.writer.flush()
 
-    @_optional()
     def on_slice_end(self, task: Task, result: SliceResult) -> None:
-        """Log a finished slice, with its number as the step."""
+        """Log a finished slice, with its number as the step, while the next is sampled."""
+        self._behind.start(partial(self._log, task, result))
+
+    @_optional()
+    def _log(self, task: Task, result: SliceResult) -> None:
         shown, step = panels(result.maps), task.number
         titles = ", ".join(panel.title for panel in shown)
         self.writer.add_image(f"reconstruction/{titles}", strip(shown), step, dataformats="HWC")
@@ -68,4 +74,5 @@ class MonitorChains(ChainObserver):
     @_optional()
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Close the event file."""
+        self._behind.finish()
         self.writer.close()

@@ -47,7 +47,8 @@ class StopRequest(Callback):
         receiver, self._sender = socket.socketpair()
         self._sender.setblocking(False)
         self._wakeup = signal.set_wakeup_fd(self._sender.fileno())
-        parent = os.getppid() if trainer.local_rank > 0 else None
+        is_child = trainer.local_rank > 0 or "TORCHELASTIC_RUN_ID" in os.environ
+        parent = os.getppid() if is_child else None
         threading.Thread(target=self._listen, args=(receiver, parent), daemon=True).start()
 
     def _take_signals(self, *_: Any) -> None:
@@ -69,7 +70,7 @@ class StopRequest(Callback):
                 if self.flag and not self.signal and self.flag.exists():
                     self.signal = signal.SIGTERM
                 if parent and os.getppid() != parent:
-                    os._exit(1)  # The first rank was killed, and its lock on the folder is gone.
+                    os._exit(1)  # Whoever started this rank was killed, and so was the job.
 
     def teardown(self, *_: Any, **__: Any) -> None:
         """Give the signals back."""

@@ -2,9 +2,13 @@
 
 import logging
 import signal
+from functools import partial
+from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_vrld import tracebacks
+from lightning_vrld.background import Background
 from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.datamodules.prediction import ScanDataModule
@@ -32,6 +36,7 @@ class ResultWriter(ChainObserver):
         self.fatal = ""
         self._in_a_row = 0
         self._last_assumed = ""
+        self._behind: Background[None] = Background()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Tell every rank which slices are done."""
@@ -43,30 +48,35 @@ class ResultWriter(ChainObserver):
             log.info("%d of %d slices are already done.", len(finished), len(data.tasks))
 
     def on_slice_end(self, task: Task, result: SliceResult) -> None:
-        """Write the figure first: a slice counts as done once its maps are stored."""
+        """Say what is odd about a slice, and have it written while the next is sampled."""
         for flag in result.row["flags"].split():
             log.warning("\nWarning: %s: %s.", task.label, WARNINGS[flag])
         if (assumed := result.row["assumed"]) and assumed != self._last_assumed:
             log.warning("\nNote: %s: %s.", task.label, assumed)
-        self._last_assumed = assumed
+        self._last_assumed, self._in_a_row = assumed, 0
+        self._behind.start(partial(self._write, task, result))
+
+    def _write(self, task: Task, result: SliceResult) -> None:
+        """Write the figure first: a slice counts as done once its maps are stored."""
         try:
             save_slice_figure(self.store.figure_path(task), result, task.label, task.baseline)
             self.store.save(task, result)
-            self._in_a_row = 0
             if self.module.trainer.is_global_zero:
                 self.store.assemble(task.reader.name)
-        except OSError as error:
+        except Exception as error:
             self.on_slice_error(task, error)
 
     def on_slice_error(self, task: Task, error: Exception) -> bool:
         """Note the failure. A fault of the disk, or of slice after slice, ends the run."""
         if isinstance(error, Stopped):
             return True
-        known = isinstance(error, InputError | DivergenceError | OSError)
-        reason = str(error) if known else repr(error)
+        if isinstance(error, InputError | DivergenceError | OSError):
+            reason = str(error)
+            tracebacks.keep(error)
+        else:
+            reason = tracebacks.unexpected(error)
         self.failures[task.label] = reason
         self._in_a_row += 1
-        log.debug("%s failed.", task.label, exc_info=error)
         if isinstance(error, OSError):
             self.fatal = f"Cannot write to {self.store.folder} ({error.strerror or error})."
         elif self._in_a_row >= FAILURES_IN_A_ROW:
@@ -77,12 +87,17 @@ class ResultWriter(ChainObserver):
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Learn how the other ranks fared. This hook runs even if there was nothing to do."""
+        self._behind.finish()
         reports = gather((self.failures, self.fatal, self.stop.signal))
         self.failures = {
             label: why for failures, _, _ in reports for label, why in failures.items()
         }
         self.fatal = max(fatal for _, fatal, _ in reports)
         self.stop.signal = self.stop.signal or max(number for _, _, number in reports)
+
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        """Keep the last slice."""
+        self._behind.drop()
 
     def raise_if_cut_short(self) -> None:
         """Raise if the run ended before it had tried every slice."""

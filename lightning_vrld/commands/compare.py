@@ -1,5 +1,6 @@
 """`compare`: run several methods on the same measurements, and tabulate them."""
 
+import itertools
 import json
 import logging
 import signal
@@ -8,11 +9,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from lightning_vrld import ranks
 from lightning_vrld.errors import RunFailed, Stopped
 from lightning_vrld.files import write_text
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.outputs import comparison
 from lightning_vrld.outputs.store import STATE, ResultStore
+from lightning_vrld.shell import launch
 from lightning_vrld.shell.configs import dump_config
 from lightning_vrld.shell.scan_command import ScanCommand
 from lightning_vrld.shell.variants import variants
@@ -26,6 +29,7 @@ class Compare(ScanCommand):
     name = "compare"
     products = ("methods", "table.csv", "table.md", "comparison.png", STATE)
     free = (*ScanCommand.free, "methods", "method_settings*")
+    starts_ranks = False  # Each method's `predict` starts its own.
 
     def execute(self) -> None:
         """Run the methods that are not yet done, and write the table and the figure."""
@@ -36,12 +40,25 @@ class Compare(ScanCommand):
             build_method(
                 model["method"], {k: float(v) for k, v in model.get("options", {}).items()}
             )
+        if self.is_idle:
+            return
+        if self.joined:
+            shared["trainer"] |= launch.alone_on(self.trainer.strategy.root_device)
+        folders = {label: self.output / "methods" / label for label in models}
+
+        def run(label: str) -> bool:
+            own = {"model": models[label], "output": str(folders[label])}
+            return self._predict(shared | own, folders[label])
+
         with self.claim_output():
-            stores = {}
-            for label, model in models.items():
-                folder = self.output / "methods" / label
-                if self._predict(shared | {"model": model, "output": str(folder)}, folder):
-                    stores[label] = ResultStore(folder, self.datamodule.tasks)
+            with ranks.in_step():  # Under a launcher, each rank takes whole methods.
+                done = ranks.divided(run, list(models))
+            stores = {
+                label: ResultStore(folders[label], self.datamodule.tasks)
+                for label in itertools.compress(models, done)
+            }
+            if not self.trainer.is_global_zero:
+                return
             if stores:
                 rows = comparison.write_tables(self.output, stores)
                 comparison.save_comparison(self.output / "comparison.png", stores)
@@ -62,7 +79,7 @@ class Compare(ScanCommand):
         log.info("Running %s.", folder.name)
         write_text(config, dump_config(settings))
         command = [sys.executable, "-m", "lightning_vrld", "predict", "--config", str(config)]
-        with subprocess.Popen(command) as child:
+        with subprocess.Popen(command, env=launch.unlaunched()) as child:
             usual = signal.signal(signal.SIGTERM, lambda *_: child.terminate())
             status = child.wait()
             signal.signal(signal.SIGTERM, usual)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from lightning_vrld import tracebacks
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.shell.folder import claim
 from lightning_vrld.shell.listing import COMMANDS
@@ -42,6 +43,7 @@ def run(arguments: Sequence[str]) -> None:
     require(not given.path or given.study == "image", "Only the image study takes --data.path.")
     require(given.chains is None or given.chains >= 10, "--chains must be at least 10.")
     output = Path(given.output or f"runs/{given.study}").expanduser()
+    tracebacks.keep_in(output)
     settings = {"quick": given.quick == "true", "seed": given.seed_everything}
     settings |= {"chains": given.chains}
     settings |= {"path": given.path} if given.path else {}

@@ -96,13 +96,16 @@ class Fit(Command):
             callbacks.append(TrainingProgress(refresh_rate=10))
         return super().instantiate_trainer(callbacks, **kwargs)
 
-    def execute(self) -> None:
-        """Train, continuing from the folder's checkpoint if it has one, and export the prior."""
+    def check_settings(self) -> None:
+        """See that the network claims no more than it is taught."""
         require(
             self.config.data.augment or not self.model.network.spec.any_orientation,
             "model.network.any_orientation needs data.augment, which teaches each orientation. "
             "Set both, or neither.",
         )
+
+    def execute(self) -> None:
+        """Train, continuing from the folder's checkpoint if it has one, and export the prior."""
         checkpoint = self.output / "checkpoints" / "last.ckpt"
         with self.claim_output():
             resume = checkpoint.exists() and not self.config.overwrite

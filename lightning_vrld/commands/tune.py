@@ -1,9 +1,12 @@
 """`tune`: search for a method's best options, on validation scans."""
 
 import logging
+from typing import Any
 
 import torch
 
+from lightning_vrld import ranks
+from lightning_vrld.data.tasks import share
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.files import write_text
 from lightning_vrld.methods.tuning import Objective, search
@@ -24,30 +27,37 @@ class Tune(ScanCommand):
     free = (*ScanCommand.free, "trials")
 
     def execute(self) -> None:
-        """Run the trials that are not yet done, and write the best one's config."""
+        """Run the trials that are not yet done, with the scans shared between ranks."""
         model, tasks = self.model, self.datamodule.tasks
         require_positive("--", trials=self.config.trials)
-        require(self.trainer.world_size == 1, "`tune` runs on one device. Set --trainer.devices 1.")
-        scans = [task.scan(version=model.version) for task in tasks]
-        scans = [scan for scan in scans if "empty" not in scan.flags]
-        require(
-            scans and all(scan.target is not None for scan in scans),
-            "data.path must hold scans with targets: images, or full k-space with data.mask set.",
-        )
+        if self.is_idle:
+            return
+        with ranks.in_step():
+            own = [task for task in share(tasks, *ranks.place()) if not task.member]
+            scans = [task.scan(version=model.version) for task in own]
+            scans = [scan for scan in scans if "empty" not in scan.flags]
+            targets = ranks.pooled([scan.target is not None for scan in scans])
+            require(
+                targets and all(targets),
+                "data.path must hold scans with targets: images, or full k-space with data.mask "
+                "set.",
+            )
         model.to(self.trainer.strategy.root_device)
-        with self.claim_output(), torch.no_grad():
+        with self.claim_output(), ranks.in_step(), torch.no_grad():
             chosen = (model.method_name, model.method, model.likelihood, model.chains)
             objective = Objective(*chosen, scans, model.pose, model.pairs)
             rows = search(
                 objective, self.output / "study.db", self.config.trials, self.config.seed_everything
             )
-            columns = list(dict.fromkeys(key for row in rows for key in row))
-            write_csv(self.output / "trials.csv", rows, columns)
-            scored = [row for row in rows if row["psnr"] is not None]
-            require(
-                scored, "Every trial diverged. Raise --trials, or lower the step in the config."
-            )
-            self._write_best(max(scored, key=lambda row: row["psnr"]))
+            if self.trainer.is_global_zero:
+                self._write(rows)
+
+    def _write(self, rows: list[dict[str, Any]]) -> None:
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        write_csv(self.output / "trials.csv", rows, columns)
+        scored = [row for row in rows if row["psnr"] is not None]
+        require(scored, "Every trial diverged. Raise --trials, or lower the step in the config.")
+        self._write_best(max(scored, key=lambda row: row["psnr"]))
 
     def _write_best(self, best: dict[str, float]) -> None:
         found = {name: value for name, value in best.items() if name.startswith("model.")}

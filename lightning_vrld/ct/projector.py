@@ -8,13 +8,12 @@ worked out on every pass, which needs almost no memory.
 import math
 from collections.abc import Iterator
 
-import numpy as np
-import scipy.sparse
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.ct.geometry import Geometry
+from lightning_vrld.ct.matrices import sampled_rays, stored_matrices
 from lightning_vrld.inverse import Operator
 from lightning_vrld.inverse.operator import Weight, take
 from lightning_vrld.sampling.contracts import Subset
@@ -38,24 +37,19 @@ class Projector(Operator):
         super().__init__((1, *geometry.shape), len(geometry.angles), device or torch.device("cpu"))
         self.geometry = geometry
         self.gains = gains
-        points, directions = geometry.rays()
-        major = directions.abs().argmax(-1, keepdim=True)
-        stride = directions / directions.gather(-1, major)
-        start = points - points.gather(-1, major) * stride
-        length = stride.norm(dim=-1, keepdim=True) * (
-            1 if gains is None else gains[..., None].cpu()
-        )
-        # For each ray: the (row, column) of its first sample, the stride, and a sample's weight.
-        self._rays = torch.cat([start, stride, length], -1).float().to(self.device)
+        rays = sampled_rays(geometry)
+        if gains is not None:
+            rays[..., 4] *= gains.cpu()
+        self._rays = rays.float().to(self.device)
+        self._gains = None if gains is None else gains.float().to(self.device)
         self._counts = torch.arange(max(geometry.shape), device=self.device, dtype=torch.float32)
         self._matrices: dict[Subset, tuple[Tensor, Tensor]] = {}
 
     def prepare(self, subsets: tuple[Subset, ...]) -> None:
         """Store a matrix and its transpose for each subset, if they fit the limit."""
         size = 32 * self.blocks * math.prod(self.shape) / self.geometry.spacing
-        if size <= STORAGE_LIMIT and tuple(self._matrices) != subsets:
-            self._matrices = {}
-            self._matrices = {subset: self._build(subset) for subset in subsets}
+        if size <= STORAGE_LIMIT:
+            self._matrices = stored_matrices(self.geometry, subsets, self.device)
 
     def batch_size(self) -> int:
         """Neighbouring views say nearly the same, so a few spread over the arc stand for all.
@@ -83,14 +77,15 @@ class Projector(Operator):
         if part in self._matrices:
             matrix = self._matrices[part][0]
             sums = (matrix @ x[:, 0])[None] if x.shape[1] == 1 else (matrix @ x).T
-            return sums.reshape(-1, len(part), self.geometry.detectors)
+            return self._gained(sums.reshape(-1, len(part), self.geometry.detectors), part)
         rays = take(self._rays, part, self.device).to(x.dtype)
         samples = F.grid_sample(self._planes(x), self._grid(rays), align_corners=False)
         return samples.sum(-1).view(-1, *rays.shape[:2]) * rays[..., 4]
 
     def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
         if part in self._matrices:
-            transpose, values = self._matrices[part][1], residual.flatten(1).T.contiguous()
+            transpose = self._matrices[part][1]
+            values = self._gained(residual, part).flatten(1).T.contiguous()
             if total.shape[1] == 1:
                 total[:, 0].addmv_(transpose, values[:, 0])
             else:
@@ -103,6 +98,9 @@ class Projector(Operator):
         planes += torch.ops.aten.grid_sampler_2d_backward(
             spread.expand(-1, -1, -1, grid.shape[2]), planes, grid, 0, 0, False, [True, False]
         )[0]
+
+    def _gained(self, sums: Tensor, part: Subset) -> Tensor:
+        return sums if self._gains is None else sums * take(self._gains, part, self.device)
 
     def _planes(self, x: Tensor) -> Tensor:
         """View (pixels, chains) as one image (1, chains, H, W)."""
@@ -118,38 +116,6 @@ class Projector(Operator):
             for i, side in ((1, self.shape[2]), (0, self.shape[1]))
         ]
         return torch.stack(axes, -1)[None]
-
-    def _build(self, subset: Subset) -> tuple[Tensor, Tensor]:
-        matrix = scipy.sparse.vstack([self._view_matrix(view) for view in subset], format="csr")
-        # Transposing twice also sorts each row's columns, as torch requires.
-        transpose = matrix.T.tocsr()
-        return self._to_torch(transpose.T.tocsr()), self._to_torch(transpose)
-
-    def _view_matrix(self, view: int) -> scipy.sparse.csr_array:
-        rays = self._rays[view].cpu().numpy()
-        height, width = self.shape[1:]
-        upright = (rays[:, 0:1] == 0) & (rays[:, 2:3] == 1)  # Sampled once in each row.
-        major = np.arange(max(height, width), dtype=np.int32)
-        start = np.where(upright, rays[:, 1:2], rays[:, 0:1])
-        minor = start + np.where(upright, rays[:, 3:4], rays[:, 2:3]) * major.astype(np.float32)
-        below = np.floor(minor)
-        weights = np.stack([1 - (minor - below), minor - below], 1) * rays[:, 4, None, None]
-        minor = np.stack([below, below + 1], 1).astype(np.int32)
-        rows, columns = (
-            np.where(upright[..., None], major, minor),
-            np.where(upright[..., None], minor, major),
-        )
-        inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width) & (weights != 0)
-        starts = np.concatenate([[0], inside.sum((1, 2)).cumsum()]).astype(np.int32)
-        entries = (weights[inside], (rows * width + columns)[inside], starts)
-        return scipy.sparse.csr_array(entries, shape=(len(rays), height * width))
-
-    def _to_torch(self, matrix: scipy.sparse.csr_array) -> Tensor:
-        starts, columns = (torch.from_numpy(a).int() for a in (matrix.indptr, matrix.indices))
-        values = torch.from_numpy(matrix.data)
-        return torch.sparse_csr_tensor(
-            starts, columns, values, matrix.shape, device=self.device, check_invariants=False
-        )
 
     def _stiffness_profile(self, batch_size: int) -> Weight:
         """Views overlap at low frequencies, so stiffness falls as 1 / frequency until they part.

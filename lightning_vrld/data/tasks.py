@@ -1,6 +1,7 @@
 """The slices of a run, and how ranks share them."""
 
-from dataclasses import dataclass, replace
+import itertools
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lightning_vrld.inverse import HOST, VERSION, Modality, Scan, Storage
@@ -12,7 +13,8 @@ class Task:
     """One slice to reconstruct, and this rank's part in it: every `team`-th chain from `member` on.
 
     `number` counts the slices of the run, and `index` those of the file. `together` means that all
-    ranks have just one task each, and must pool their chains after it.
+    ranks have just one task each, and must pool their chains after it. `following` is this rank's
+    next task, which can be read ahead.
     """
 
     number: int
@@ -22,6 +24,7 @@ class Task:
     member: int = 0
     team: int = 1
     together: bool = False
+    following: "Task | None" = field(default=None, compare=False, repr=False)
 
     @property
     def label(self) -> str:
@@ -42,7 +45,11 @@ class Task:
 def share(tasks: list[Task], rank: int, ranks: int) -> list[Task]:
     """Give each rank whole slices or, with fewer slices than ranks, some chains of one slice."""
     if len(tasks) >= ranks or not tasks:
-        return tasks[rank::ranks]
+        # Deal out files, then cut evenly, so that few files are read by more than one rank.
+        files = [list(own) for _, own in itertools.groupby(tasks, lambda task: task.reader)]
+        dealt = [task for first in range(ranks) for own in files[first::ranks] for task in own]
+        size, more = divmod(len(tasks), ranks)
+        return dealt[rank * size + min(rank, more) :][: size + (rank < more)]
     member, place = divmod(rank, len(tasks))
     team = len(range(place, ranks, len(tasks)))
     return [replace(tasks[place], member=member, team=team, together=True)]

@@ -14,6 +14,7 @@ from lightning_vrld.data.augment import random_crop
 from lightning_vrld.data.crops import Crops, Loader, Slices, WholeSlices
 from lightning_vrld.data.splits import odds_by_source, open_splits
 from lightning_vrld.data.variation import Variation
+from lightning_vrld.data.workers import SteadyLoader
 from lightning_vrld.errors import InputError, require, require_positive
 from lightning_vrld.mri.measured import complex_image
 from lightning_vrld.priors.scaling import to_prior_range
@@ -153,7 +154,7 @@ class TrainingDataModule(LightningDataModule):
         """Load this rank's crops."""
         assert self.trainer is not None
         numbers = CropNumbers(self.trainer, self.batch_size, self.steps_per_epoch)
-        return DataLoader(self.crops, self.batch_size, sampler=numbers, num_workers=self.workers)
+        return SteadyLoader(self.crops, self.batch_size, sampler=numbers, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[tuple[Tensor, int]]:
         """Load this rank's slices one at a time, since they differ in shape."""

@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Collection
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
+from lightning_vrld import ranks
 from lightning_vrld.ct.measured import MeasuredSinogram
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.ct.simulated import SimulatedCt
@@ -109,11 +110,13 @@ class ScanDataModule(LightningDataModule):
             Task(number, reader, index, self.modality)
             for number, (reader, index) in enumerate(itertools.islice(slices, max_slices))
         ]
-        for reader, tasks in itertools.groupby(self.tasks, lambda task: task.reader):
-            self.modality.expect(reader, [task.index for task in tasks])
-        self.checksums = {
-            task.label: self.modality.check(task.reader, task.index) for task in self.tasks
-        }
+        checked = self._expected(share(self.tasks, *ranks.place()))
+        sums = [
+            (task.number, task.label, self.modality.check(task.reader, task.index))
+            for task in checked
+            if not task.member
+        ]
+        self.checksums = {label: total for _, label, total in sorted(ranks.pooled(sums))}
         self.finished: Collection[int] = ()
         """The numbers of the tasks that an earlier run has done."""
 
@@ -131,8 +134,17 @@ class ScanDataModule(LightningDataModule):
         """Hand out this rank's tasks. `predict_step` reads each, so a fault costs one slice."""
         assert self.trainer is not None
         waiting = [task for task in self.tasks if task.number not in self.finished]
-        own = share(waiting, self.trainer.global_rank, self.trainer.world_size)
-        return DataLoader(own, batch_size=None)  # type: ignore[arg-type]
+        own = self._expected(share(waiting, self.trainer.global_rank, self.trainer.world_size))
+        linked = [
+            replace(task, following=then) for task, then in itertools.zip_longest(own, own[1:])
+        ]
+        return DataLoader(linked, batch_size=None)  # type: ignore[arg-type]
+
+    def _expected(self, tasks: list[Task]) -> list[Task]:
+        """Tell each file which of its slices this rank is about to read."""
+        for reader, own in itertools.groupby(tasks, lambda task: task.reader):
+            self.modality.expect(reader, [task.index for task in own])
+        return tasks
 
     def transfer_batch_to_device(self, batch: Task, device: Any, dataloader_idx: int) -> Task:
         """Leave a task as it is: it holds no tensors."""

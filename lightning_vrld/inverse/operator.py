@@ -72,8 +72,10 @@ class Operator(ABC):
             if y is None:
                 shape = (len(x), self.blocks, values.shape[-1])
                 y = (storage or Storage(self.device)).empty(shape, values.dtype)
-            for block, row in zip(part, values.unbind(1), strict=True):
-                y[:, block] = row
+            if rows := _as_slice(part):
+                y[:, rows] = values
+            else:
+                y[:, list(part)] = values.to(y.device)
         assert y is not None
         return y
 
@@ -198,9 +200,12 @@ def _far_apart(subsets: tuple[Subset, ...]) -> tuple[Subset, Subset]:
 
 def take(blocks: Tensor, part: Subset, device: torch.device) -> Tensor:
     """Bring some rows of `blocks` to the device, with no index tensor and, if possible, no copy."""
-    stride = part[1] - part[0] if len(part) > 1 else 1
-    if stride > 0 and part == tuple(range(part[0], part[-1] + 1, stride)):
-        rows = blocks[part[0] : part[-1] + 1 : stride]
-    else:
-        rows = torch.stack([blocks[block] for block in part])
+    cut = _as_slice(part)
+    rows = blocks[cut] if cut else torch.stack([blocks[block] for block in part])
     return rows.to(device, non_blocking=device.type == "cuda")
+
+
+def _as_slice(part: Subset) -> slice | None:
+    stride = part[1] - part[0] if len(part) > 1 else 1
+    is_even = stride > 0 and part == tuple(range(part[0], part[-1] + 1, stride))
+    return slice(part[0], part[-1] + 1, stride) if is_even else None

@@ -13,6 +13,7 @@ from lightning_vrld.sampling.estimators import Estimate
 from lightning_vrld.sampling.langevin import Chains
 from lightning_vrld.sampling.noise import chain_generators
 from lightning_vrld.sampling.watch import diverged, rms
+from lightning_vrld.seeding import generator
 
 Snapshot = dict[str, Tensor]
 """One chain's whole state, as named tensors on the host."""
@@ -66,6 +67,11 @@ class Group:
 def is_retry(snapshot: Snapshot) -> bool:
     """Say whether a snapshot is of a second attempt."""
     return bool(snapshot.get("retry", False))
+
+
+def can_continue(snapshot: Snapshot, device: torch.device) -> bool:
+    """Say whether a snapshot's noise can go on here. Each kind of device has its own generator."""
+    return snapshot["generator"].shape == generator(0, device=device).get_state().shape
 
 
 def run_groups(

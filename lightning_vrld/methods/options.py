@@ -60,12 +60,14 @@ class Runtime:
     """How the work is laid out. These options change results by rounding at most.
 
     Args:
-        bfloat16: Run the network in bfloat16. Unset: where that is faster. Chains stay float32.
+        bfloat16: Run the network in bfloat16. Unset: where that is faster, but not for a public
+            prior. Chains stay float32.
         compile: Compile the network, which takes a minute or more. It may pay on a GPU.
         chains_at_once: The most chains that run side by side on a device.
         measurements: Keep data and coil maps on the `device`, or on the `host` or on `disk` and
             move only the blocks that are drawn.
         snapshot_seconds: The time between snapshots of running chains.
+        read_ahead: Read and pose the next slice while this one is sampled. Two are then in memory.
     """
 
     bfloat16: bool | None = None
@@ -73,6 +75,7 @@ class Runtime:
     chains_at_once: int = 8
     measurements: Literal["device", "host", "disk"] = "device"
     snapshot_seconds: float = 60.0
+    read_ahead: bool = True
 
     def __post_init__(self) -> None:
         require_positive(

@@ -33,8 +33,9 @@ def pose(
     share = -(-operator.blocks // operator.usual_subsets)
     usual = operator.batch_size() if method.fits_batch else share
     estimator = settings.build(operator.blocks, usual)
-    whole = settings.order == "spaced" or estimator.batch_size == operator.blocks
-    operator.prepare(partition(operator.blocks, estimator.batch_size if whole else 1))
+    # Random subsets never come twice, so nothing is worth storing for them.
+    recur = settings.order == "spaced" or estimator.batch_size == operator.blocks
+    operator.prepare(partition(operator.blocks, estimator.batch_size) if recur else ())
 
     origin = torch.tensor([-1.0 if channels == 1 else 0.0, 0.0][: operator.shape[0]])
     origin = origin.view(-1, 1, 1).to(device)

@@ -42,6 +42,8 @@ class Share:
     block_evaluations: int = 0
     retry: bool = False
     """Whether this is the second attempt, with a smaller step."""
+    restarted: bool = False
+    """Whether chains that another kind of device had begun were started again."""
     wants_retry: bool = False
     failed: bool = False
 

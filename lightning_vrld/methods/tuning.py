@@ -1,6 +1,7 @@
 """Search for the options that give a method its best PSNR, with Optuna."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from optuna.distributions import FloatDistribution
 from optuna.trial import TrialState
 from sqlalchemy import URL
 
+from lightning_vrld import ranks
 from lightning_vrld.errors import DivergenceError, require
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.inverse import Problem, Scan
@@ -30,7 +32,10 @@ BETA = "model.likelihood.beta"
 
 @dataclass(frozen=True)
 class Objective:
-    """The mean PSNR over scans of a method's chain mean, as a function of option values."""
+    """The mean PSNR over scans of a method's chain mean, as a function of option values.
+
+    Ranks that are in step each give their own scans.
+    """
 
     name: str
     method: Method
@@ -60,8 +65,9 @@ class Objective:
         stride = max(1, method.length // LOOKS) if method.stops_anywhere else method.length
         curves = [self._curve(method, likelihood, scan, stride) for scan in self.scans]
         best, best_level = -float("inf"), 0
-        for looks in zip(*curves, strict=True):  # Slices run in step, so all can stop together.
-            score, level = fmean(score for score, _ in looks), looks[0][1]
+        # Slices run in step, so all can stop together.
+        for level in (*range(stride, method.length, stride), method.length):
+            score = _mean_of_next(curves)
             if score > best:
                 best, best_level = score, level
             elif level >= best_level + PATIENCE * stride and level > method.settled():
@@ -70,13 +76,24 @@ class Objective:
 
     def _curve(
         self, method: Method, likelihood: LikelihoodSettings, scan: Scan, stride: int
-    ) -> Iterator[tuple[float, int]]:
+    ) -> Iterator[float]:
         assert scan.target is not None
         problem = self.pose(scan, likelihood)
         for group in run_groups(method, problem, range(self.chains), self.chains, pairs=self.pairs):
             if (level := group.chains.level) % stride == 0 or level == method.length:
                 mean = scan.images(problem, group.chains.position).mean(0).cpu()
-                yield psnr(mean, scan.target), level
+                yield psnr(mean, scan.target)
+
+
+def _mean_of_next(curves: Sequence[Iterator[float]]) -> float:
+    """Pool the next score of every rank's curves. If any has diverged, all ranks raise."""
+    try:
+        own = [next(curve) for curve in curves]
+    except DivergenceError:
+        own = [math.nan]
+    if math.isnan(mean := fmean(ranks.pooled(own))):
+        raise DivergenceError("The chains of a trial diverged.")
+    return mean
 
 
 def search(objective: Objective, storage: Path, trials: int, seed: int) -> list[dict[str, Any]]:
@@ -86,10 +103,7 @@ def search(objective: Objective, storage: Path, trials: int, seed: int) -> list[
     """
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     start, ranges = objective.space()
-    url = URL.create("sqlite", database=str(storage)).render_as_string()  # Quotes ? and %.
-    study = optuna.create_study(
-        storage=url, study_name="tune", direction="maximize", load_if_exists=True
-    )
+    study = _open_study(storage)
     for number in range(len(study.trials), trials):
         # A trial is stored only when it is over, and its proposal depends only on those before.
         # So a killed search goes on exactly as an unbroken one would.
@@ -104,6 +118,24 @@ def search(objective: Objective, storage: Path, trials: int, seed: int) -> list[
             log.info("Trial %d of %d: diverged with %s", number + 1, trials, values)
         study.add_trial(optuna.trial.create_trial(params=values, distributions=ranges, **outcome))
     return [{"trial": t.number, "psnr": t.value, **t.params, **t.user_attrs} for t in study.trials]
+
+
+def _open_study(storage: Path) -> optuna.Study:
+    """Open the stored study on the first rank, and a copy in memory on any other."""
+    is_first = ranks.place()[0] == 0
+    # The folder's lock keeps other runs out, and SQLite's own fail on some file systems.
+    options = {"uri": "true", "nolock": "1"}
+    url = URL.create("sqlite", database=storage.absolute().as_uri(), query=options)
+    study = optuna.create_study(
+        storage=url.render_as_string() if is_first else None,
+        study_name="tune",
+        direction="maximize",
+        load_if_exists=True,
+    )
+    done = ranks.pooled(study.trials)
+    if not is_first:
+        study.add_trials(done)
+    return study
 
 
 def _propose(study: optuna.Study, ranges: dict[str, Any], seed: int) -> dict[str, float]:

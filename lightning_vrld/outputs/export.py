@@ -14,6 +14,7 @@ import numpy as np
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.files import atomic
 from lightning_vrld.readers.dicom import Dicom
+from lightning_vrld.readers.hdf5 import open_hdf5
 from lightning_vrld.readers.nifti import Nifti
 from lightning_vrld.readers.reader import Array, Reader
 
@@ -49,7 +50,7 @@ def _by_series(results: Results) -> list[Results]:
 
 def _export(group: Results, folder: Path, name: str) -> None:
     paths, (task, *others) = [path for path, _ in group], [task for _, task in group]
-    with h5py.File(paths[0], "r") as file:
+    with open_hdf5(paths[0]) as file:
         keys, shape = [key for key in MAPS if key in file], file[MAPS[0]].shape[1:]
         version = int(file.attrs["format_version"])
         # With data.max_slices or data.sinogram.rows, only some slices are there.
@@ -72,7 +73,7 @@ def _export(group: Results, folder: Path, name: str) -> None:
         affine[:, 3] += affine[:, :3] @ [depths[0], *np.subtract(whole, shape) // 2]
         for key in keys:
             path = folder / f"{name}{series.suffix}_{key}.nii.gz"
-            with h5py.File(paths[0], "r") as file:
+            with open_hdf5(paths[0]) as file:
                 maps = _Planes(paths, key, shape) if others else file[key]
                 _write(path, maps, slices, affine, task.reader)
 
@@ -84,7 +85,7 @@ class _Planes:
         self.paths, self.key, self.shape = paths, key, (len(paths), *shape)
 
     def __getitem__(self, where: tuple[int]) -> Array:
-        with h5py.File(self.paths[where[0]], "r") as file:
+        with open_hdf5(self.paths[where[0]]) as file:
             return np.asarray(file[self.key][0])
 
 

@@ -18,6 +18,7 @@ from lightning_vrld.errors import require_known
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.evaluation.uncertainty import Image
 from lightning_vrld.files import atomic
+from lightning_vrld.readers.hdf5 import open_hdf5
 from lightning_vrld.readers.reader import naming_faults
 
 FORMAT_VERSION = 2
@@ -90,7 +91,7 @@ class ResultStore:
         if not path.exists():
             yield from ((task, self._load_slice(task)) for task in self._stored(name))
             return
-        with naming_faults(path), h5py.File(path, "r") as file:
+        with naming_faults(path), open_hdf5(path) as file:
             require_known(path, file.attrs["format_version"], FORMAT_VERSION)
             keys = [key for key in file if file[key].ndim == 3 or key == "deviations"]
             for place, task in enumerate(self.volumes[name]):

@@ -4,7 +4,7 @@ from typing import Any
 
 import h5py
 
-from lightning_vrld.readers.hdf5 import Hdf5
+from lightning_vrld.readers.hdf5 import Hdf5, open_hdf5
 from lightning_vrld.readers.reader import Array, Header
 from lightning_vrld.readers.slices import SinogramSlice
 from lightning_vrld.readers.stack import Stack
@@ -25,7 +25,7 @@ class DataExchange(Hdf5[SinogramSlice], Stack):
     format, dataset = "Data Exchange", "exchange/data"
 
     def _probe(self) -> Header:
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             data = self._data(file)
             first, second, detectors = data.shape
             slices, views = (first, second) if _rows_first(data) else (second, first)
@@ -33,7 +33,7 @@ class DataExchange(Hdf5[SinogramSlice], Stack):
 
     def _read(self, index: int) -> SinogramSlice:
         # With no cache, a row of an uncompressed chunk is read by itself.
-        with h5py.File(self.path, "r", rdcc_nbytes=0) as file:
+        with open_hdf5(self.path, rdcc_nbytes=0) as file:
             group = file["exchange"]
 
             def row(name: str) -> Array:

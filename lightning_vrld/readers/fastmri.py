@@ -10,7 +10,7 @@ from lightning_vrld.errors import require
 from lightning_vrld.readers import trajectories
 from lightning_vrld.readers.arrays import PAIRS
 from lightning_vrld.readers.axes import is_pairs
-from lightning_vrld.readers.hdf5 import Hdf5
+from lightning_vrld.readers.hdf5 import Hdf5, open_hdf5
 from lightning_vrld.readers.mrd_header import numbers
 from lightning_vrld.readers.reader import Array, Header
 from lightning_vrld.readers.slices import KspaceSlice
@@ -22,12 +22,12 @@ class FastMriImages(Hdf5[Array]):
     format, dataset = "fastMRI", "reconstruction_rss"
 
     def _probe(self) -> Header:
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             slices, height, width = self._data(file).shape
             return Header(slices, (height, width), _person(file))
 
     def _read(self, index: int) -> Array:
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             return self.finite(self._data(file)[index])
 
 
@@ -41,11 +41,11 @@ class FastMriKspace(Hdf5[KspaceSlice]):
         """Leave a file with a trajectory to the reader of any HDF5."""
         if not super().recognises(path, head):
             return False
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return "ismrmrd_header" in file or not any(map(trajectories.NAME.fullmatch, file))
 
     def _probe(self) -> Header:
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             kspace = self._data(file)
             shape = kspace.shape[: -1 if is_pairs(kspace) else None]
             require(
@@ -56,7 +56,7 @@ class FastMriKspace(Hdf5[KspaceSlice]):
             return Header(len(kspace), shape[1:], _person(file))
 
     def _read(self, index: int) -> KspaceSlice:
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             values, encoding = file["kspace"][index], _encoding(file)
             assumed = [PAIRS] * is_pairs(values)
             values = values[..., 0] + 1j * values[..., 1] if assumed else values
@@ -90,7 +90,7 @@ class FastMriKspace(Hdf5[KspaceSlice]):
 
     def affine(self, shape: tuple[float, ...]) -> Array:
         """Return the voxel size that the header gives. It holds no position."""
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             field = numbers(_encoding(file), "reconSpace/fieldOfView_mm", "z", "x", "y")
         steps = np.ones(3) if field is None else np.divide(field, (1, *shape))
         scaled: Array = super().affine(shape) * [*steps, 1]

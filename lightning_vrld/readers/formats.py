@@ -7,6 +7,7 @@ from typing import Any
 
 import h5py
 
+from lightning_vrld import ranks
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.readers import detect
 from lightning_vrld.readers.bart import Bart
@@ -24,7 +25,7 @@ from lightning_vrld.readers.nifti import Nifti
 from lightning_vrld.readers.npy import Npy
 from lightning_vrld.readers.picture import Picture
 from lightning_vrld.readers.projections import Pictures, Projections
-from lightning_vrld.readers.reader import Content, Reader, StrayFile, naming_faults, quietly
+from lightning_vrld.readers.reader import Content, Header, Reader, StrayFile, naming_faults, quietly
 from lightning_vrld.readers.siemens import Siemens
 from lightning_vrld.readers.tiff import Tiff, TiffSinogram
 from lightning_vrld.readers.trajectory_file import TrajectoryFile
@@ -66,10 +67,29 @@ def open_files(
     trajectory: str | None = None,
 ) -> list[Reader[Any]]:
     """Open each file of this content whose split is to be kept. Strays in folders are left."""
-    readers: list[Reader[Any]] = []
     cache = HeaderCache(roots)
     ours = {kind.__name__: kind for kind in FORMATS if content in kind.holds}
     given = TrajectoryFile.named(trajectory) if trajectory else None
+    opened: dict[Path, Reader[Any]] = {}
+
+    def entry(path: Path) -> str:
+        return cache.key(path, content, (axes, key, paired.get(path)))
+
+    def describe(file: tuple[Path, str, str | None]) -> tuple[str, Header] | None:
+        path, name, split = file
+        own = paired.get(path)
+        try:
+            with naming_faults(path), quietly():
+                known, header = cache.get(entry(path), ours)
+                is_bare = bool(key or own or "k" in (axes or ""))
+                kind = known or _reader_for(path, content, is_bare, trial)
+                opened[path] = kind(path, content, axes, header, name, split, key, own)
+        except StrayFile:
+            if path in roots:
+                raise
+            return None
+        return kind.__name__, opened[path].header
+
     with Trial() as trial:
         files = find(roots, lambda p: _wanted(p, content, trial), detect.FILES.get(content), mode)
         paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
@@ -77,24 +97,21 @@ def open_files(
         scans: dict[Path, tuple[Pictures, str]] = {}
         if content == "sinograms":
             scans, taken = gather([path for path, _, _ in files], roots, axes, trial)
-        for path, name, split in files:
-            if keep(split) and path in scans:
-                readers.append(Projections(*scans[path], split))
-            if not keep(split) or (taken and path.resolve() in taken):
-                continue
-            own = paired.get(path)
-            try:
-                with naming_faults(path), quietly():
-                    entry = cache.key(path, content, (axes, key, own))
-                    known, header = cache.get(entry, ours)
-                    is_bare = bool(key or own or "k" in (axes or ""))
-                    kind = known or _reader_for(path, content, is_bare, trial)
-                    readers.append(kind(path, content, axes, header, name, split, key, own))
-                cache.put(entry, readers[-1])
-            except StrayFile:
-                if path in roots:
-                    raise
-    cache.save()
+        files = [file for file in files if keep(file[2])]
+        whole = [file for file in files if not (taken and file[0].resolve() in taken)]
+        # Opening a file reads some of its data, so ranks tell each other what they found.
+        described = dict(zip(whole, ranks.divided(describe, whole), strict=True))
+
+    readers: list[Reader[Any]] = []
+    for path, name, split in files:
+        if path in scans:
+            readers.append(Projections(*scans[path], split))
+        elif found := described.get((path, name, split)):
+            how = (content, axes, found[1], name, split, key, paired.get(path))
+            readers.append(opened.get(path) or ours[found[0]](path, *how))
+            cache.put(entry(path), readers[-1])
+    if ranks.place()[0] == 0:
+        cache.save()
     where = ", ".join(map(str, roots))
     require(readers, f"data.path: {where} holds no {_in_words(content)}. {_PRESETS}")
     return readers

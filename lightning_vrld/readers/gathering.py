@@ -1,10 +1,12 @@
 """Find the scans that lie in many files, so that no part of one is opened as a scan itself."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import h5py
 
+from lightning_vrld.ranks import divided
 from lightning_vrld.readers.discovery import stem, unique
 from lightning_vrld.readers.folders import find_scans
 from lightning_vrld.readers.nexus import Nexus
@@ -19,7 +21,7 @@ def gather(
     """Return named scans of many pictures, by their first view, and all files that are parts."""
     scans = list(find_scans((path for path in paths if path not in roots), axes))
     parts = {path for scan in scans for path in (*scan.views, *scan.flats, *scan.darks)}
-    parts.update(*(_linked(path, trial) for path in paths if path not in parts))
+    parts.update(*divided(partial(_linked, trial=trial), [p for p in paths if p not in parts]))
     taken = {path.resolve() for path in parts}
     names = {path: stem(path) for path in paths if path.resolve() not in taken}
     for scan in scans:  # The views' own folder often has a name such as `tiffs`.

@@ -1,12 +1,23 @@
 """What formats inside HDF5 share."""
 
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import h5py
 
 from lightning_vrld.errors import require
+from lightning_vrld.files import can_lock
 from lightning_vrld.readers.reader import Reader, T
+
+
+def open_hdf5(path: Path, **options: Any) -> h5py.File:
+    """Open a file to read, even where the file system has no locks."""
+    try:
+        return h5py.File(path, "r", **options)
+    except OSError as error:
+        if "lock" not in str(error) or can_lock(path):
+            raise
+        return h5py.File(path, "r", locking=False, **options)
 
 
 class Hdf5(Reader[T]):
@@ -20,7 +31,7 @@ class Hdf5(Reader[T]):
         """Look for the dataset."""
         if not super().recognises(path, head):
             return False
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return cls.dataset in file
 
     def _data(self, file: h5py.File) -> h5py.Dataset:

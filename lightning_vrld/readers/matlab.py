@@ -14,6 +14,7 @@ import scipy.io
 
 from lightning_vrld.errors import require
 from lightning_vrld.readers.axes import long_axes, whole
+from lightning_vrld.readers.hdf5 import open_hdf5
 from lightning_vrld.readers.mat5 import count_values
 from lightning_vrld.readers.named import NamedArrays, is_numeric
 from lightning_vrld.readers.reader import MAX_VALUES, BoundedFile
@@ -30,7 +31,7 @@ class Matlab(NamedArrays):
 
     def _arrays(self) -> dict[str, Any]:
         if h5py.is_hdf5(self.path):  # MATLAB 7.3, which is read a slice at a time.
-            return _flattened(h5py.File(self.path, "r"))
+            return _flattened(open_hdf5(self.path))
         status = self.path.stat()
         return _read_whole(self.path.absolute(), status.st_size, status.st_ctime_ns)
 

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from lightning_vrld.errors import require
-from lightning_vrld.readers.hdf5 import Hdf5
+from lightning_vrld.readers.hdf5 import Hdf5, open_hdf5
 from lightning_vrld.readers.mrd_header import numbers, text
 from lightning_vrld.readers.raw.base import RawReader
 from lightning_vrld.readers.raw.readouts import (
@@ -59,7 +59,7 @@ class Ismrmrd(RawReader):
         """Look for such a group."""
         if not super().recognises(path, head):
             return False
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return bool(_groups(file))
 
     def _group(self, file: h5py.File) -> h5py.Group:
@@ -71,7 +71,7 @@ class Ismrmrd(RawReader):
         return file[chosen[0]]
 
     def _index(self) -> Readouts:
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             group, poses = self._group(file), {}
             header, data = fromstring(np.ravel(group["xml"][()])[0]), group["data"]
             require(
@@ -161,7 +161,7 @@ class Ismrmrd(RawReader):
 
     def _fetch(self, places: Array) -> Iterator[tuple[Array, Array]]:
         decode, order = _library().file.Acquisitions.from_numpy, np.argsort(places)
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             pieces = _pieces(self._group(file)["data"], places[order])
             records = [record for _, piece in pieces for record in piece]
         for place in np.argsort(order):

@@ -13,7 +13,7 @@ from lightning_vrld.errors import InputError, require
 from lightning_vrld.readers import trajectories
 from lightning_vrld.readers.arrays import BareArray
 from lightning_vrld.readers.axes import is_complex, is_pairs, long_axes, whole
-from lightning_vrld.readers.hdf5 import Hdf5
+from lightning_vrld.readers.hdf5 import Hdf5, open_hdf5
 from lightning_vrld.readers.reader import Array, StrayFile
 
 _NOT_KSPACE = re.compile(
@@ -103,12 +103,12 @@ class Hdf5Arrays(NamedArrays):
         """Look for a complex array."""
         if not super().recognises(path, head):
             return False
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return any(is_complex(dataset) for _, dataset in datasets(file))
 
     def _arrays(self) -> dict[str, Any]:
         # The file closes with the last of its datasets.
-        return dict(datasets(h5py.File(self.path, "r")))
+        return dict(datasets(open_hdf5(self.path)))
 
 
 def datasets(group: h5py.Group) -> Iterator[tuple[str, h5py.Dataset]]:

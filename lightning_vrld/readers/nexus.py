@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from lightning_vrld.errors import require
-from lightning_vrld.readers.hdf5 import Hdf5
+from lightning_vrld.readers.hdf5 import Hdf5, open_hdf5
 from lightning_vrld.readers.nexus_tree import Places, find_scan, linked_files, nx_class
 from lightning_vrld.readers.reader import MAX_SLICES, Array, Header
 from lightning_vrld.readers.slices import SinogramSlice
@@ -30,20 +30,20 @@ class Nexus(Stack):
         """Look for an entry. One in another file is not opened yet, so the suffix speaks for it."""
         if not super().recognises(path, head):
             return False
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             own = (n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink))
             return path.suffix in cls.suffixes or any(nx_class(file[n]) == "nxentry" for n in own)
 
     @staticmethod
     def linked(path: Path) -> set[Path]:
         """List the other files that hold parts of this one."""
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return linked_files(file)
 
     @cached_property
     def _described(self) -> tuple[Places, Array, dict[str, Any]]:
         """Where the frames are, the key of each, and the fields that all slices share."""
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             places = find_scan(file, self.path, self.key)
             count = len(file[places.frames])
             require(count <= MAX_SLICES, f"{self.path} has over {MAX_SLICES} frames. Split it.")
@@ -62,13 +62,13 @@ class Nexus(Stack):
     def _probe(self) -> Header:
         places, keys, _ = self._described
         require(VIEW in keys, f"{self.path} holds flats or darks, but no views. Give the scan.")
-        with h5py.File(self.path, "r") as file:
+        with open_hdf5(self.path) as file:
             _, *rows, detectors = file[places.frames].shape
         return Header(rows[0] if rows else 1, (int(np.sum(keys == VIEW)), detectors))
 
     def _read(self, index: int) -> SinogramSlice:
         places, keys, known = self._described
-        with h5py.File(self.path, "r", rdcc_nbytes=0) as file:
+        with open_hdf5(self.path, rdcc_nbytes=0) as file:
             data = file[places.frames]
             row = data[()] if data.ndim == 2 else self._hdf5_row(data, index)
         return self._corrected(*(row[keys == key] for key in (VIEW, FLAT, DARK)), **known)

@@ -4,6 +4,7 @@ import io
 import logging
 import math
 import operator
+import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
@@ -237,6 +238,9 @@ def naming_faults(path: Path) -> Iterator[None]:
 @contextmanager
 def quietly() -> Iterator[None]:
     """Hold back the libraries' remarks, so that a refusal is one line."""
+    if threading.current_thread() is not threading.main_thread():
+        yield  # Both switches are the whole process's, and would hide the sampler's warnings too.
+        return
     before = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:

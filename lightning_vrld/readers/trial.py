@@ -12,6 +12,8 @@ from pathlib import Path
 
 import h5py
 
+from lightning_vrld.readers.hdf5 import open_hdf5
+
 PATIENCE = 2.0
 """Seconds of processor time for one step. A slow disk takes none."""
 ROOM = 2**29
@@ -67,7 +69,7 @@ def _step(action: Callable[[], object], fatal: type[Exception] = MemoryError) ->
 def _walk(path: Path) -> None:
     signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE)
     # The reader will say why a file does not open, such as that it is locked.
-    with suppress(Exception), h5py.File(path, "r") as file:
+    with suppress(Exception), open_hdf5(path) as file:
         _step(partial(_visit, file, "/"))
         _step(partial(file.visit, lambda name: _step(partial(_visit, file, name))), Exception)
 

@@ -2,23 +2,22 @@
 
 import copy
 import json
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
-from datetime import timedelta
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
-import torch
 from jsonargparse import ArgumentError, Namespace
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from lightning_vrld.errors import InputError
+from lightning_vrld import ranks, tracebacks
+from lightning_vrld.errors import AGREED, InputError
+from lightning_vrld.hardware import require_precision
 from lightning_vrld.nesting import flatten
-from lightning_vrld.shell import console
+from lightning_vrld.shell import console, launch
 from lightning_vrld.shell.configs import is_preset, named_values, settings_for, split_configs
 from lightning_vrld.shell.folder import claim
 from lightning_vrld.shell.listing import own_options
@@ -49,6 +48,22 @@ def _parse(
         raise InputError(f"{source}{error}") from error
 
 
+def _first_cause(error: Exception) -> BaseException:
+    """Return a fault as a constructor raised it, before the parser wrapped it."""
+    cause: BaseException | None = error
+    while cause and not (isinstance(cause, InputError) or hasattr(cause, AGREED)):
+        cause = cause.__cause__
+    return cause or error
+
+
+@contextmanager
+def _naming_the_trainer() -> Iterator[None]:
+    try:
+        yield
+    except (MisconfigurationException, ValueError) as error:
+        raise InputError(f"trainer: {error}") from error
+
+
 class Command(LightningCLI):
     """Parses a command's arguments, and builds its module, its data and its trainer."""
 
@@ -59,6 +74,8 @@ class Command(LightningCLI):
     """What the command writes under `--output`."""
     free: Sequence[str]
     """Options that may change between a run and its continuation."""
+    starts_ranks: ClassVar[bool] = True
+    """Whether it starts a process for each device, if no launcher has."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
         console.configure()
@@ -87,6 +104,11 @@ class Command(LightningCLI):
     def output(self) -> Path:
         """The output folder."""
         return Path(self.config.output).expanduser()
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether this is a further rank that has not met the first, as Lightning is to do that."""
+        return not (self.joined or self.trainer.is_global_zero)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         """Add the options that belong to neither the module nor the data."""
@@ -121,36 +143,29 @@ class Command(LightningCLI):
         return {}
 
     def instantiate_classes(self) -> None:
-        """Build the classes, keeping the message of a refused setting as it was raised."""
-        try:
-            super().instantiate_classes()
-        except (ValueError, ArgumentError) as error:
-            cause: BaseException | None = error
-            while cause and not isinstance(cause, InputError):
-                cause = cause.__cause__
-            raise cause or error from None
+        """Bring the ranks together, so that they share the reading, and build the classes."""
+        tracebacks.keep_in(self.output)
+        require_precision(self.config.trainer.precision, training=self.name == "fit")
+        with _naming_the_trainer():
+            self.joined = launch.join(self.config.trainer, self.starts_ranks)
+        with ranks.in_step():
+            try:
+                self.config_init = self.parser.instantiate(self.config)
+            except (ValueError, ArgumentError) as error:
+                raise _first_cause(error) from None
+            self.model, self.datamodule = self.config_init.model, self.config_init.data
+            self.trainer = self.instantiate_trainer()
 
     def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
         """Build the trainer, logging to `tensorboard/` unless another logger is set."""
         given = self.config_init.trainer.callbacks or []
-        if self._runs_ddp():
-            # Ranks may wait hours for each other's last slice. A dead rank is noticed all the same.
-            kwargs["strategy"] = DDPStrategy(timeout=timedelta(days=7))
+        kwargs |= launch.layout(self.config_init.trainer)
         kwargs["callbacks"] = [*(given if isinstance(given, list) else [given]), *callbacks]
         if "logger" not in kwargs and self.config.trainer.logger in (None, True):
             logger = TensorBoardLogger(self.output / "tensorboard", "", "", default_hp_metric=False)
             kwargs["logger"] = logger
-        try:
+        with _naming_the_trainer():
             return super().instantiate_trainer(default_root_dir=self.output, **kwargs)
-        except (MisconfigurationException, ValueError) as error:
-            raise InputError(f"trainer: {error}") from error
-
-    def _runs_ddp(self) -> bool:
-        given, devices = self.config.trainer, self.config.trainer.devices
-        several = len(devices) > 1 if isinstance(devices, list) else devices not in (1, "1")
-        if devices in ("auto", -1, "-1"):
-            several = given.accelerator != "cpu" and torch.cuda.device_count() > 1
-        return given.strategy in (("ddp", "auto") if several or given.num_nodes > 1 else ("ddp",))
 
     def settings(self) -> dict[str, Any]:
         """Return the resolved settings as plain values."""
@@ -160,10 +175,17 @@ class Command(LightningCLI):
         del settings["overwrite"]  # Running a saved config again must not delete its results.
         return settings
 
-    def claim_output(self) -> AbstractContextManager[None]:
-        """Hold the output folder for the length of the run."""
-        if not self.trainer.is_global_zero:
-            return nullcontext()
+    @contextmanager
+    def claim_output(self) -> Iterator[None]:
+        """Hold the output folder for the length of the run. If the first rank cannot, all stop."""
+        with ExitStack() as held:
+            with ranks.in_step():
+                self.check_settings()
+                if self.trainer.is_global_zero:
+                    held.enter_context(self._claim())
+            yield
+
+    def _claim(self) -> AbstractContextManager[None]:
         return claim(
             self.output,
             self.settings(),
@@ -173,6 +195,9 @@ class Command(LightningCLI):
             overwrite=self.config.overwrite,
             check=self.check_earlier_run,
         )
+
+    def check_settings(self) -> None:
+        """Refuse settings that do not go together, before anything is written."""
 
     def check_earlier_run(self) -> None:
         """Refuse to continue the output folder's run, for any reason beyond changed settings."""

@@ -5,6 +5,10 @@ import sys
 import threading
 import warnings
 
+from lightning_vrld import tracebacks
+
+log = logging.getLogger("lightning_vrld")
+
 _LIBRARY_ADVICE = (
     # Lightning's advice on matters that the commands settle on purpose.
     ".*does not have many workers",
@@ -22,9 +26,8 @@ _LIBRARY_ADVICE = (
 
 
 def _on_thread_error(fault: threading.ExceptHookArgs) -> None:
-    # TensorBoard's writing thread hands a full disk on to the main thread, so once is enough.
-    if not isinstance(fault.exc_value, OSError):
-        threading.__excepthook__(fault)
+    if (error := fault.exc_value) is not None and not isinstance(error, SystemExit):
+        log.warning("\nWarning: a background thread failed. %s", tracebacks.unexpected(error))
 
 
 def configure() -> None:
@@ -36,6 +39,5 @@ def configure() -> None:
     for message in _LIBRARY_ADVICE:
         warnings.filterwarnings("ignore", message)
     threading.excepthook = _on_thread_error
-    log = logging.getLogger("lightning_vrld")
     log.setLevel(logging.INFO if getattr(rank_zero_only, "rank", 0) == 0 else logging.WARNING)
     log.handlers = [logging.StreamHandler(sys.stderr)]

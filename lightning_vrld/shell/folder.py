@@ -1,5 +1,6 @@
 """Claim an output folder, so that a run continues its own work and never spoils another's."""
 
+import logging
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,9 +10,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from lightning_vrld.errors import InputError, require
-from lightning_vrld.files import RUN_MARKER, write_text
+from lightning_vrld.files import RUN_MARKER, can_lock, write_text
 from lightning_vrld.nesting import changes, flatten
 from lightning_vrld.shell.configs import dump_config, read_config
+
+log = logging.getLogger(__name__)
 
 CURE = "Choose another --output, or add --overwrite true to start again."
 
@@ -49,12 +52,7 @@ def claim(
         )
     folder.mkdir(parents=True, exist_ok=True)
     marker.touch()
-    lock = FileLock(marker, timeout=0)
-    try:
-        lock.acquire()
-    except Timeout as error:
-        raise InputError(f"Another run is writing to {folder}. Choose another --output.") from error
-    try:
+    with _locked(marker):
         if overwrite:
             for name in products:
                 _remove(folder / name)
@@ -63,6 +61,23 @@ def claim(
             require(not changed, f"{folder} holds a run with other settings ({changed}). {CURE}")
         check()
         write_text(saved, dump_config(settings))
+        yield
+
+
+@contextmanager
+def _locked(marker: Path) -> Iterator[None]:
+    folder = marker.parent
+    if not can_lock(marker):
+        # A lock that is only a file would outlast a killed job, and refuse its continuation.
+        log.warning("Warning: %s has no file locks. Start only one run at a time there.", folder)
+        yield
+        return
+    lock = FileLock(marker, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout as error:
+        raise InputError(f"Another run is writing to {folder}. Choose another --output.") from error
+    try:
         yield
     finally:
         lock.release()

@@ -3,7 +3,6 @@
 import json
 import logging
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -85,8 +84,8 @@ class ScanCommand(Command):
         }
         return settings
 
-    def claim_output(self) -> AbstractContextManager[None]:
-        """Hold the output folder, if the model suits the data and no input lies in the way."""
+    def check_settings(self) -> None:
+        """See that the model suits the data, and that no input lies in the way."""
         self.model.check(self.datamodule)
         if self.model.version < VERSION:
             log.info(
@@ -100,7 +99,6 @@ class ScanCommand(Command):
             require(
                 not inside, f"The input {path} lies among the outputs. Choose another --output."
             )
-        return super().claim_output()
 
     def check_earlier_run(self) -> None:
         """Refuse to continue a run on other inputs, and record these."""

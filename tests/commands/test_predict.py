@@ -124,7 +124,7 @@ def test_one_failed_slice_does_not_lose_the_others(people, refusal, monkeypatch)
     command += ["--model.options.calls=3", "--data.max_slices=3"]
     with monkeypatch.context() as patch:
         patch.setattr(PosteriorSamplingModule, "_sample", faulty)
-        assert "1 of 3 slices failed. b, slice 0" in refusal(*command)
+        assert "1 of 3 slices failed. b, slice 0" in refusal(*command, unexpected=True)
     assert list(stored("out")) == ["a", "c"]
     assert main(command) == 0
     assert list(stored("out")) == ["a", "b", "c"]

@@ -2,13 +2,25 @@
 
 import itertools
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from lightning_vrld import PosteriorSamplingModule, ScanDataModule, load_prior
+from lightning_vrld import (
+    LikelihoodSettings,
+    NetworkSpec,
+    PosteriorSamplingModule,
+    ScanDataModule,
+    ScoreModule,
+    load_prior,
+)
+from lightning_vrld.callbacks.averaging import AverageWeights
 from lightning_vrld.cli import main
+from lightning_vrld.ct import model as ct_model
+from lightning_vrld.ct.geometry import half_circle
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.inverse.likelihood import GaussianLikelihood
 from lightning_vrld.methods.groups import run_groups
@@ -16,6 +28,7 @@ from lightning_vrld.methods.table import METHODS, build_method
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.trajectory import NonCartesian
+from lightning_vrld.sampling.subsets import partition
 from tests.builders import TINY, ellipse_image
 from tests.raw_files import exact_samples, radial, tasks_of, white
 
@@ -93,3 +106,61 @@ def test_fit_and_predict_on_cuda(predict):
         "mri.yaml", *gpu, "--model.options.calls=100", "--model.runtime.measurements=host"
     )
     assert summary["psnr"] > summary["baseline_psnr"] + 3
+
+
+class Launches(TorchDispatchMode):
+    """Counts the operations that a device would have to run. A view is none."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        self.count += not operation.is_view
+        return operation(*arguments, **options or {})
+
+
+def test_a_random_subset_of_views_costs_a_gpu_no_more_launches_for_being_larger(monkeypatch):
+    # The projector of GPUs, with their room for work.
+    monkeypatch.setattr(ct_model, "_shared_projector", Projector)
+    scan, counts = ScanDataModule("ct", None, 16, views=60).tasks[0].scan(), []
+    for size in (5, 30):
+        settings = LikelihoodSettings(order="random", batch_size=size)
+        problem = PosteriorSamplingModule(method="paper", likelihood=settings).pose(scan)
+        with Launches() as launches:
+            problem.likelihood.gradient(problem.guesses(2), problem.subset(0))
+        counts.append(launches.count)
+    assert counts[0] == counts[1]
+
+
+def test_slices_with_other_gains_share_their_matrices_and_keep_their_own_gains():
+    geometry, x, subsets = half_circle((12, 12), 6), torch.randn(2, 1, 12, 12), partition(6, 3)
+    plain, stored = Projector(geometry), []
+    plain.prepare(subsets)
+    for _ in range(2):
+        gains = torch.rand(6, geometry.detectors) + 0.5
+        stored.append(Projector(geometry, gains))
+        stored[-1].prepare(subsets)
+        y = Projector(geometry).forward(x) * gains
+        torch.testing.assert_close(stored[-1].forward(x), y)
+        torch.testing.assert_close(stored[-1].adjoint(y), plain.adjoint(y * gains))
+    assert stored[0]._matrices[subsets[0]][0] is stored[1]._matrices[subsets[0]][0]
+
+
+def test_the_average_follows_the_weights_to_their_device_and_never_reads_from_there():
+    module, average = ScoreModule(NetworkSpec(widths=[8])), AverageWeights(0.9)
+    average.setup(None, module, "fit")  # Lightning moves the module only after this hook.
+    average.on_fit_start(None, module.to(META))
+    for step in (1, 2):
+        average.on_train_batch_end(SimpleNamespace(global_step=step), module)
+    assert {weight.device for weight in average._average_model.parameters()} == {META}
+    assert average._average_model.n_averaged == 2
+
+
+def test_the_average_is_the_recurrence_of_its_rates():
+    module, average = ScoreModule(NetworkSpec(widths=[8])), AverageWeights(0.1)
+    average.setup(None, module, "fit")
+    for step, value in ((1, 4.0), (2, 6.0), (2, 99.0), (3, 1.0), (4, 3.0)):
+        module.network.unet.conv_out.bias.data.fill_(value)
+        average.on_train_batch_end(SimpleNamespace(global_step=step), module)
+    expected = ((4 / 20 + 6 * 19 / 20) * 2 / 21 + 19 / 21) * 0.1 + 3 * 0.9
+    found = average._average_model.module.network.unet.conv_out.bias[0]
+    assert float(found.detach()) == pytest.approx(expected)

@@ -17,7 +17,10 @@ from lightning_vrld.priors.scaling import in_sampled_units
 from tests.prior_files import WRITERS, write_inversebench, write_paper, write_pipeline
 
 SHORT = {"direct": {}, "fast": {"calls": 3}, "pula": {"calls": 2}, "pnp_dm": {"rounds": 1}}
-SHORT["paper"] = SHORT["dps"] = {"steps": 2, "sigma_max": 0.05}  # Two steps cannot come from higher.
+SHORT["paper"] = SHORT["dps"] = {
+    "steps": 2,
+    "sigma_max": 0.05,
+}  # Two steps cannot come from higher.
 
 
 @pytest.mark.parametrize("kind", WRITERS)

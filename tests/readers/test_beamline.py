@@ -137,6 +137,28 @@ def test_no_chunk_is_decompressed_twice_or_for_rows_that_were_not_asked_for(aske
     assert reads == Counter(np.unique(chunks[:, 20:23] if asked else chunks).tolist())
 
 
+def test_a_compressed_data_exchange_file_is_decompressed_once(monkeypatch):
+    views, flat, dark = frames()
+    with h5py.File("a.h5", "w") as file:
+        for name, values in {
+            "data": views,
+            "data_white": flat[None],
+            "data_dark": dark[None],
+        }.items():
+            chunks = (1, *values.shape[1:])
+            file.create_dataset(f"exchange/{name}", data=values, chunks=chunks, compression="gzip")
+    read, get = [], h5py.Dataset.__getitem__
+
+    def counting(data, where):
+        read.append(len(values := get(data, where)))
+        return values
+
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", counting)
+    for task in tasks_of("a.h5", arc=180):
+        task.scan()
+    assert sum(read) == len(views) + 2
+
+
 def test_no_picture_is_decoded_twice_and_only_the_strips_that_are_needed(monkeypatch):
     write_projections("in", 32, compression="zlib", rowsperstrip=4)
     strips, decode = Counter(), tifffile.TiffPage.decode.func

@@ -1,0 +1,82 @@
+"""Real processes that start at once: forks of a server that has done the imports."""
+
+import gc
+import multiprocessing
+import os
+import socket
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+import torch
+from diffusers import UNet2DModel  # noqa: F401
+
+from lightning_vrld.cli import main
+from lightning_vrld.commands import compare, fit, predict, tune  # noqa: F401
+from tests.builders import ROOT
+
+SERVER = multiprocessing.get_context("forkserver")
+SERVER.set_forkserver_preload([__name__])
+
+
+def _run(arguments, folder, environment, log, before):
+    gc.freeze()
+    os.setsid()
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    multiprocessing.set_start_method("fork", force=True)
+    torch.set_num_threads(1)
+    with Path(log).open("w") as file:
+        for stream in (1, 2):
+            os.dup2(file.fileno(), stream)
+    if before:
+        before()
+    sys.exit(main(arguments))
+
+
+class Job:
+    """A command on so many nodes, with the variables that torchrun gives each. 0: on its own."""
+
+    def __init__(self, arguments, nodes=0, before=None):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": probe.getsockname()[1]}
+        self.ranks, self.logs = [], [Path(f"rank{n}.log") for n in range(max(nodes, 1))]
+        with mock.patch.dict(os.environ, PYTHONPATH=str(ROOT)):
+            for rank, log in enumerate(self.logs):
+                told = {"RANK": rank, "GROUP_RANK": rank, "WORLD_SIZE": nodes, "LOCAL_RANK": 0}
+                told |= {"LOCAL_WORLD_SIZE": 1, "TORCHELASTIC_RUN_ID": "none", **meeting}
+                own = os.environ | {name: str(value) for name, value in told.items() if nodes}
+                how = (list(map(str, arguments)), Path.cwd(), own, log, before)
+                self.ranks.append(SERVER.Process(target=_run, args=how))
+                self.ranks[-1].start()
+
+    def printed(self):
+        return "".join(log.read_text() for log in self.logs if log.exists())
+
+    def wait_for(self, pattern):
+        deadline = time.monotonic() + 200
+        while not any(Path().glob(pattern)):
+            assert self.ranks[0].is_alive(), self.printed()
+            assert time.monotonic() < deadline
+            time.sleep(0.005)
+        return self
+
+    def signal(self, number):
+        """Signal every process of the job, as SLURM does."""
+        for rank in self.ranks:
+            os.killpg(rank.pid, number)
+        return self
+
+    def statuses(self):
+        for rank in self.ranks:
+            rank.join(200)
+        found = [rank.exitcode for rank in self.ranks]
+        for rank in self.ranks:
+            rank.kill()
+        return found
+
+    def finish(self):
+        assert not any(status != 0 for status in self.statuses()), self.printed()
