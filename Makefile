@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint options
+.PHONY: install demo test gpu lint options
 
 install: .venv/.installed
 
@@ -15,6 +15,11 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest
+
+gpu: install
+	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('error: torch sees no CUDA device.')"
+	status=0; $(BIN)/python -m pytest --numprocesses 0 tests/test_gpu.py || status=1; \
+	$(BIN)/python -m benchmarks gpu && exit $$status
 
 lint: install
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from lightning_vrld.shell import console
 PARTS = (
     *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),
     *("release", "versus", "priors", "measured", "large", "scaling", "table_mri", "table_ct"),
-    *("trajectories", "raw", "beamline", "holdout", "lesions"),
+    *("trajectories", "raw", "beamline", "holdout", "lesions", "pipeline", "cluster"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -22,9 +22,12 @@ parser.add_argument("--output", type=Path, default=Path("runs/benchmarks"))
 given = parser.parse_args()
 DIVIDED = (
     "beamline_",
+    "cluster_",
+    "gpu",
     "holdout_",
     "large_",
     "lesions_",
+    "pipeline_",
     "priors_",
     "raw_",
     "release_",

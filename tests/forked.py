@@ -6,7 +6,9 @@ import os
 import socket
 import sys
 import time
+from importlib.machinery import ModuleSpec
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import torch
@@ -28,6 +30,8 @@ def _run(arguments, folder, environment, log, before):
     os.environ.update(environment)
     multiprocessing.set_start_method("fork", force=True)
     torch.set_num_threads(1)
+    # Lightning starts further ranks by these.
+    sys.argv[1:], sys.modules["__main__"].__spec__ = arguments, ModuleSpec("lightning_vrld", None)
     with Path(log).open("w") as file:
         for stream in (1, 2):
             os.dup2(file.fileno(), stream)
@@ -80,3 +84,27 @@ class Job:
 
     def finish(self):
         assert not any(status != 0 for status in self.statuses()), self.printed()
+
+
+class Forked(Job):
+    """A command on its own, with as much of `subprocess.Popen` as the tests use."""
+
+    def __init__(self, *arguments):
+        super().__init__(arguments)
+        self.pid, self.kill = self.ranks[0].pid, self.ranks[0].kill
+        self.stderr = SimpleNamespace(read=self.printed)
+
+    @property
+    def returncode(self):
+        return self.ranks[0].exitcode
+
+    def poll(self):
+        return self.returncode
+
+    def send_signal(self, number):
+        os.kill(self.pid, number)
+
+    def communicate(self, timeout):
+        self.ranks[0].join(timeout)
+        assert self.returncode is not None, "It has hung."
+        return None, self.printed()

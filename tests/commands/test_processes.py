@@ -1,7 +1,6 @@
 """Real processes: several ranks, signals, and a full disk."""
 
 import json
-import os
 import resource
 import signal
 import socket
@@ -16,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from lightning_vrld.cli import main
 from tests.builders import TINY, finish, start, stored
+from tests.forked import Forked
 
 TWO = ("--trainer.accelerator=cpu", "--trainer.devices=2")
 
@@ -50,7 +50,7 @@ def assert_equals_an_unbroken_run(command, folder="out"):
 @pytest.mark.parametrize("slices", [5, 1])
 def test_two_ranks_give_one_ranks_result_and_print_no_warning(command, slices):
     command.append(f"--data.max_slices={slices}")
-    printed = finish(start(*command, *TWO, "--output=out"))
+    printed = finish(Forked(*command, *TWO, "--output=out"))
     assert "Warning" not in printed.replace("Warning: ", "", printed.count("\nWarning: "))
     assert_equals_an_unbroken_run(command)
 
@@ -84,7 +84,7 @@ def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(command):
         (signal.SIGTERM, "out/figures/b*.png", TWO),
     ]
     for number, pattern, ranks in moments:
-        process = start(*command, *ranks, "--output=out")
+        process = Forked(*command, *ranks, "--output=out")
         wait_for(pattern, process)
         process.send_signal(number)
         process.communicate(timeout=60)
@@ -96,7 +96,7 @@ def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(command):
 
 def test_a_busy_folder_is_refused_and_a_dead_rank_ends_the_job(command, refusal):
     command += ["--model.options.calls=100000", "--output=out"]
-    process = start(*command, *TWO)
+    process = Forked(*command, *TWO)
     try:
         wait_for("out/.state/chains/1/*.safetensors", process)
         assert "Another run is writing" in refusal(*command)
@@ -126,7 +126,7 @@ def test_fit_stopped_and_killed_ends_as_an_unbroken_one(people):
         (signal.SIGKILL, "fit/checkpoints/*.ckpt"),
         (signal.SIGTERM, "fit/tensorboard/*{}*"),
     ):
-        process = start(*fit, "--output=fit", stdout=os.open(os.devnull, os.O_WRONLY))
+        process = Forked(*fit, "--output=fit")
         wait_for(pattern.format(f".{process.pid}."), process)
         time.sleep(0.3 * (number == signal.SIGTERM))
         process.send_signal(number)
@@ -142,7 +142,7 @@ def test_fit_stopped_and_killed_ends_as_an_unbroken_one(people):
 def test_validation_on_three_slices_has_one_mean_on_one_and_two_ranks(head):
     np.save("a.npy", np.stack([head(), head().T / 2, head() ** 2]))
     fit = [*TINY, "--data.path=a.npy", "--trainer.max_steps=1", "--model.learning_rate=1e-12"]
-    finish(start(*fit, *TWO, "--output=two"))
+    finish(Forked(*fit, *TWO, "--output=two"))
     assert main([*fit, "--output=one"]) == 0
     one, two = (
         EventAccumulator(f"{f}/tensorboard").Reload().Scalars("val/loss") for f in ("one", "two")

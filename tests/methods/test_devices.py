@@ -18,22 +18,20 @@ from lightning_vrld import (
     load_prior,
 )
 from lightning_vrld.callbacks.averaging import AverageWeights
-from lightning_vrld.cli import main
 from lightning_vrld.ct import model as ct_model
 from lightning_vrld.ct.geometry import half_circle
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.inverse.likelihood import GaussianLikelihood
 from lightning_vrld.methods.groups import run_groups
-from lightning_vrld.methods.table import METHODS, build_method
+from lightning_vrld.methods.table import build_method
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.trajectory import NonCartesian
 from lightning_vrld.sampling.subsets import partition
-from tests.builders import TINY, ellipse_image
+from tests.builders import ellipse_image
 from tests.raw_files import exact_samples, radial, tasks_of, white
 
 META = torch.device("meta")
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 def posed_on(scan, device):
@@ -79,33 +77,6 @@ def test_methods_run_on_the_meta_device_with_data_on_the_host(scan, name):
         META,
         (2, channels, 16, 16),
     )
-
-
-@needs_cuda
-@pytest.mark.parametrize("scan", ["mri", "radial", "ct"])
-def test_gradients_on_cuda_are_the_hosts(scan):
-    x = torch.randn(2, 1 + (scan == "radial"), 16, 16)
-    host, cuda = (posed_on(scan, d).likelihood.gradient(x.to(d), (0, 2)) for d in ("cpu", "cuda"))
-    assert (host - cuda.cpu()).norm() < 1e-3 * host.norm()
-
-
-@needs_cuda
-@pytest.mark.parametrize("name", METHODS)
-def test_every_method_runs_on_cuda(name):
-    method = build_method(name, {})
-    *_, last = itertools.islice(run_groups(method, posed_on("mri", "cuda"), range(2), 2), 3)
-    assert last.chains.position.is_cuda
-    assert last.chains.position.isfinite().all()
-
-
-@needs_cuda
-def test_fit_and_predict_on_cuda(predict):
-    gpu = ("--trainer.accelerator=gpu", "--trainer.devices=1")
-    assert main([*TINY, *gpu, "--trainer.max_steps=5", "--output=fit"]) == 0
-    summary = predict(
-        "mri.yaml", *gpu, "--model.options.calls=100", "--model.runtime.measurements=host"
-    )
-    assert summary["psnr"] > summary["baseline_psnr"] + 3
 
 
 class Launches(TorchDispatchMode):

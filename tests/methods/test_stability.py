@@ -24,8 +24,9 @@ from lightning_vrld.readers.embedded import embedded
 from lightning_vrld.readers.images import load_image
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.schedules import FastSchedule
-from tests.builders import ellipse_image, ellipse_sinogram, finish, rows, start, stored
+from tests.builders import ellipse_image, ellipse_sinogram, finish, rows, stored
 from tests.ct_files import TRUTH, exact, noisy, tasks_of
+from tests.forked import Forked
 
 EQUISPACED = ("--data.mask.kind=equispaced", "--data.mask.acceleration=4")
 estimators = st.sampled_from(["sgld", "ml_vrld", "sl_vrld", "full"])
@@ -195,7 +196,7 @@ def test_a_second_attempt_that_is_stopped_continues_as_one(misjudge, monkeypatch
 def test_ranks_that_share_a_slice_run_it_again_together():
     # Format 1's step is not measured, and diverges here.
     command = [*SMALL, "--model.version=1", "--model.chains=2", "--model.options.calls=40"]
-    finish(start(*command, "--trainer.accelerator=cpu", "--trainer.devices=2", "--output=out"))
+    finish(Forked(*command, "--trainer.accelerator=cpu", "--trainer.devices=2", "--output=out"))
     assert main([*command, "--output=alone"]) == 0
     assert "smaller step" in rows()[0]["assumed"]
     np.testing.assert_allclose(*(stored(f)["embedded_mri"] for f in ("out", "alone")), atol=0.2)

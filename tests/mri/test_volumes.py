@@ -12,7 +12,8 @@ from lightning_vrld import InputError, MaskSettings, PosteriorSamplingModule
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.readers import arrays
 from lightning_vrld.readers.raw import off_grid, on_grid
-from tests.builders import finish, start, stored
+from tests.builders import finish, stored
+from tests.forked import Forked
 from tests.raw_files import (
     Protocol,
     Readout,
@@ -222,7 +223,7 @@ def test_ranks_share_a_volume_and_its_nifti_is_whole(head, predict):
     )
     predict("kspace.yaml", *options)
     ranks = ("--trainer.devices=2", "--trainer.strategy=ddp", "--model.options.calls=10")
-    finish(start("predict", "--config=kspace.yaml", *options, *ranks, "--output=two"))
+    finish(Forked("predict", "--config=kspace.yaml", *options, *ranks, "--output=two"))
     np.testing.assert_allclose(stored("two")["a"], stored("out")["a"], atol=1e-3)
     exported = nibabel.load("two/nifti/a_reconstruction.nii.gz").get_fdata()
     np.testing.assert_array_equal(exported.T, stored("two")["a"])

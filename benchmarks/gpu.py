@@ -1,0 +1,84 @@
+"""A GPU beside the CPU of its machine. `make gpu` runs this, and it needs no data."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import LambdaCallback
+
+from benchmarks.common import milliseconds
+from lightning_vrld import (
+    NetworkSpec,
+    PosteriorSamplingModule,
+    ScanDataModule,
+    ScoreModule,
+    TrainingDataModule,
+    load_prior,
+)
+from lightning_vrld.callbacks.averaging import AverageWeights
+from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.priors.network import ScoreNetwork
+from lightning_vrld.priors.protocol import Prior
+from lightning_vrld.shell.configs import find_config, read_config
+
+Measure = Callable[[torch.device], tuple[float, str]]
+"""Returns seconds, and a remark."""
+
+
+def run(data: Path | None, output: Path, kind: str = "cuda") -> str:
+    """Time each job on the CPU and on the device. `gpu_cpu` tries this script without a GPU."""
+    cpu, device = torch.device("cpu"), torch.device(kind)
+    spec = NetworkSpec(**read_config(find_config("score_fastmri"))["model"]["network"])
+    papers = ScoreNetwork(spec).eval()
+    jobs: dict[str, Measure] = {
+        "A slice of `mri.yaml`": partial(_slice, "brain", ScanDataModule("mri", None, 256)),
+        "A slice of `ct.yaml`": partial(_slice, "xray", ScanDataModule("ct", None, 256)),
+        "A call of `brain`, 2 x 256 x 256": partial(_call, load_prior("brain"), None),
+        "A call of the paper's network, float32": partial(_call, papers, False),
+        "A call of the paper's network, bfloat16": partial(_call, papers, True),
+        "A step of `score.yaml`, float32": _step,
+    }
+    rows = []
+    for label, job in jobs.items():
+        (slow, first), (fast, second) = job(cpu), job(device)
+        rows.append([label, f"{slow:.3g}{first}", f"{fast:.3g}{second}", f"{slow / fast:.1f}"])
+    name = torch.cuda.get_device_name(device) if kind == "cuda" else kind
+    return markdown(["Job", "CPU, s", f"{name}, s", "Ratio"], rows)
+
+
+def _wait(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def _slice(prior: str, data: ScanDataModule, device: torch.device) -> tuple[float, str]:
+    model = PosteriorSamplingModule(prior).to(device)
+    model.predict_step(data.tasks[0])  # Kernels, plans and the step are found once.
+    result = model.predict_step(data.tasks[0])
+    assert result is not None
+    row = result.row
+    return row["seconds"], f" ({row['psnr']:.2f} dB, {row['peak_memory_mb']:.0f} MB)"
+
+
+def _call(prior: Prior, bfloat16: bool | None, device: torch.device) -> tuple[float, str]:
+    denoiser, x = prior.prepared(device, bfloat16, False), torch.randn(2, 1, 256, 256).to(device)
+    return milliseconds(lambda: (denoiser(x, 0.1), _wait(device)), rounds=3)[0] / 1000, ""
+
+
+@torch.enable_grad()
+def _step(device: torch.device) -> tuple[float, str]:
+    marks: list[float] = []
+
+    def mark(trainer: Trainer, module: LightningModule, *_: object) -> None:
+        if trainer.global_step in (10, 60):
+            marks.append(_wait(module.device))
+
+    callbacks = [AverageWeights(0.999), LambdaCallback(on_train_batch_end=mark)]
+    options = {"max_steps": 60, "limit_val_batches": 0, "callbacks": callbacks, "barebones": True}
+    trainer = Trainer(accelerator=device.type, devices=1, **options)
+    trainer.fit(ScoreModule(), datamodule=TrainingDataModule(cached_slices=1))
+    return (marks[1] - marks[0]) / 50, ""

@@ -1,0 +1,59 @@
+"""Priors beside the bundled ones: a diffusers pipeline through the loader, and a fine-tuned one."""
+
+from pathlib import Path
+from statistics import fmean
+
+from benchmarks.common import command, first_slices, module, summary_of, tuned_tv
+from benchmarks.pipeline_training import train
+from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.data.tasks import Task
+from lightning_vrld.evaluation.metrics import psnr
+from lightning_vrld.outputs.tables import markdown
+
+PEOPLE = 6
+MEASURED = ("brain_8coil_full.cfl", "head_1coil.mat", "abdomen_4coil.npy")
+HEADINGS = ["Scans", "Prior", "PSNR, dB", "`std` / error", "90% cover"]
+
+
+def run(data: Path | None, output: Path, *only: str) -> str:
+    """Run both, or `only` one of `diffusers` and `tuning`. Priors in `output` are used again."""
+    assert data is not None, "This part needs --data."
+    parts = {"diffusers": _diffusers, "tuning": _fine_tuning}
+    return markdown(HEADINGS, [row for part in only or parts for row in parts[part](data, output)])
+
+
+def _diffusers(data: Path, output: Path) -> list[list[str]]:
+    folder = output / "pipeline"
+    if not folder.exists():
+        train(data / "brain/train", folder)
+    priors = {"The pipeline": str(folder), "`brain`": "brain"}
+    simulated = first_slices(data / "brain/test", "mri", 256)[:PEOPLE]
+    rows = _rows("`brain/test`, 8x radial", simulated, priors)
+    rows.append([rows[0][0], "TV, tuned on each", f"{fmean(map(_tv, simulated)):.2f}", "", ""])
+    for name in MEASURED:
+        mask = MaskSettings("equispaced", 4)
+        tasks = ScanDataModule("kspace", str(data / "kspace" / name), mask=mask).tasks
+        rows += _rows(f"`{name}`, 4x", tasks, priors)
+    return rows
+
+
+def _fine_tuning(data: Path, output: Path) -> list[list[str]]:
+    folder, images = output / "fine_tuned", data / "body_mri"
+    command("fit", "--config=score_fine_tune.yaml", f"--data.path={images}", f"--output={folder}")
+    priors = {"`brain`": "brain", "`brain`, fine-tuned": str(folder)}
+    return _rows("`body_mri/test`, 8x radial", first_slices(images / "test", "mri", 256), priors)
+
+
+def _rows(label: str, tasks: list[Task], priors: dict[str, str]) -> list[list[str]]:
+    rows = []
+    for name, prior in priors.items():
+        own = summary_of(PosteriorSamplingModule(prior), tasks)
+        scores = [f"{own[key]:.2f}" for key in ("psnr", "spread_error")]
+        rows.append([label, name, *scores, f"{own['coverage_90']:.1%}"])
+    return [*rows, [label, "Zero-filled", f"{own['baseline_psnr']:.2f}", "", ""]]
+
+
+def _tv(task: Task) -> float:
+    scan = task.scan()
+    assert (target := scan.target) is not None
+    return psnr(tuned_tv(module("brain"), scan, lambda image: -psnr(image, target))[1], target)
