@@ -55,5 +55,6 @@ def _rows(label: str, tasks: list[Task], priors: dict[str, str]) -> list[list[st
 
 def _tv(task: Task) -> float:
     scan = task.scan()
-    assert (target := scan.target) is not None
+    target = scan.target
+    assert target is not None
     return psnr(tuned_tv(module("brain"), scan, lambda image: -psnr(image, target))[1], target)

@@ -44,6 +44,8 @@ class StopRequest(Callback):
             return
         self._restore = {number: signal.getsignal(number) for number in SIGNALS}
         self._take_signals()
+        # Lightning's handler runs for a while beside ours. It would exit with 0, and save nothing.
+        vars(trainer._signal_connector)["_sigterm_notifier_fn"] = lambda *_: None
         receiver, self._sender = socket.socketpair()
         self._sender.setblocking(False)
         self._wakeup = signal.set_wakeup_fd(self._sender.fileno())

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_vrld import ScoreModule
+from lightning_vrld import ScoreModule, TrainingDataModule
 from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.readers.reader import Reader
@@ -174,3 +174,14 @@ def test_compare_on_two_nodes_gives_each_a_method(people):
     direct, fast = csv.DictReader(Path("out/table.csv").read_text().splitlines())
     assert float(fast["psnr"]) > float(direct["psnr"]) + 3
     assert ["1 slice in" in log.read_text() for log in job.logs] == [True, True]
+
+
+def hold_the_loader():
+    loader = TrainingDataModule.train_dataloader
+    TrainingDataModule.train_dataloader = lambda self: hold(0, 0) or loader(self)
+
+
+def test_a_stop_that_comes_while_the_workers_start_is_no_success():
+    job = Job([*TINY, "--data.workers=2", "--output=fit"], before=hold_the_loader)
+    assert stopped(job, signal.SIGTERM) == [143], job.printed()
+    assert torch.load("fit/checkpoints/last.ckpt")["global_step"] == 5
