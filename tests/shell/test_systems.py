@@ -15,6 +15,7 @@ import psutil
 import pytest
 import torch
 from jsonargparse import Namespace
+from lightning import fabric
 from lightning.pytorch.accelerators import MPSAccelerator
 from packaging.requirements import Requirement
 
@@ -57,7 +58,8 @@ def trainer(**changes):
 
 
 def test_a_mac_runs_on_its_cpu(monkeypatch):
-    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    for accelerator in (MPSAccelerator, fabric.accelerators.MPSAccelerator):
+        monkeypatch.setattr(accelerator, "is_available", staticmethod(lambda: True))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert Predict(PREDICT[1:]).trainer.strategy.root_device.type == "cpu"
 
