@@ -78,7 +78,8 @@ def _step(device: torch.device) -> tuple[float, str]:
             marks.append(_wait(module.device))
 
     callbacks = [AverageWeights(0.999), LambdaCallback(on_train_batch_end=mark)]
-    options = {"max_steps": 60, "limit_val_batches": 0, "callbacks": callbacks, "barebones": True}
-    trainer = Trainer(accelerator=device.type, devices=1, **options)
+    options = {"max_steps": 60, "limit_val_batches": 0, "callbacks": callbacks, "logger": False}
+    options |= dict.fromkeys(("enable_checkpointing", "enable_progress_bar"), False)
+    trainer = Trainer(accelerator=device.type, devices=1, enable_model_summary=False, **options)
     trainer.fit(ScoreModule(), datamodule=TrainingDataModule(cached_slices=1))
     return (marks[1] - marks[0]) / 50, ""

@@ -1,12 +1,14 @@
 import gc
 import json
 import os
+import signal
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import settings
 
+from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.process import keep_freed_memory
 from lightning_vrld.readers.embedded import embedded
@@ -77,5 +79,22 @@ def refusal(capsys):
         assert last.startswith("error: ")
         assert ("Unexpected" in last) == unexpected, last  # A crash is no refusal.
         return last
+
+    return run
+
+
+@pytest.fixture
+def stop_at(monkeypatch):
+    """Run a `predict` that is told to stop at a level of its first slice."""
+    on_level = SnapshotChains.on_level
+
+    def run(level, *arguments):
+        def stopping(self, task, scan, problem, group):
+            self.stop.signal = signal.SIGTERM * (group.chains.level == level)
+            on_level(self, task, scan, problem, group)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(SnapshotChains, "on_level", stopping)
+            assert main(arguments) == 128 + signal.SIGTERM
 
     return run

@@ -1,7 +1,6 @@
 """What only a GPU can show. `make gpu` runs these."""
 
 import itertools
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 import torch
 
 from lightning_vrld import load_prior
-from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.methods.groups import run_groups
 from lightning_vrld.methods.table import METHODS, build_method
@@ -71,16 +69,8 @@ def test_a_public_prior_on_cuda_is_the_hosts(kind):
 
 
 @pytest.mark.parametrize("first", [ON_GPU, ("--trainer.accelerator=cpu",)])
-def test_a_stopped_run_ends_on_cuda_as_an_unbroken_one(first, monkeypatch):
-    on_level = SnapshotChains.on_level
-
-    def stopping(self, task, scan, problem, group):
-        self.stop.signal = signal.SIGTERM * (group.chains.level == 9)
-        on_level(self, task, scan, problem, group)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(SnapshotChains, "on_level", stopping)
-        assert main([*PREDICT, *first, "--output=out"]) == 143
+def test_a_stopped_run_ends_on_cuda_as_an_unbroken_one(first, stop_at):
+    stop_at(9, *PREDICT, *first, "--output=out")
     for folder in ("out", "unbroken"):
         assert main([*PREDICT, *ON_GPU, f"--output={folder}"]) == 0
     found, expected = (stored(folder)["embedded_ct"] for folder in ("out", "unbroken"))

@@ -1,6 +1,5 @@
 """The sampling module under a trainer: what it reads ahead, and what it goes on from."""
 
-import signal
 import threading
 from pathlib import Path
 
@@ -96,16 +95,8 @@ def test_a_slice_is_written_while_the_next_is_sampled(people, monkeypatch):
     assert list(stored("out")) == ["a", "b"]
 
 
-def test_chains_that_a_gpu_began_start_again_and_say_so(monkeypatch):
-    on_level = SnapshotChains.on_level
-
-    def stopping(self, task, scan, problem, group):
-        self.stop.signal = signal.SIGTERM * (group.chains.level == 4)
-        on_level(self, task, scan, problem, group)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(SnapshotChains, "on_level", stopping)
-        assert main([*PREDICT, "--output=out"]) == 143
+def test_chains_that_a_gpu_began_start_again_and_say_so(stop_at):
+    stop_at(4, *PREDICT, "--output=out")
     for path in Path("out/.state/chains/0").iterdir():
         philox = {"generator": torch.zeros(16, dtype=torch.uint8)}
         path.write_bytes(safetensors.torch.save(safetensors.torch.load(path.read_bytes()) | philox))

@@ -17,6 +17,7 @@ _LIBRARY_ADVICE = (
     ".*Checkpoint directory .* exists and is not empty",
     ".*resuming from a checkpoint that ended before the epoch ended",
     ".*Total length of .* across ranks is zero",
+    ".*The `srun` command is available on your system",
     ".*predict returned None if it was on purpose",
     r".*isinstance\(treespec, LeafSpec\)",
     # The CSR products that the projector uses are tested against dense ones.
