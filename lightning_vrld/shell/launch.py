@@ -1,5 +1,6 @@
 """Choose the devices of a command, and bring its ranks together before it reads any data."""
 
+import atexit
 import os
 from datetime import timedelta
 from typing import Any
@@ -64,7 +65,14 @@ def join(given: Namespace, launch: bool = True) -> bool:
         if not was_helper:
             del os.environ[HELPER]
     strategy.setup_environment()
+    atexit.register(_leave)
     return True
+
+
+def _leave() -> None:
+    """End gloo's threads. One that is still tidying up when Python exits aborts the process."""
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
 
 
 def alone_on(device: torch.device) -> dict[str, Any]:

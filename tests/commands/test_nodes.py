@@ -1,5 +1,6 @@
 """Jobs of several nodes, and the signals by which a scheduler ends them."""
 
+import atexit
 import csv
 import os
 import signal
@@ -15,6 +16,7 @@ from lightning_vrld import ScoreModule, TrainingDataModule
 from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.readers.reader import Reader
+from tests import forked
 from tests.builders import TINY, stored
 from tests.forked import Job
 
@@ -185,3 +187,20 @@ def test_a_stop_that_comes_while_the_workers_start_is_no_success():
     job = Job([*TINY, "--data.workers=2", "--output=fit"], before=hold_the_loader)
     assert stopped(job, signal.SIGTERM) == [143], job.printed()
     assert torch.load("fit/checkpoints/last.ckpt")["global_step"] == 5
+
+
+def watch_the_exit():
+    def to_the_end(arguments):
+        atexit.register(lambda: note("group", torch.distributed.is_initialized()))
+        status = main(arguments)
+        atexit._run_exitfuncs()  # A fork would leave without them.
+        return status
+
+    atexit._clear()
+    forked.main = to_the_end
+
+
+def test_ranks_end_their_group_before_python_ends_its_threads():
+    job = Job(["predict", *SMALL, "--data.max_slices=0"], 2, watch_the_exit)
+    assert job.statuses() == [2, 2]
+    assert noted("group") == [["False"], ["False"]]
