@@ -14,6 +14,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _IN_STEP = ContextVar("in_step", default=False)
+"""Whether the ranks are in step. That ends once all know of a fault, however it is then wrapped."""
 
 
 def gather(value: T) -> list[T]:
@@ -28,17 +29,20 @@ def gather(value: T) -> list[T]:
 @contextmanager
 def in_step() -> Iterator[None]:
     """Mark code that every rank runs. They may divide its work, and a fault on one stops all."""
-    outer = _IN_STEP.set(dist.is_available() and dist.is_initialized())
+    is_shared = dist.is_available() and dist.is_initialized()
+    outer = _IN_STEP.set(is_shared)
     try:
         yield
         _exchange(None)
     except Exception as fault:
-        if _IN_STEP.get() and not hasattr(fault, AGREED):
+        if _IN_STEP.get():
             # A traceback does not travel, but a note does.
             fault.add_note(f"On rank {dist.get_rank()}:\n{traceback.format_exc()}")
             with suppress(RuntimeError):  # The others are gone.
                 gather((None, fault))
-                setattr(fault, AGREED, True)
+                _IN_STEP.set(False)
+        if is_shared and not _IN_STEP.get():
+            setattr(fault, AGREED, True)
         raise
     finally:
         _IN_STEP.reset(outer)
@@ -68,6 +72,6 @@ def _exchange(value: T) -> list[T]:
     reports: list[tuple[T, Exception | None]] = gather((value, None))
     for _, fault in reports:
         if fault is not None:
-            setattr(fault, AGREED, True)
+            _IN_STEP.set(False)
             raise fault
     return [value for value, _ in reports]

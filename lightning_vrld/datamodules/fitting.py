@@ -128,7 +128,8 @@ class TrainingDataModule(LightningDataModule):
             )
         except InputError as error:
             hint = " To train a complex prior on images, add --data.made_up_phase true."
-            raise InputError(f"{error}{hint * from_kspace}") from error
+            # Another rank's fault arrives with the hint.
+            raise InputError(str(error).removesuffix(hint) + hint * from_kspace) from error
         self.slices = Slices(training, load, image_size, peak_quantile, cached_slices)
         self.slices.places = self.slices.places[:max_slices]
         variation = Variation(vary, made_up_phase, relative_phase, peak_quantile, real_share)

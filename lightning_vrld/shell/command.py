@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_vrld import ranks, tracebacks
-from lightning_vrld.errors import AGREED, InputError
+from lightning_vrld.errors import InputError
 from lightning_vrld.hardware import require_precision
 from lightning_vrld.nesting import flatten
 from lightning_vrld.shell import console, launch
@@ -51,7 +51,7 @@ def _parse(
 def _first_cause(error: Exception) -> BaseException:
     """Return a fault as a constructor raised it, before the parser wrapped it."""
     cause: BaseException | None = error
-    while cause and not (isinstance(cause, InputError) or hasattr(cause, AGREED)):
+    while cause and not isinstance(cause, InputError):
         cause = cause.__cause__
     return cause or error
 

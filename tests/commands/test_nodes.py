@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_vrld import ScoreModule, TrainingDataModule
+from lightning_vrld import ScoreModule, TrainingDataModule, ranks
 from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.readers.reader import Reader
 from tests import forked
-from tests.builders import TINY, stored
+from tests.builders import TINY, stored, write_fastmri
 from tests.forked import Job
 
 SMALL = ("--config=mri.yaml", "--data.coils=4", "--data.image_size=32")
@@ -204,3 +204,19 @@ def test_ranks_end_their_group_before_python_ends_its_threads():
     job = Job(["predict", *SMALL, "--data.max_slices=0"], 2, watch_the_exit)
     assert job.statuses() == [2, 2]
     assert noted("group") == [["False"], ["False"]]
+
+
+def watch_gathers():
+    gather = ranks.gather
+    ranks.gather = lambda value: note("gathers", 1) or gather(value)
+
+
+def test_ranks_stay_in_step_when_one_ranks_fault_is_reworded_on_its_way_out(head):
+    # A rank that gathered once more than another would wait for ever under NCCL.
+    write_fastmri("in/a.h5", [head()])
+    Path("in/b.h5").write_bytes(Path("in/a.h5").read_bytes()[:3000])
+    job = Job([*TINY, "--data.path=in", "--model.network.channels=2"], 2, watch_gathers)
+    assert job.statuses() == [2, 2]
+    first, second = noted("gathers")
+    assert first == second
+    assert [log.read_text().count("made_up_phase") for log in job.logs] == [1, 1]
