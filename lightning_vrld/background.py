@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
+K = TypeVar("K")
 
 
 class Background(Generic[T]):
@@ -30,3 +32,27 @@ class Background(Generic[T]):
         job, self._job = self._job, None
         if job:
             job.exception()
+
+
+class Ahead(Generic[K, T]):
+    """Works on items that are asked for in turn, each while the one before is in use."""
+
+    def __init__(self) -> None:
+        self._job: Background[T] = Background()
+        self._item: K | None = None
+
+    def take(self, work: Callable[[K], T], item: K, following: K | None) -> T:
+        """Return the work on an item, done by now or else here. Then start on the one following."""
+        try:
+            if item != self._item:
+                self.drop()
+            return self._job.finish() or work(item)
+        finally:
+            self._item = following
+            if following is not None:
+                self._job.start(partial(work, following))
+
+    def drop(self) -> None:
+        """Let go of any work that was done in vain."""
+        self._job.drop()
+        self._item = None

@@ -4,14 +4,13 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from lightning_vrld.background import Background
+from lightning_vrld.background import Ahead
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import DivergenceError, require, require_positive
@@ -148,8 +147,7 @@ class PosteriorSamplingModule(LightningModule):
         self.scratch: Path | None = None
         """Where measurements go with `runtime.measurements: disk`. Unset: the working folder."""
         self._denoisers: dict[torch.device, Denoiser] = {}
-        self._ahead: Background[Setting] = Background()
-        self._awaited: Task | None = None
+        self._ahead: Ahead[Task, Setting] = Ahead()
 
     def holds_out(self, modality: Modality) -> bool:
         """Say whether scans of this kind check their own error bars."""
@@ -210,7 +208,7 @@ class PosteriorSamplingModule(LightningModule):
             scan = replace(scan, flags=(*scan.flags, "unchecked"))
         done = {number: chain for share in shares for number, chain in share.chains.items()}
         images, residuals = zip(*(done[number] for number in range(plan.chains)), strict=True)
-        remarks = self.network.remarks(images[0].shape) if self.method.uses_prior else ()
+        remarks = self.network.remarks(images[0].shape) if own.network_evaluations else ()
         restarted = any(share.restarted for share in shares)
         facts = {
             "name": task.reader.name,
@@ -251,7 +249,6 @@ class PosteriorSamplingModule(LightningModule):
     def teardown(self, stage: str) -> None:
         """Let go of a slice that was read ahead in vain."""
         self._ahead.drop()
-        self._awaited = None
 
     def _attempt(self, task: Task, again: Setting | None = None) -> tuple[Setting | None, Share]:
         """Run this rank's chains of a slice, or run them `again`. Observers hear of any fault."""
@@ -261,24 +258,14 @@ class PosteriorSamplingModule(LightningModule):
             saved = {n: own for n, own in found.items() if can_continue(own, self.device)}
             share.restarted = len(saved) < len(found)
             share.retry = bool(again) or any(map(is_retry, saved.values()))
-            setting = again or self._setting(task)
+            following = task.following if self.runtime.read_ahead else None
+            setting = again or self._ahead.take(self._read, task, following)
             self._sample(task, setting, saved, share)
         except Exception as error:
             if not any([observer.on_slice_error(task, error) for observer in self._observers()]):  # noqa: C419
                 raise
             share.failed = True
         return setting, share
-
-    def _setting(self, task: Task) -> Setting:
-        """Take the slice that was read ahead, or else read it now. Then start on the next."""
-        try:
-            if task != self._awaited:
-                self._ahead.drop()
-            return self._ahead.finish() or self._read(task)
-        finally:
-            self._awaited = task.following if self.runtime.read_ahead else None
-            if self._awaited:
-                self._ahead.start(partial(self._read, self._awaited))
 
     def _read(self, task: Task) -> Setting:
         """Do all that comes before a slice's first step."""

@@ -3,10 +3,13 @@
 import ctypes
 import gc
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+SIGNALS = (signal.SIGTERM, signal.SIGINT)
+"""Those that ask a run to save and stop."""
 HELPER = "LIGHTNING_VRLD_HELPER"
 """Set in the environment of the ranks that the first one has started."""
 

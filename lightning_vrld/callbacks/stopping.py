@@ -10,7 +10,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-SIGNALS = (signal.SIGTERM, signal.SIGINT)
+from lightning_vrld.process import SIGNALS
 
 
 class StopRequest(Callback):

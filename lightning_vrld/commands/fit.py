@@ -22,8 +22,6 @@ from lightning_vrld.nesting import flatten
 from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.priors.weights import load_network, save_prior
 from lightning_vrld.shell.command import Command
-from lightning_vrld.shell.configs import read_config
-from lightning_vrld.shell.folder import holds_work
 from lightning_vrld.training import ScoreModule, load_start
 
 log = logging.getLogger(__name__)
@@ -70,10 +68,9 @@ class Fit(Command):
     def implied_settings(self) -> dict[str, Any]:
         """Build the network that the start fits into, and keep the form of a run under way."""
         network = {name: value for name, value in self._donor.items() if name in FIXED}
-        saved = self.output / "config.yaml"
-        if saved.is_file() and holds_work(self.output) and not self.config.overwrite:
+        if stored := self.stored_settings():
             # The large presets had the other form in format 1.
-            network["form"] = flatten(read_config(saved, "fit")).get("model.network.form", "edm")
+            network["form"] = flatten(stored).get("model.network.form", "edm")
         return {"model": {"network": network}} if network else {}
 
     def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:

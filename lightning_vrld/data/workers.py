@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 from torch.utils.data import DataLoader
 
-T = TypeVar("T")
+from lightning_vrld.process import SIGNALS
 
-STOPS = {signal.SIGTERM, signal.SIGINT}
+T = TypeVar("T")
 
 
 class SteadyLoader(DataLoader[T]):
@@ -32,7 +32,7 @@ def _blocked() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):  # Windows.
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOPS)
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
     try:
         yield
     finally:
@@ -42,11 +42,11 @@ def _blocked() -> Iterator[None]:
 def _steady(worker: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if hasattr(signal, "sigwaitinfo"):
-        signal.pthread_sigmask(signal.SIG_BLOCK, STOPS)
+        signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
         threading.Thread(target=_heed_the_parent, daemon=True).start()
     elif hasattr(os, "setpgid"):  # macOS does not tell who sent a signal. Leave the job's group.
         os.setpgid(0, 0)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOPS)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
 
 
 def _heed_the_parent() -> None:

@@ -21,7 +21,6 @@ class Direct(Method):
     """The zero-filled or FBP image."""
 
     samples, halved, length, is_baseline = False, None, 1, True
-    uses_prior = False
 
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
         """Return the guess."""
@@ -84,7 +83,7 @@ class TV(_Accelerated):
     A real image is also kept from falling below empty space.
     """
 
-    calls_per_step, uses_prior = 0, False
+    calls_per_step = 0
     reach: ClassVar = {"weight": 10}
 
     weight: float = 15.0

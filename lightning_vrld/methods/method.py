@@ -29,8 +29,6 @@ class Method(ABC):
     """The option that is halved when the method has diverged, if there is one."""
     samples: ClassVar[bool] = True
     """Whether chains differ. A point estimate runs one chain, and has no spread."""
-    uses_prior: ClassVar[bool] = True
-    """Whether it calls the denoiser."""
     is_baseline: ClassVar[bool] = False
     """Whether the method gives the plain guess, even where the scan has a better start."""
     full_batch: ClassVar[bool] = False

@@ -16,6 +16,8 @@ from lightning_vrld.sampling.contracts import Denoiser
 
 SIGMA_DATA = 0.5
 """The typical spread of an image on [-1, 1]."""
+HEAD = 64
+"""The most channels of an attention head."""
 
 _FORMS: dict[str, dict[str, str]] = {
     "edm": {},
@@ -170,4 +172,4 @@ def _build_unet(spec: NetworkSpec) -> Any:
 def _head(spec: NetworkSpec) -> int:
     """Return the channels of an attention head."""
     attending = [spec.widths[level] for level in (*spec.attention_levels, -1)]
-    return min(64, *(attending if spec.form == "paper" else spec.widths))
+    return min(HEAD, *(attending if spec.form == "paper" else spec.widths))

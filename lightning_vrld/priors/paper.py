@@ -10,11 +10,9 @@ from pathlib import Path
 
 from torch import Tensor
 
-from lightning_vrld.priors.network import NetworkSpec, ScoreNetwork
+from lightning_vrld.priors.network import HEAD, NetworkSpec, ScoreNetwork
 from lightning_vrld.priors.states import State, fill, find_state, require_scans
 
-HEAD = 64
-"""The channels of an attention head."""
 SIDE = 256
 
 _ENDS = {

@@ -1,6 +1,7 @@
 """A diffusers pipeline: a folder with an unconditional U-Net and its scheduler."""
 
 import json
+from abc import abstractmethod
 from pathlib import Path
 from typing import Any
 
@@ -38,15 +39,16 @@ class _Pipeline(LearnedPrior):
         x = x * (known / sigma).clamp(max=1)
         return x.lerp(self._within(x, known), (sigma / known).clamp(max=1).square())
 
+    @abstractmethod
     def _within(self, x: Tensor, sigma: Tensor) -> Tensor:
-        raise NotImplementedError
+        """Denoise at levels that the network knows."""
 
     def _output(self, x: Tensor, level: Tensor) -> Tensor:
         # Any further channels are a learned variance.
         return self._padded(lambda x: self.unet(x, level.flatten()).sample, x)[:, : self.channels]
 
     def _meaning(self) -> str:
-        """Name the settings that are not the defaults, which a later diffusers may add to."""
+        """Name a few settings, and not the whole config, which a later diffusers may add to."""
         settings = ("act_fn", "center_input_sample", "flip_sin_to_cos", "freq_shift")
         return repr([self.noise_range, *map(self.unet.config.get, settings)])
 
@@ -115,7 +117,7 @@ def load_pipeline(path: Path) -> LearnedPrior | None:
     learns_variance = str(settings.get("variance_type")).startswith("learned")
     channels, outputs = unet.config.in_channels, unet.config.out_channels
     require(
-        outputs == channels * (1 + learns_variance) or outputs == channels,
+        outputs in (channels, channels * (1 + learns_variance)),
         f"{folder} gives {outputs} channels for {channels}, and its scheduler learns no variance. "
         "Give the scheduler that it was trained with.",
     )

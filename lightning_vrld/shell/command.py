@@ -19,7 +19,7 @@ from lightning_vrld.hardware import require_precision
 from lightning_vrld.nesting import flatten
 from lightning_vrld.shell import console, launch
 from lightning_vrld.shell.configs import is_preset, named_values, settings_for, split_configs
-from lightning_vrld.shell.folder import claim
+from lightning_vrld.shell.folder import claim, holds_work
 from lightning_vrld.shell.listing import own_options
 
 
@@ -133,6 +133,12 @@ class Command(LightningCLI):
     def layer(self, path: Path) -> dict[str, Any]:
         """Return the settings of a config file or preset."""
         return settings_for(self.name, path)
+
+    def stored_settings(self) -> dict[str, Any]:
+        """Return the settings of the run that this one would continue, if there is one."""
+        saved = self.output / "config.yaml"
+        continues = not self.config.overwrite and saved.is_file() and holds_work(self.output)
+        return settings_for(self.name, saved) if continues else {}
 
     def implied_settings(self) -> dict[str, Any]:
         """Return what follows from the options. It wins over presets, but not over the user."""

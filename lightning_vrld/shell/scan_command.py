@@ -18,7 +18,7 @@ from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_json
 from lightning_vrld.posterior import PosteriorSamplingModule
 from lightning_vrld.shell.command import Command
-from lightning_vrld.shell.configs import is_preset, settings_for
+from lightning_vrld.shell.configs import is_preset
 from lightning_vrld.shell.folder import CURE, holds_work
 
 log = logging.getLogger(__name__)
@@ -63,10 +63,7 @@ class ScanCommand(Command):
 
     def inherited_settings(self) -> dict[str, Any]:
         """Pass on the settings of a run that was begun under other defaults, but not its layout."""
-        saved = self.output / "config.yaml"
-        if self.config.overwrite or not (saved.is_file() and holds_work(self.output)):
-            return {}
-        stored = settings_for(self.name, saved)
+        stored = self.stored_settings()
         if flatten(stored).get("model.version", VERSION) == VERSION:
             return {}
         return {key: value for key, value in stored.items() if key not in ("trainer", "output")}
