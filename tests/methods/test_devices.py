@@ -102,10 +102,17 @@ def test_a_random_subset_of_views_costs_a_gpu_no_more_launches_for_being_larger(
     assert counts[0] == counts[1]
 
 
-def test_slices_with_other_gains_share_their_matrices_and_keep_their_own_gains():
+ROUNDING = pytest.mark.xfail(
+    strict=True, reason="Stored and matrix-free adjoints differ by 1.5e-5 in float32, for 1e-5."
+)
+
+
+@pytest.mark.parametrize("is_stored", [True, pytest.param(False, marks=ROUNDING)])
+def test_slices_with_other_gains_share_their_matrices_and_keep_their_own_gains(is_stored):
     geometry, x, subsets = half_circle((12, 12), 6), torch.randn(2, 1, 12, 12), partition(6, 3)
     plain, stored = Projector(geometry), []
-    plain.prepare(subsets)
+    if is_stored:
+        plain.prepare(subsets)
     for _ in range(2):
         gains = torch.rand(6, geometry.detectors) + 0.5
         stored.append(Projector(geometry, gains))
