@@ -1,5 +1,6 @@
-"""Where bundled files lie, and how to write a file so that it is whole or absent."""
+"""Where bundled files lie, how to read text, and how to write a file whole or not at all."""
 
+import codecs
 import errno
 import os
 import sys
@@ -44,6 +45,21 @@ def can_lock(path: Path) -> bool:
         except OSError as error:
             return error.errno in (errno.EAGAIN, errno.EACCES)  # Another process holds it.
     return True
+
+
+def read_text(path: Path) -> tuple[str, bool]:
+    """Return a file's text, and whether its encoding is certain.
+
+    It is not in a Windows code page. That is taken as this machine's own, or else the Western one.
+    """
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return raw.decode("utf-16" if wide else "utf-8-sig"), True
+    except UnicodeDecodeError:
+        page = "mbcs" if sys.platform == "win32" else "cp1252"
+        rest = raw.removeprefix(codecs.BOM_UTF8)
+        return rest.decode("utf-16" if wide else page, "replace"), False
 
 
 def write_text(path: Path, text: str) -> None:

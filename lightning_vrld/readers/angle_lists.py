@@ -1,12 +1,12 @@
 """Lists of angles in text files, as they lie beside projections."""
 
-import codecs
 import re
 from pathlib import Path
 
 import numpy as np
 
 from lightning_vrld.errors import InputError, require
+from lightning_vrld.files import read_text
 from lightning_vrld.readers.reader import Array
 
 NAME = re.compile(r".*(angle|theta).*\.(txt|csv|dat)|.*\.(raw)?tlt", re.IGNORECASE)
@@ -17,12 +17,8 @@ _CURE = "Write one angle a line, with a decimal point."
 def read_angles(path: Path) -> Array:
     """Read a column or a row of numbers. Headings, comments and a column that counts are left."""
     require(path.stat().st_size < 2**24, f"{path} is too large for a list of angles. Move it.")
-    raw = path.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     table: list[list[float]] = []
-    for number, line in enumerate(
-        raw.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
-    ):
+    for number, line in enumerate(read_text(path)[0].splitlines()):
         cells = re.findall(r"[^\s,;\[\]\"]+", line.partition("#")[0].replace("\N{MINUS SIGN}", "-"))
         if cells and all(map(_NUMBER.fullmatch, cells)):
             table.append([float(cell) for cell in cells])

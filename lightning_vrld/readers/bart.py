@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lightning_vrld.errors import InputError, require
+from lightning_vrld.files import read_text
 from lightning_vrld.inverse import MIN_SIDE
 from lightning_vrld.readers.arrays import BareArray
 from lightning_vrld.readers.reader import Array
@@ -24,7 +25,7 @@ def companion(path: Path, suffix: str) -> Path:
 
 def open_cfl(path: Path) -> Array:
     """Map a BART array without loading it. It has at least four axes, the fourth for coils."""
-    lines = companion(path, ".hdr").read_text("utf-8-sig").splitlines()
+    lines = read_text(companion(path, ".hdr"))[0].splitlines()
     sizes = next(line for line in lines if line.strip() and not line.startswith("#")).split()
     shape = [*map(int, sizes), *[1] * (4 - len(sizes))]
     data = companion(path, ".cfl")

@@ -1,15 +1,13 @@
 """Find and read config files and presets."""
 
-import codecs
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from lightning_vrld.errors import InputError, require, require_known
+from lightning_vrld.errors import require, require_known
 from lightning_vrld.files import bundled
 from lightning_vrld.shell.listing import COMMANDS
+from lightning_vrld.shell.typed_yaml import dump_yaml, load_yaml
 
 FORMAT_VERSION = 2
 
@@ -38,24 +36,8 @@ def is_preset(path: Path) -> bool:
 
 
 def read_config(path: Path, command: str = "predict") -> dict[str, Any]:
-    """Read YAML in UTF-8 or, as Windows may save it, with a byte-order mark or in UTF-16.
-
-    A config of format 1 is brought up to date for the command, and keeps its meaning.
-    """
-    raw = path.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        settings = yaml.safe_load(raw.decode("utf-16" if wide else "utf-8-sig"))
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}, is not UTF-8. Save the file as UTF-8.") from error
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        raise InputError(
-            f"{path}{f', line {mark.line + 1},' if mark else ''} is not valid YAML: "
-            f"{getattr(error, 'problem', error)}. Indent with spaces, and put Windows paths in "
-            "single quotes."
-        ) from error
+    """Read a config. One of format 1 is updated for the command, and keeps its meaning."""
+    settings = load_yaml(path)
     require(isinstance(settings, dict), f"{path} holds no settings. Start from a preset.")
     version = settings.pop("format_version", FORMAT_VERSION)
     require_known(path, version, FORMAT_VERSION)
@@ -78,8 +60,7 @@ def settings_for(command: str, path: Path) -> dict[str, Any]:
 
 def dump_config(settings: dict[str, Any]) -> str:
     """Return the YAML of resolved settings, with the format version."""
-    versioned = {"format_version": FORMAT_VERSION, **settings}
-    return yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True)
+    return dump_yaml({"format_version": FORMAT_VERSION, **settings})
 
 
 def split_configs(arguments: Sequence[str]) -> tuple[list[Path], list[str]]:

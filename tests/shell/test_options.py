@@ -4,11 +4,14 @@ from pathlib import Path
 
 import pytest
 import yaml
+from hypothesis import given
+from hypothesis import strategies as st
 
 from lightning_vrld.cli import main
+from lightning_vrld.files import write_text
 from lightning_vrld.nesting import flatten
 from lightning_vrld.shell import generated, precheck
-from lightning_vrld.shell.configs import find_config, presets, read_config
+from lightning_vrld.shell.configs import dump_config, find_config, presets, read_config
 from lightning_vrld.shell.precheck import all_options
 from lightning_vrld.shell.variants import variants
 from scripts import list_options
@@ -75,6 +78,49 @@ def test_a_config_from_windows_with_a_bare_exponent(encoding, capsys):
     Path("mine.yaml").write_bytes(text.encode(encoding))
     settings = resolved(capsys, "predict", "--config=mine.yaml")
     assert (settings["model"]["options"]["step_size"], settings["data"]["snr"]) == (5e-6, 30)
+
+
+@pytest.mark.parametrize(
+    ("page", "remark"), [("cp1252", "Größe in µm…"), ("cp1251", "Ђорђе"), ("shift_jis", "画像表示")]
+)
+def test_a_comment_in_a_code_page_is_only_a_comment(page, remark, capsys, caplog):
+    Path("mine.yaml").write_bytes(f"# {remark}\r\ndata:\r\n  snr: 30  # {remark}\r\n".encode(page))
+    assert resolved(capsys, "predict", "--config=mine.yaml")["data"]["snr"] == 30
+    assert not caplog.text
+
+
+def test_a_value_in_a_code_page_is_read_with_one_warning_or_refused(caplog, refusal):
+    (path := Path("value.yaml")).write_bytes("output: Größe".encode("cp1252"))
+    assert read_config(path) == read_config(path) == {"output": "Größe"}
+    assert caplog.text.count("output is read as Größe") == 1
+    path.write_bytes("output: Ѓ".encode("cp1251"))
+    assert "output cannot be read. Save" in refusal("predict", "--config", path)
+
+
+PASTED = """data:~
+~~path~:
+~~-~a.npy~~# The first.
+~~mask:~{kind:~radial,~acceleration:~4}
+~
+~~snr:~30~
+output:~my runs
+"""
+
+
+@given(st.lists(st.sampled_from(" \xa0\u202f\u2009"), min_size=30), st.sampled_from(["\n", "\r\n"]))
+def test_odd_spaces_in_the_layout_are_spaces(spaces, end):
+    Path("mine.yaml").write_bytes(
+        PASTED.replace("\n", end).replace("~", "%s").encode()
+        % tuple(space.encode() for space in spaces[: PASTED.count("~")])
+    )
+    assert read_config(Path("mine.yaml")) == yaml.safe_load(PASTED.replace("~", " "))
+
+
+@given(st.text("ab/ \xa0\u202f:,-[", min_size=1))
+def test_a_saved_path_keeps_its_odd_spaces(name):
+    settings = {"output": name, "data": {"path": [name, f"a{name}b"]}}
+    write_text(Path("saved.yaml"), dump_config(settings))
+    assert read_config(Path("saved.yaml")) == settings
 
 
 def test_a_paper_preset_gives_each_method_its_published_settings(capsys):
