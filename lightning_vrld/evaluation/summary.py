@@ -80,7 +80,7 @@ def summarise(
             row |= check_agreement(samples.numpy(), pairs)
         flags += flags_for(row)
         if target is not None and target.max() > target.min():
-            row |= {**scores(mean, target), "baseline_psnr": psnr(baseline, target)}
+            row |= {**scores(mean, target, version), "baseline_psnr": psnr(baseline, target)}
             row |= _check_error_bars(maps, chains, version)
     words = {"flags": " ".join(flags), "assumed": "; ".join([*scan.assumed, *assumed])}
     return SliceResult(maps, row | words)
