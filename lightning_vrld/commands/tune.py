@@ -1,7 +1,6 @@
 """`tune`: search for a method's best options, on validation scans."""
 
 import logging
-from typing import Any
 
 import torch
 
@@ -9,7 +8,7 @@ from lightning_vrld import ranks
 from lightning_vrld.data.tasks import share
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.files import write_text
-from lightning_vrld.methods.tuning import Objective, search
+from lightning_vrld.methods.tuning import STEPS, Objective, Row, chosen, has_converged, search
 from lightning_vrld.nesting import flatten, nest
 from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_csv
@@ -44,25 +43,30 @@ class Tune(ScanCommand):
             )
         model.to(self.trainer.strategy.root_device)
         with self.claim_output(), ranks.in_step(), torch.no_grad():
-            chosen = (model.method_name, model.method, model.likelihood, model.chains)
-            objective = Objective(*chosen, scans, model.pose, model.pairs)
+            given = (model.method_name, model.method, model.likelihood, model.chains)
+            objective = Objective(*given, scans, model.pose, model.pairs)
             rows = search(
                 objective, self.output / "study.db", self.config.trials, self.config.seed_everything
             )
             if self.trainer.is_global_zero:
                 self._write(rows)
 
-    def _write(self, rows: list[dict[str, Any]]) -> None:
+    def _write(self, rows: list[Row]) -> None:
         columns = list(dict.fromkeys(key for row in rows for key in row))
         write_csv(self.output / "trials.csv", rows, columns)
-        scored = [row for row in rows if row["psnr"] is not None]
-        require(scored, "Every trial diverged. Raise --trials, or lower the step in the config.")
-        self._write_best(max(scored, key=lambda row: row["psnr"]))
+        best, method = chosen(rows), self.model.method
+        if method.stops_anywhere and not has_converged(best[STEPS], method.length):
+            log.warning(
+                "Warning: the chosen trial may not have converged in %d steps. Raise %s.",
+                method.length,
+                STEPS,
+            )
+        self._write_best(best)
 
-    def _write_best(self, best: dict[str, float]) -> None:
+    def _write_best(self, best: Row) -> None:
         found = {name: value for name, value in best.items() if name.startswith("model.")}
         settings = self.settings()
         del settings["output"], settings["trials"], settings["data"]["max_slices"]
         path = self.output / "tuned.yaml"
         write_text(path, dump_config(nest(flatten(settings) | found)))
-        log.info("Best PSNR %.2f dB. Use it with: predict --config %s", best["psnr"], path)
+        log.info("Chose a trial of %.2f dB. Use it with: predict --config %s", best["psnr"], path)

@@ -128,8 +128,8 @@ class FastV1(FastScheduleV1, Fast):
 class Paper(PaperSchedule, Method):
     """The paper's recipe."""
 
-    estimates = stops_anywhere = True
-    reach: ClassVar = {"step_size": 5}
+    estimates = stops_anywhere = tunes_variance = True
+    reach: ClassVar = {"step_size": 5, "sigma_min": 3}
 
     def settled(self) -> int:
         """Count the levels above the last."""

@@ -57,7 +57,7 @@ class DPS(Method):
     """
 
     halved = "weight"
-    reach: ClassVar = {"weight": 5}
+    reach: ClassVar = {"weight": 5, "sigma_min": 3}
 
     steps: int = 1000
     weight: float = 2.0

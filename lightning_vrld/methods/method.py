@@ -43,6 +43,8 @@ class Method(ABC):
     """Whether gradients come from the problem's estimator, so that its `beta` matters."""
     reach: ClassVar[Mapping[str, float]] = {}
     """The options that `tune` searches, each within this factor of the config's value."""
+    tunes_variance: ClassVar[bool] = False
+    """Whether `tune` also searches a fixed likelihood variance, and scales `step_size` with it."""
     stops_anywhere: ClassVar[bool] = False
     """Whether the first `steps` are a whole shorter run, so a trial also finds where to stop."""
 

@@ -31,7 +31,7 @@ class PreconditionedULA(Method):
     """
 
     counter, full_batch = "calls", True
-    reach: ClassVar = {"step_size": 2, "sigma_min": 3}
+    reach: ClassVar = {"step_size": 2, "sigma_min": 3, "sigma_max": 3}
 
     calls: int = 100
     iterations: int = 10

@@ -20,14 +20,22 @@ from lightning_vrld.inverse import Problem, Scan
 from lightning_vrld.methods.groups import run_groups
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.options import LikelihoodSettings
+from lightning_vrld.nesting import nest
 from lightning_vrld.seeding import derive_seed
 
 log = logging.getLogger(__name__)
 
-LOOKS = 20
-PATIENCE = 2
+TIE = 0.05
+"""Trials within so many dB of the best are tied, and the shortest of them is chosen."""
+GAIN = 0.01
+"""A run must gain so many dB to count as still improving."""
 
-BETA = "model.likelihood.beta"
+OPTIONS = "model.options."
+STEPS, STEP_SIZE = f"{OPTIONS}steps", f"{OPTIONS}step_size"
+BETA, VARIANCE = "model.likelihood.beta", "model.likelihood.variance"
+VARIANCE_REACH = 10
+
+Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -48,41 +56,75 @@ class Objective:
     def space(self) -> tuple[dict[str, float], dict[str, Any]]:
         """Return the config's own values, and the range of each, by option name."""
         require(self.method.reach, f"model.method {self.name} has nothing to tune.")
-        start, ranges = {}, {}
-        for key, factor in self.method.reach.items():
-            value = start[f"model.options.{key}"] = getattr(self.method, key)
-            ranges[f"model.options.{key}"] = FloatDistribution(value / factor, value * factor, True)
+        start = {OPTIONS + key: getattr(self.method, key) for key in self.method.reach}
+        reach = {OPTIONS + key: factor for key, factor in self.method.reach.items()}
+        if self.method.tunes_variance and self.likelihood.variance:
+            start[VARIANCE], reach[VARIANCE] = self.likelihood.variance, VARIANCE_REACH
+        ranges = {k: FloatDistribution(start[k] / f, start[k] * f, True) for k, f in reach.items()}
         if self.method.estimates and self.likelihood.estimator.endswith("vrld"):
             start[BETA] = self.likelihood.beta
             ranges[BETA] = FloatDistribution(0, max(0.99, start[BETA]))
         return start, ranges
 
+    def options(self, point: Mapping[str, float]) -> dict[str, float]:
+        """Return the option values at a point of the space.
+
+        The stable step grows with the variance, so the space holds the step at the config's
+        variance. Otherwise most of it would diverge or crawl.
+        """
+        start, _ = self.space()
+        values = start | dict(point)
+        if VARIANCE in values:
+            values[STEP_SIZE] *= values[VARIANCE] / start[VARIANCE]
+        return values
+
     def __call__(self, values: Mapping[str, float]) -> tuple[float, int]:
         """Return the best PSNR, and the level at which it was reached."""
-        options = {k.removeprefix("model.options."): v for k, v in values.items() if k != BETA}
-        method = replace(self.method, **options)  # type: ignore[type-var]
-        likelihood = replace(self.likelihood, beta=values.get(BETA, self.likelihood.beta))
-        stride = max(1, method.length // LOOKS) if method.stops_anywhere else method.length
-        curves = [self._curve(method, likelihood, scan, stride) for scan in self.scans]
-        best, best_level = -float("inf"), 0
-        # Slices run in step, so all can stop together.
-        for level in (*range(stride, method.length, stride), method.length):
+        model = nest(dict(values))["model"]
+        method = replace(self.method, **model["options"])  # type: ignore[type-var]
+        likelihood = replace(self.likelihood, **model.get("likelihood", {}))
+        looks = _looks(method)
+        curves = [self._curve(method, likelihood, scan, looks) for scan in self.scans]
+        best, best_level, settled = -math.inf, 0, method.settled()
+        for level in looks:  # Slices run in step, so all can stop together.
             score = _mean_of_next(curves)
-            if score > best:
+            if score > best + GAIN:
                 best, best_level = score, level
-            elif level >= best_level + PATIENCE * stride and level > method.settled():
+            elif level > settled and has_converged(best_level, level):
                 break
         return best, best_level
 
     def _curve(
-        self, method: Method, likelihood: LikelihoodSettings, scan: Scan, stride: int
+        self, method: Method, likelihood: LikelihoodSettings, scan: Scan, looks: Sequence[int]
     ) -> Iterator[float]:
         assert scan.target is not None
         problem = self.pose(scan, likelihood)
         for group in run_groups(method, problem, range(self.chains), self.chains, pairs=self.pairs):
-            if (level := group.chains.level) % stride == 0 or level == method.length:
+            if group.chains.level in looks:
                 mean = scan.images(problem, group.chains.position).mean(0).cpu()
                 yield psnr(mean, scan.target)
+
+
+def _looks(method: Method) -> list[int]:
+    """Return the levels at which a run is scored. Each lies up to a tenth beyond the last."""
+    levels = [1 if method.stops_anywhere else method.length]
+    while levels[-1] < method.length:
+        levels.append(min(levels[-1] + max(1, levels[-1] // 10), method.length))
+    return levels
+
+
+def has_converged(best_level: int, level: int) -> bool:
+    """Say whether a run has gone on for long enough since its best to show that it is done."""
+    return level >= best_level + max(50, best_level // 4)
+
+
+def chosen(rows: Sequence[Row]) -> Row:
+    """Return the shortest of the trials that tie with the best, and of those the best."""
+    scored = [row for row in rows if row["psnr"] is not None]
+    require(scored, "Every trial diverged. Raise --trials, or lower the step in the config.")
+    least = max(row["psnr"] for row in scored) - TIE
+    tied = [row for row in scored if row["psnr"] >= least]
+    return min(tied, key=lambda row: (row.get(STEPS, 0), -row["psnr"]))
 
 
 def _mean_of_next(curves: Sequence[Iterator[float]]) -> float:
@@ -96,7 +138,7 @@ def _mean_of_next(curves: Sequence[Iterator[float]]) -> float:
     return mean
 
 
-def search(objective: Objective, storage: Path, trials: int, seed: int) -> list[dict[str, Any]]:
+def search(objective: Objective, storage: Path, trials: int, seed: int) -> list[Row]:
     """Bring the stored study up to so many trials, and return a row for each.
 
     The first trial takes the config's own values. One that diverges is pruned, and has no PSNR.
@@ -107,17 +149,21 @@ def search(objective: Objective, storage: Path, trials: int, seed: int) -> list[
     for number in range(len(study.trials), trials):
         # A trial is stored only when it is over, and its proposal depends only on those before.
         # So a killed search goes on exactly as an unbroken one would.
-        values = _propose(study, ranges, derive_seed(seed, number) % 2**32) if number else start
+        point = _propose(study, ranges, derive_seed(seed, number) % 2**32) if number else start
+        values = objective.options(point)
         outcome: dict[str, Any] = {"state": TrialState.PRUNED}
         try:
             score, level = objective(values)
-            stop = {"model.options.steps": level} if objective.method.stops_anywhere else {}
+            stop = {STEPS: level} if objective.method.stops_anywhere else {}
             outcome = {"value": score, "user_attrs": stop}
             log.info("Trial %d of %d: %.2f dB with %s", number + 1, trials, score, values | stop)
         except DivergenceError:
             log.info("Trial %d of %d: diverged with %s", number + 1, trials, values)
-        study.add_trial(optuna.trial.create_trial(params=values, distributions=ranges, **outcome))
-    return [{"trial": t.number, "psnr": t.value, **t.params, **t.user_attrs} for t in study.trials]
+        study.add_trial(optuna.trial.create_trial(params=point, distributions=ranges, **outcome))
+    return [
+        {"trial": t.number, "psnr": t.value, **objective.options(t.params), **t.user_attrs}
+        for t in study.trials
+    ]
 
 
 def _open_study(storage: Path) -> optuna.Study:
