@@ -18,7 +18,7 @@ test: install
 
 gpu: install
 	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('error: torch sees no CUDA device.')"
-	status=0; $(BIN)/python -m pytest --numprocesses 0 tests/test_gpu.py || status=1; \
+	status=0; TEST_GPU=1 $(BIN)/python -m pytest --numprocesses 0 tests/test_gpu.py || status=1; \
 	$(BIN)/python -m benchmarks gpu && exit $$status
 
 lint: install

@@ -17,7 +17,8 @@ def run(data: Path | None, output: Path) -> str:
     rows.append(["deepinv blur", *problems.gaps(*problems.deblurred(1000)), ""])
     for label, reading in (
         ("that the data hardly tell apart", 0.0),
-        ("one favoured by the data", 0.2),
+        ("one slightly favoured by the data", -0.1),
+        ("one favoured threefold", 0.2),
     ):
         rows.append([f"three modes, {label}", "", "", problems.mixture_weight_gap(reading)])
     headings = [

@@ -3,6 +3,10 @@ import json
 import os
 import signal
 
+# The suite tests the CPU on every machine, and so do the processes that it starts. Only `make gpu`
+# lets a GPU be seen. CUDA reads this once, so it comes before the imports.
+os.environ.update({} if os.environ.get("TEST_GPU") else {"CUDA_VISIBLE_DEVICES": "-1"})
+
 import numpy as np
 import pytest
 import torch

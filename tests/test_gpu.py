@@ -15,7 +15,7 @@ from tests.builders import TINY, finish, start, stored
 from tests.methods.test_devices import posed_on
 from tests.prior_files import WRITERS
 
-pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs `make gpu`")
 ON_GPU = ("--trainer.accelerator=gpu", "--trainer.devices=1")
 PREDICT = ("predict", "--config=ct.yaml", "--data.image_size=32", "--model.runtime.bfloat16=false")
 
@@ -23,8 +23,13 @@ PREDICT = ("predict", "--config=ct.yaml", "--data.image_size=32", "--model.runti
 @pytest.mark.parametrize("scan", ["mri", "radial", "ct"])
 def test_gradients_on_cuda_are_the_hosts(scan):
     x = torch.randn(2, 1 + (scan == "radial"), 16, 16)
-    host, cuda = (posed_on(scan, d).likelihood.gradient(x.to(d), (0, 2)) for d in ("cpu", "cuda"))
-    assert (host - cuda.cpu()).norm() < 1e-3 * host.norm()
+    host, cuda = posed_on(scan, "cpu"), posed_on(scan, "cuda")
+    stored = cuda.subset(0)
+    assert scan != "ct" or stored in cuda.likelihood.operator._matrices
+    for subset in ((0, 2), stored):
+        expected = host.likelihood.gradient(x, subset)
+        found = cuda.likelihood.gradient(x.cuda(), subset)
+        assert (expected - found.cpu()).norm() < 1e-3 * expected.norm()
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -42,17 +47,6 @@ def test_fit_and_predict_on_cuda(predict):
         "mri.yaml", *gpu, "--model.options.calls=100", "--model.runtime.measurements=host"
     )
     assert summary["psnr"] > summary["baseline_psnr"] + 3
-
-
-def test_the_stored_matrices_on_cuda_give_the_hosts_gradient():
-    x, (host, cuda) = torch.randn(2, 1, 16, 16), (posed_on("ct", d) for d in ("cpu", "cuda"))
-    subset = cuda.subset(0)
-    assert subset in cuda.likelihood.operator._matrices
-    expected, found = (
-        host.likelihood.gradient(x, subset),
-        cuda.likelihood.gradient(x.cuda(), subset),
-    )
-    assert (expected - found.cpu()).norm() < 1e-3 * expected.norm()
 
 
 @pytest.mark.parametrize("kind", WRITERS)

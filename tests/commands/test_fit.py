@@ -41,15 +41,23 @@ def test_a_second_fit_continues_with_the_command_lines_settings(refusal):
 def test_a_complex_prior_trains_on_kspace_and_reconstructs_it(head, predict):
     for name in "ab":
         write_fastmri(f"raw/{name}.h5", [head()])
-    arguments = ["--data.path=raw", "--model.network.channels=2", "--trainer.max_steps=3"]
-    assert main([*TINY, *arguments, "--output=fit"]) == 0
+    write_fastmri("new.h5", [np.flipud(head())])
+    # Narrow levels and single pixels let so small a network learn within seconds.
+    network = {"channels": 2, "patch_size": 1, "sigma_min": 0.05, "sigma_max": 1}
+    fit = [*TINY, "--data.path=raw", "--data.batch_size=8", "--data.steps_per_epoch=200"]
+    fit += [f"--model.network.{key}={value}" for key, value in network.items()]
+    mask = ("--data.mask.kind=random", "--data.mask.acceleration=3", "--data.mask.centre=0.25")
+    scan = ("--data.path=new.h5", *mask, "--model.holdout=false", "--model.options.calls=32")
+    psnr = {}
+    for name, steps, rate in (("untrained", 1, 1e-12), ("fit", 150, 1e-2)):
+        effort = (f"--trainer.max_steps={steps}", f"--model.learning_rate={rate}")
+        assert main([*fit, *effort, f"--output={name}"]) == 0
+        summary = predict("kspace.yaml", *scan, f"--model.prior={name}", output=f"{name}_out")
+        psnr[name] = summary["psnr"]
     assert load_prior("fit").spec.channels == 2
-    assert (
-        predict(
-            "kspace.yaml", "--data.path=raw/a.h5", "--model.prior=fit", "--model.options.calls=60"
-        )["psnr"]
-        > 30
-    )
+    assert psnr["fit"] > psnr["untrained"] + 8
+    full = ("--data.path=raw/a.h5", "--model.prior=fit", "--model.options.calls=60")
+    assert predict("kspace.yaml", *full)["psnr"] > 30
 
 
 def test_a_finished_fit_stores_a_new_temperature_and_the_fast_method_takes_it():

@@ -13,6 +13,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from lightning_vrld import ScoreModule
 from lightning_vrld.cli import main
 from tests.builders import TINY, finish, start, stored
 from tests.forked import Forked
@@ -120,7 +121,7 @@ def test_a_full_disk_fails_cleanly_and_the_run_continues_later(command):
     assert_equals_an_unbroken_run(command)
 
 
-def test_fit_stopped_and_killed_ends_as_an_unbroken_one(people):
+def test_fit_stopped_and_killed_ends_as_an_unbroken_one(people, monkeypatch):
     fit = [*TINY, f"--data.path={people}", "--trainer.max_steps=60", "--data.steps_per_epoch=20"]
     for number, pattern in (
         (signal.SIGKILL, "fit/checkpoints/*.ckpt"),
@@ -132,8 +133,14 @@ def test_fit_stopped_and_killed_ends_as_an_unbroken_one(people):
         process.send_signal(number)
         process.communicate(timeout=60)
         assert process.returncode != 0
+    saved, steps = torch.load("fit/checkpoints/last.ckpt")["global_step"], []
+    monkeypatch.setattr(
+        ScoreModule, "on_train_batch_start", lambda m, *_: steps.append(m.global_step)
+    )
     for folder in ("fit", "unbroken"):
         assert main([*fit, f"--output={folder}"]) == 0
+    assert saved >= 20
+    assert steps == [*range(saved, 60), *range(60)]
     resumed, unbroken = (torch.load(f"{f}/checkpoints/last.ckpt") for f in ("fit", "unbroken"))
     for key in ("state_dict", "current_model_state"):
         torch.testing.assert_close(resumed[key], unbroken[key], rtol=0, atol=0)

@@ -67,12 +67,16 @@ def test_calibration_repairs_cold_chains_on_new_people():
 
 
 def test_predict_uses_a_calibration_and_refuses_one_for_other_settings(people, predict, refusal):
-    data = [f"--data.path={people}", "--data.image_size=32"]
+    def of(names):
+        return [f"--data.path={[f'{people}/{name}.npy' for name in names]}", "--data.image_size=32"]
+
+    data, cold = of("de"), "--model.options.temperature=0.4"
     small = ["--config=mri.yaml", "--model.options.calls=10", "--model.chains=2", "--data.coils=4"]
-    assert main(["calibrate", *small, *data, "--output=fitted"]) == 0
+    assert main(["calibrate", *small, cold, *of("abc"), "--output=fitted"]) == 0
     assert json.loads(Path("fitted/calibration.json").read_text())["level"] == 0.9
     summary = predict("mri.yaml", *data, "--model.calibration=fitted")
+    assert summary["coverage_90"] < 0.5
     assert summary["calibrated_coverage"] == pytest.approx(0.9, abs=0.01)
-    assert (stored("out", "lower")["a"] < stored("out", "upper")["a"]).all()
+    assert (stored("out", "lower")["d"] < stored("out", "upper")["d"]).all()
     other = ("--model.calibration=fitted", "--data.mask.acceleration=4")
     assert "data.mask.acceleration was 8" in refusal("predict", *small, *data, *other)

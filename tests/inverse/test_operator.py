@@ -65,6 +65,22 @@ def test_gradients_are_autograds_and_subsets_average_to_the_whole(kind):
     )
 
 
+class Accelerator(str):
+    """The CPU, for torch, but no CPU to an operator that asks."""
+
+    type = "accelerator"
+
+
+@pytest.mark.parametrize("kind", ["mri", "complex mri", "radial mri"])
+def test_the_branches_for_gpus_give_the_matrixs_gradient_on_a_cpu(kind):
+    operator = build(kind)
+    matrix, x = dense(operator.forward, operator.shape), torch.randn(2, *operator.shape)
+    y = operator.forward(x)
+    operator.device, expected = Accelerator("cpu"), (x.flatten(1) @ matrix.T @ matrix).view_as(x)
+    for found in (operator.adjoint(y), operator.normal(x, operator.everything)):
+        assert (found - expected).norm() < 1e-4 * expected.norm()
+
+
 @pytest.mark.parametrize("kind", ["mri", "stored fan"])
 def test_the_norm_is_the_top_singular_value(kind):
     operator = build(kind)

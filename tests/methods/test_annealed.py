@@ -77,6 +77,16 @@ def test_a_mixture_posterior_has_its_weights(weights):
     assert mixture_weight_gap(0.0, weights) < 0.05
 
 
+EARLY = pytest.mark.xfail(
+    strict=True, reason="Annealing weighs modes at the noise level where they part, and no lower."
+)
+
+
+@pytest.mark.parametrize("reading", [-0.1, pytest.param(0.2, marks=EARLY)])
+def test_a_mixture_posterior_has_its_weights_where_the_data_favour_a_mode(reading):
+    assert mixture_weight_gap(reading) < 0.05
+
+
 def test_tarp_passes_the_sampler_and_fails_a_cold_or_blind_one():
     problems, chains = 400, 9
     problem, _, _ = gaussian_problem("mri")
