@@ -12,7 +12,7 @@ from lightning_vrld.shell import console
 PARTS = (
     *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),
     *("release", "versus", "priors", "measured", "large", "scaling", "table_mri", "table_ct"),
-    *("trajectories", "raw", "beamline", "holdout", "lesions", "pipeline", "cluster"),
+    *("trajectories", "raw", "beamline", "holdout", "lesions", "pipeline", "cluster", "reduction"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
