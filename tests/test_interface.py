@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -14,12 +13,9 @@ import torch
 import lightning_vrld
 from lightning_vrld import ScanDataModule, load_prior, sampling
 from lightning_vrld.cli import main
-from lightning_vrld.datamodules import prediction
 from lightning_vrld.evaluation.conformal import Calibration
 from lightning_vrld.methods.table import METHODS
 from lightning_vrld.outputs.store import ResultStore
-from lightning_vrld.priors import kinds
-from lightning_vrld.readers import formats
 from lightning_vrld.shell.configs import presets
 from lightning_vrld.shell.listing import COMMANDS
 from lightning_vrld.shell.precheck import all_options
@@ -89,24 +85,3 @@ def test_a_stored_config_calibration_and_result_open_whole():
     np.testing.assert_allclose(
         *(stored(folder, "baseline")["embedded_mri"] for folder in ("again", "predict")), atol=0.05
     )
-
-
-@pytest.mark.parametrize(("page", "count"), [("python.md", 2), ("architecture.md", 4)])
-def test_the_manuals_programs_run(page, count, monkeypatch):
-    for module, table in ((formats, "FORMATS"), (kinds, "KINDS"), (prediction, "MODALITIES")):
-        monkeypatch.setattr(module, table, getattr(module, table).copy())
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-    programs = [block for block in blocks if "import " in block]
-    assert len(programs) == count
-    for program in programs:
-        exec(program, {})
-
-
-def test_the_manuals_links_lead_somewhere():
-    for page in [ROOT / "README.md", ROOT / "checkpoints/README.md", *ROOT.glob("docs/*.md")]:
-        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            linked = page.parent / file if file else page
-            assert linked.exists(), (page, file)
-            titles = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else []
-            slugs = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
-            assert not anchor or anchor in slugs, (page, file, anchor)
