@@ -28,7 +28,10 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     studies = "; ".join(f"{name}: {subject}" for name, subject in STUDIES.items())
     parser.add_argument("study", choices=STUDIES, help=studies)
     switch = {"nargs": "?", "choices": ("true", "false"), "const": "true", "default": "false"}
-    for name, text in (("--quick", "Use fewer chains."), ("--overwrite", "Replace a result.")):
+    for name, text in (
+        ("--quick", "Use fewer chains, and for image fewer steps."),
+        ("--overwrite", "Replace a result."),
+    ):
         parser.add_argument(name, help=text, **switch)  # type: ignore[arg-type]
     parser.add_argument("--chains", type=int, help="Unset: the paper's number, or a few if quick.")
     parser.add_argument("--output", help="Where to write. Unset: runs/STUDY.")

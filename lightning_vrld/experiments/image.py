@@ -1,5 +1,6 @@
 """Study 3: a Gaussian prior on 32x32 images, whose posterior is known in closed form."""
 
+import math
 from collections.abc import Mapping
 
 import torch
@@ -19,6 +20,9 @@ SIDE, MEASUREMENTS = 32, 115
 NOISE, VARIANCE, SIGMA_MIN = 30.0, 0.01, 0.015
 RIDGE = 0.002
 """Added to the images' covariance. Without it the paper's step size is unstable."""
+PAPER_STEPS = 5000
+MEMORY = 0.002
+"""The start counts as forgotten once it adds this share to the posterior's variance."""
 
 
 def fit_prior(path: str | None, count: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -29,8 +33,23 @@ def fit_prior(path: str | None, count: int, seed: int) -> tuple[Tensor, Tensor]:
     return images.mean(0), images.T.cov() + RIDGE * torch.eye(SIDE**2)
 
 
+def time_to_forget(covariance: Tensor, start: Tensor) -> float:
+    """Return the Langevin time in which chains (chains, d) forget their start, for a Gaussian.
+
+    Along an axis of variance v, what is left of the start decays as exp(-time / v).
+    """
+    variances, axes = torch.linalg.eigh(covariance.double())
+    left, time = (start.double() @ axes).square().mean(0), float(variances.min())
+    while (left * torch.exp(-2 * time / variances)).sum() > MEMORY * variances.sum():
+        time *= 1.05
+    return time
+
+
 def study(quick: bool, seed: int, chains: int | None = None, path: str | None = None) -> Findings:
-    """Run each arm for 5000 steps with 1000 chains, and compare their mean and variance."""
+    """Run each arm until its 1000 chains have forgotten their start, and compare their moments.
+
+    A quick study stops at the paper's 5000 steps, which are too few for that.
+    """
     usual, images = (16, 300) if quick else (1000, 2000)
     chains = chains or usual
     mean, covariance = fit_prior(path, images, seed)
@@ -49,20 +68,23 @@ def study(quick: bool, seed: int, chains: int | None = None, path: str | None = 
 
     oracle = noisy(lambda x: torch.addmm(-y, x, matrix.T).div_(VARIANCE) @ matrix, NOISE)
     start, rows, maps = scattered(chains, SIDE**2, seed) @ axes, [], {"Closed form": exact}
+    time = time_to_forget(posterior.covariances[0], start - posterior.means[0])
     for arm in tqdm(both_forms(4e-4, 1e-4), "methods"):
-        levels = PaperSchedule(arm.step_size, 5000, 1, SIGMA_MIN, decay=0.975, alpha=1).levels()
+        steps = PAPER_STEPS if quick else max(PAPER_STEPS, math.ceil(time / arm.step_size))
+        levels = PaperSchedule(arm.step_size, steps, 1, SIGMA_MIN, decay=0.975, alpha=1).levels()
         (last,) = looks(arm, oracle, start, levels, seed, 1, denoiser)
         samples = last.position @ axes.T
         found = maps[arm.label] = (samples.mean(0), samples.var(0))
         rows.append(
             {
                 "method": arm.label,
+                "steps": steps,
                 "gradient_evaluations": last.block_evaluations,
                 "mean_error": float(((found[0] - exact[0]).square() / exact[1]).mean().sqrt()),
                 "variance_ratio": float(found[1].mean() / exact[1].mean()),
             }
         )
-    facts = {"chains": chains, "mean_error_floor": chains**-0.5}
+    facts = {"chains": chains, "mean_error_floor": chains**-0.5, "time_to_forget": time}
     return Findings(rows, facts, {"mean_and_variance": _maps(maps)})
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from lightning_vrld.cli import main
-from lightning_vrld.experiments import fisher, image, inverse, mixture
+from lightning_vrld.experiments import arms, fisher, image, inverse, mixture
 from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.seeding import generator
 
@@ -57,3 +57,12 @@ def test_the_image_study_finds_the_mean_and_sl_vrld_is_no_wider_than_sgld():
     sgld, _, storm, *_ = image.study(quick=True, seed=0).rows
     assert storm["variance_ratio"] < sgld["variance_ratio"]
     assert storm["mean_error"] < 0.5
+
+
+def test_chains_have_forgotten_their_start_after_that_time_and_not_long_before():
+    covariance = torch.tensor([[2.0, 1.0], [1.0, 1.0]]).double()
+    start = arms.scattered(100, 2, 0, torch.float64)
+    time = image.time_to_forget(covariance, start)
+    left = [start @ torch.matrix_exp(-t * covariance.inverse()) for t in (time, 0.9 * time)]
+    after, before = (own.square().sum(1).mean() / covariance.trace() for own in left)
+    assert after < image.MEMORY < before
