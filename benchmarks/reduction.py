@@ -11,24 +11,30 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks.common import PRIORS, first_slices, preset
+from benchmarks.common import PRIORS, first_slices, preset, sample
 from lightning_vrld import PosteriorSamplingModule
 from lightning_vrld.errors import DivergenceError
 from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.inverse import Problem, Scan
+from lightning_vrld.inverse import Operator, Problem, Scan
 from lightning_vrld.methods.annealed import Fast
 from lightning_vrld.methods.groups import run_groups
 from lightning_vrld.methods.options import LikelihoodSettings
 from lightning_vrld.outputs.figures import save_figure
 from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.sampling.growth import RUNG, RUNGS, exact_limit
+from lightning_vrld.sampling.growth import exact_limit
 
 SIZE, VALIDATION, TEST = 128, 2, 6
 SCANS = {"mri": "MRI, 8x radial, 11 virtual coils", "ct": "CT, 180 views"}
-BATCHES = {"mri": (1, 2, 4, 11), "ct": (1, 3, 6, 15, 30)}
-ESTIMATORS = {"sgld": "SGLD", "ml_vrld": "ML-VRLD", "sl_vrld": "SL-VRLD"}
-BETAS = (0.3, 0.7, 0.9, 0.98)
+BATCHES = {"mri": (1, 2, 4), "ct": (1, 3, 6, 15)}
 ORDERS = {"random": "--", "spaced": "-"}
+ESTIMATORS = {"sgld": "SGLD", "ml_vrld": "ML-VRLD", "sl_vrld": "SL-VRLD"}
+FORMS = {
+    "sgld": [(0.0, 0.0)],
+    "ml_vrld": [(0.1, 0.0), (0.5, 0.0), (1.0, 1.0)],
+    "sl_vrld": [(0.5, 0.0), (0.95, 0.0), (1.0, 1.0), (1.0, 0.3)],
+}
+"""Each estimator's values of beta, and of p as a multiple of the batch's share of the blocks."""
+RUNG, RUNGS = 0.8, 40
 
 
 @dataclass(frozen=True)
@@ -42,30 +48,36 @@ class Unmeasured(Fast):
 
 @dataclass(frozen=True)
 class Point:
-    """An estimator's best setting on the validation slices, and its PSNR on each test slice."""
+    """The best setting on the validation slices, and its PSNR and work on each test slice."""
 
-    batch: int
-    order: str
-    estimator: str
-    beta: float
-    share: float
-    scores: list[float]
+    settings: LikelihoodSettings
+    step: float
+    scores: Sequence[float]
+    work: Sequence[float]
 
 
-def score(model: PosteriorSamplingModule, scan: Scan, share: float, **likelihood: Any) -> float:
-    """Return a pair's PSNR, when each level takes as many block gradients as it does by default."""
+def usual_work(operator: Operator) -> float:
+    """Return the block gradients that a level takes by default."""
+    return Fast.steps * operator.blocks / math.ceil(operator.blocks / operator.batch_size())
+
+
+def attempt(
+    model: PosteriorSamplingModule, scan: Scan, settings: LikelihoodSettings, step: float
+) -> tuple[float, float]:
+    """Return a pair's PSNR, and its block gradients as a share of the default's."""
     assert scan.target is not None
-    problem = model.pose(scan, LikelihoodSettings(**likelihood))
-    operator = problem.likelihood.operator
-    passes = Fast.steps / math.ceil(operator.blocks / operator.batch_size())
-    batch = problem.estimator.batch_size
-    steps = len(problem.subsets) if likelihood["order"] == "spaced" else operator.blocks / batch
-    method = Unmeasured(**vars(model.method) | {"steps": round(passes * steps), "stability": share})
+    problem = model.pose(scan, settings)
+    operator, blocks = problem.likelihood.operator, problem.likelihood.blocks
+    small = blocks / len(problem.subsets) if settings.order == "spaced" else settings.batch_size
+    small *= (settings.estimator, settings.beta) != ("ml_vrld", 1)  # That form keeps its estimate.
+    steps = round(usual_work(operator) / (settings.p * blocks + (1 - settings.p) * small))
+    method = Unmeasured(**vars(model.method) | {"steps": steps, "stability": step})
     try:
         (last,) = deque(run_groups(method, problem, range(2), 2, pairs=True), maxlen=1)
     except DivergenceError:
-        return -math.inf
-    return psnr(scan.images(problem, last.chains.position).mean(0), scan.target)
+        return -math.inf, 0
+    work = last.chains.block_evaluations / method.calls / usual_work(operator)
+    return psnr(scan.images(problem, last.chains.position).mean(0), scan.target), work
 
 
 def climb(height: Callable[[int], float], rung: int) -> int:
@@ -78,62 +90,76 @@ def climb(height: Callable[[int], float], rung: int) -> int:
     return rung
 
 
-def best_point(
-    model: PosteriorSamplingModule, validation: Sequence[Scan], test: Sequence[Scan], **cell: Any
-) -> Point:
-    """Find an estimator's best step for each beta, and run the best of those on the test slices."""
+def points_of(
+    model: PosteriorSamplingModule, scan: str, validation: Sequence[Scan], test: Sequence[Scan]
+) -> Iterator[Point]:
+    """Yield each estimator's best form and step, for each batch size and order."""
 
     @cache
-    def height(beta: float, rung: int) -> float:
-        return fmean(score(model, scan, RUNG**rung, beta=beta, **cell) for scan in validation)
+    def height(settings: LikelihoodSettings, rung: int) -> float:
+        scores = []
+        for own in validation:
+            scores.append(attempt(model, own, settings, RUNG**rung)[0])
+            if scores[-1] == -math.inf:
+                break
+        return fmean(scores)
 
-    rung, rungs = 0, {}
-    for beta in (0.0,) if cell["estimator"] == "sgld" else BETAS:
-        rung = rungs[beta] = climb(partial(height, beta), rung)
-    beta, rung = max(rungs.items(), key=lambda setting: height(*setting))
-    scores = [score(model, scan, RUNG**rung, beta=beta, **cell) for scan in test]
-    point = Point(cell["batch_size"], cell["order"], cell["estimator"], beta, RUNG**rung, scores)
-    print(f"{point}: {height(beta, rung):.2f} dB on validation slices", flush=True)
-    return point
+    def tested(own: Scan, settings: LikelihoodSettings, step: float) -> tuple[float, float]:
+        first = attempt(model, own, settings, step)  # If it diverges, do as `predict` does.
+        return first if first[0] > -math.inf else attempt(model, own, settings, step / 2)
 
-
-def points_of(data: Path | None, scan: str) -> Iterator[Point]:
-    """Yield a point for each batch size, order and estimator."""
-    validation, test = (
-        [task.scan() for task in first_slices(data and data / PRIORS[scan] / part, scan, SIZE)[:n]]
-        for part, n in (("val", VALIDATION), ("test", TEST))
-    )
+    blocks, start = model.pose(test[0]).likelihood.blocks, 12
     for batch in BATCHES[scan]:
         for order in ORDERS:
-            for name in ESTIMATORS:
-                cell = {"batch_size": batch, "order": order, "estimator": name}
-                yield best_point(preset(f"{scan}.yaml"), validation, test, **cell)
+            for name, forms in FORMS.items():
+                choices = [
+                    LikelihoodSettings(name, batch, beta, p * batch / blocks, order=order)
+                    for beta, p in forms
+                ]
+                rungs = {own: climb(partial(height, own), start) for own in choices}
+                best, rung = max(rungs.items(), key=lambda choice: height(*choice))
+                start = rung if name == "sgld" else start
+                runs = [tested(own, best, RUNG**rung) for own in test]
+                tried = [(own.beta, own.p, n, round(height(own, n), 2)) for own, n in rungs.items()]
+                print(f"{scan}, {batch} {order}, {name}: beta, p, rung, PSNR {tried}", flush=True)
+                yield Point(best, RUNG**rung, *zip(*runs, strict=True))
 
 
-def row(point: Point, points: Sequence[Point]) -> list[Any]:
+def row(point: Point, plain: Point) -> list[Any]:
     """Set a point against SGLD with the same subsets, slice by slice."""
-    plain = next(p for p in points if (p.batch, p.order) == (point.batch, point.order))
     gains = [own - other for own, other in zip(point.scores, plain.scores, strict=True)]
     error = stdev(gains) / math.sqrt(len(gains)) if len(gains) > 1 else math.nan
     gain = "" if point is plain else f"{fmean(gains):+.2f} ± {error:.2f}"
-    setting = [point.batch, point.order, ESTIMATORS[point.estimator], point.beta, point.share]
-    return [*setting, f"{fmean(point.scores):.2f}", gain]
+    own = point.settings
+    setting = [own.batch_size, own.order, ESTIMATORS[own.estimator], own.beta, own.p, point.step]
+    return [*setting, fmean(point.work), f"{fmean(point.scores):.2f}", gain]
 
 
 def run(data: Path | None, output: Path) -> str:
     """Tune on two validation people, and score on six test people."""
     rows, figure = [], Figure(figsize=(9, 3.8), layout="constrained")
     for axes, (scan, title) in zip(figure.subplots(1, 2), SCANS.items(), strict=True):
-        points = list(points_of(data, scan))
-        rows += [[title, *row(point, points)] for point in points]
+        validation, test = (
+            [t.scan() for t in first_slices(data and data / PRIORS[scan] / part, scan, SIZE)[:n]]
+            for part, n in (("val", VALIDATION), ("test", TEST))
+        )
+        model = preset(f"{scan}.yaml")
+        points = list(points_of(model, scan, validation, test))
+        rows += [[scan, *row(p, points[n - n % len(FORMS)])] for n, p in enumerate(points)]
+        usual = fmean(psnr(sample(model, own)[0].mean(0), own.target) for own in test)
+        rows.append([scan, "default", *[""] * 5, 1.0, f"{usual:.2f}", ""])
+        axes.axhline(usual, color="black", linewidth=1, label="The default")
         for colour, (name, label) in enumerate(ESTIMATORS.items()):
             for order, line in ORDERS.items():
-                own = [fmean(p.scores) for p in points if (p.estimator, p.order) == (name, order)]
-                axes.plot(BATCHES[scan], own, f"C{colour}.{line}", label=f"{label}, {order}")
+                own = [
+                    p for p in points if (p.settings.estimator, p.settings.order) == (name, order)
+                ]
+                scores, style = [fmean(p.scores) for p in own], f"C{colour}{'osx'[colour]}{line}"
+                axes.plot(BATCHES[scan], scores, style, mfc="none", label=f"{label}, {order}")
         axes.set(title=title, xlabel="Coils or views a step", ylabel="PSNR, dB", xscale="log")
         axes.set_xticks(BATCHES[scan], map(str, BATCHES[scan]))
         axes.minorticks_off()
-    axes.legend(fontsize=8)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize=8)
     save_figure(figure, output / "variance_reduction.png")
-    header = ["Scan", "Batch", "Subsets", "Estimator", "beta", "Step", "PSNR, dB", "Over SGLD, dB"]
-    return markdown(header, rows)
+    settings = ["Scan", "Batch", "Subsets", "Estimator", "beta", "p", "Step", "Work"]
+    return markdown([*settings, "PSNR, dB", "Over SGLD, dB"], rows)
