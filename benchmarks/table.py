@@ -13,7 +13,8 @@ from lightning_vrld.shell.configs import dump_config, find_config, read_config
 from lightning_vrld.shell.variants import NAMES, PAPER, variants
 
 PRESETS = {"mri": "paper_mri_8x.yaml", "ct": "paper_ct_180.yaml"}
-SIZE, PEOPLE, TRIALS, VALIDATION, STEP_LIMIT = 128, 6, 12, 2, 5000
+SIZE, PEOPLE, TRIALS, VALIDATION = 128, 6, 12, 2
+STEP_LIMIT, RECIPE_LIMIT = 5000, 20_000
 UNTUNED = ("direct", "fast")
 SLOW = ("dps", "pnp_dm", *PAPER)
 """These take a thousand calls or more, so they are searched at half the size."""
@@ -66,9 +67,9 @@ def tune(data: Path, folder: Path, scan: str, name: str) -> None:
     if name not in PAPER:
         search(folder / name, small if name in SLOW else whole, TRIALS)
         return
-    # Where a recipe has converged is found again at the full size.
+    # The best setting then runs at the full size until it converges, past the paper's 5000 steps.
     model = search(folder / f"{name}_small", small, TRIALS)["model"]
-    model["options"]["steps"] = STEP_LIMIT
+    model["options"]["steps"] = RECIPE_LIMIT
     model["likelihood"]["batch_size"] = whole["model"]["likelihood"]["batch_size"]
     search(folder / name, whole | {"model": model}, 1)
 
