@@ -29,3 +29,10 @@ def test_compression_keeps_the_gradient():
     whole, part = (MultiCoil(m, mask).normal(x, tuple(range(len(m)))) for m in (maps, few))
     assert len(few) <= 12
     assert (whole - part).norm() < 0.005 * whole.norm()
+
+
+@pytest.mark.parametrize("shape", [(12, 10), (11, 15)])
+def test_only_the_points_of_the_mask_are_gathered(shape):
+    mask, kspace = torch.rand(shape) < 0.3, torch.randn(1, *shape, dtype=torch.complex64)
+    found = MultiCoil(torch.ones_like(kspace), mask).gather(kspace)
+    torch.testing.assert_close(found.abs().sort()[0], kspace[:, mask].abs().sort()[0])

@@ -137,6 +137,23 @@ def test_no_chunk_is_decompressed_twice_or_for_rows_that_were_not_asked_for(aske
     assert reads == Counter(np.unique(chunks[:, 20:23] if asked else chunks).tolist())
 
 
+def test_a_data_exchange_files_dark_fields_are_taken_off():
+    share = np.exp(-exact())[:, None]
+    write_exchange("a.h5", 3000 + 5000 * share, np.full((1, 1, 96), 8000.0))
+    with h5py.File("a.h5", "a") as file:
+        file["exchange/data_dark"] = np.array([2900.0, 3100.0]).repeat(96).reshape(2, 1, 96)
+    np.testing.assert_allclose(tasks_of("a.h5")[0].reader.read(0).values, exact(), atol=1e-5)
+
+
+@pytest.mark.parametrize(("unit", "last", "degrees"), [("rad", 8.0, 458.366), ("deg", 5.9, 5.9)])
+def test_the_unit_of_a_data_exchange_files_angles_wins_over_their_span(unit, last, degrees):
+    write_exchange("a.h5", counted(exact())[:, None], degrees=np.linspace(0, last, 60))
+    with h5py.File("a.h5", "a") as file:
+        file["exchange/theta"].attrs["units"] = unit
+    found = tasks_of("a.h5")[0].reader.read(0)
+    assert (found.angles[-1], found.surely_degrees) == (pytest.approx(degrees, rel=1e-5), True)
+
+
 def test_a_compressed_data_exchange_file_is_decompressed_once(monkeypatch):
     views, flat, dark = frames()
     with h5py.File("a.h5", "w") as file:

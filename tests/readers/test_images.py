@@ -33,6 +33,9 @@ WRITERS = {
     "IM0001": lambda path: write_dicom(path, CLEAN),
     "1.2.840.7": lambda path: write_dicom(path, CLEAN, compress=pydicom.uid.RLELossless),
     "inverse.dcm": lambda path: write_dicom(path, 65535 - CLEAN.astype(int), "MONOCHROME1"),
+    "signed.dcm": lambda path: write_dicom(
+        path, -1 - CLEAN.astype(int), "MONOCHROME1", PixelRepresentation=1
+    ),
     "scaled.dcm": lambda path: write_dicom(
         path, 2 * CLEAN.astype(int) + 20, RescaleSlope=0.5, RescaleIntercept=-10
     ),
@@ -83,6 +86,14 @@ def test_nifti_in_any_orientation_is_exported_in_its_own(head, predict):
     assert (
         np.corrcoef(stored("plain")["plain"][0].ravel(), volume.dataobj[..., 0].ravel())[0, 1] > 0.7
     )
+
+
+def test_the_prior_sees_an_axial_nifti_as_radiologists_do():
+    volume = np.zeros((20, 30, 1), np.float32)
+    volume[-1, -1] = 1  # NIfTI's axes run to the patient's right, and to the front.
+    nibabel.Nifti1Image(volume, np.eye(4)).to_filename("a.nii")
+    target = tasks("a.nii", image_size=None)[0].scan().target
+    assert (target.shape, target[0, 0]) == ((30, 20), 1)
 
 
 def test_ambiguous_axes_name_the_option_that_settles_them():

@@ -199,6 +199,19 @@ def test_embedded_calibration_lines_are_data(write, kspace):
     assert found.reference is None
 
 
+def test_lines_with_both_calibration_flags_are_data_whatever_the_header_says(kspace):
+    readouts = [
+        replace(r, flag="both") if 12 <= r.counters["line"] < 20 else r
+        for r in lines_of(kspace, GAPS)
+    ]
+    write_ismrmrd("a", readouts, replace(PLAIN, separate=True))
+    with h5py.File("a", "a") as file:  # Scanners set the plain flag, bit 20, beside bit 21.
+        table = file["dataset/data"][()]
+        table["head"]["flags"] |= (table["head"]["flags"] & 2**20) >> 1
+        file["dataset/data"][...] = table
+    np.testing.assert_array_equal(slices_of("a")[0].values, only(kspace, GAPS))
+
+
 def score(task, truth):
     model = PosteriorSamplingModule("mri", options={"calls": 16, "sigma_max": 2})
     image = model.predict_step(task).maps["reconstruction"]

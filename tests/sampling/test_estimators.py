@@ -67,3 +67,8 @@ def test_a_pass_of_spaced_subsets_takes_each_block_once(blocks, size, seed):
 @given(st.integers(1, 50), st.integers(0, 999))
 def test_random_subsets_are_drawn_without_replacement(size, step):
     assert len(set(Draws("random", 0).subset(50, size, step))) == size
+
+
+def test_each_pass_of_spaced_subsets_has_an_order_of_its_own():
+    firsts = [Draws("spaced", 0).subset(12, 3, step) for step in range(0, 1600, 4)]
+    assert [firsts.count(own) for own in partition(12, 3)] == pytest.approx([100] * 4, abs=30)
