@@ -56,6 +56,12 @@ def test_a_complex_prior_trains_on_kspace_and_reconstructs_it(head, predict):
         psnr[name] = summary["psnr"]
     assert load_prior("fit").spec.channels == 2
     assert psnr["fit"] > psnr["untrained"] + 8
+    # Any narrow prior would pass that. Only one that knows images beats the best plain shrinking.
+    image = torch.from_numpy(head().T * np.exp(1j * np.linspace(0, 2, 32))).cfloat()
+    clean = torch.stack([image.real, image.imag])[None]
+    noisy = clean + 0.2 * torch.randn(8, *clean.shape[1:])
+    shrunk = noisy * (clean * noisy).mean() / noisy.square().mean()
+    assert (load_prior("fit")(noisy, 0.2) - clean).norm() < 0.8 * (shrunk - clean).norm()
     full = ("--data.path=raw/a.h5", "--model.prior=fit", "--model.options.calls=60")
     assert predict("kspace.yaml", *full)["psnr"] > 30
 
