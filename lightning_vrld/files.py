@@ -50,7 +50,7 @@ def can_lock(path: Path) -> bool:
 def read_text(path: Path) -> tuple[str, bool]:
     """Return a file's text, and whether its encoding is certain.
 
-    It is not in a Windows code page. That is taken as this machine's own, or else the Western one.
+    Text that is not Unicode is guessed to be in this machine's code page, or else the Western one.
     """
     raw = path.read_bytes()
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
