@@ -13,6 +13,7 @@ PARTS = (
     *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),
     *("release", "versus", "priors", "measured", "large", "scaling", "table_mri", "table_ct"),
     *("trajectories", "raw", "beamline", "holdout", "lesions", "pipeline", "cluster", "reduction"),
+    "denoising",
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
