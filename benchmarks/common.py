@@ -120,13 +120,13 @@ def sample(
 
 
 def tuned_tv(
-    model: PosteriorSamplingModule, scan: Scan, error: Callable[[Tensor], float]
+    model: PosteriorSamplingModule, scan: Scan, error: Callable[[Tensor], float], **likelihood: Any
 ) -> tuple[float, Tensor]:
     """Double or halve TV's weight until neither helps, then try halfway to the next best."""
 
     @cache
     def image(weight: float) -> Tensor:
-        return sample(model, scan, 1, "tv", {"steps": 300, "weight": weight})[0][0]
+        return sample(model, scan, 1, "tv", {"steps": 300, "weight": weight}, **likelihood)[0][0]
 
     weight = 1.0
     while (best := min((weight, weight / 2, 2 * weight), key=lambda w: error(image(w)))) != weight:

@@ -1,4 +1,4 @@
-"""MRI beside BART: measured scans, and an anatomy that no prior has seen."""
+"""MRI beside BART and TV: measured scans, and an anatomy that no prior has seen."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import bart
-from benchmarks.common import draw, unchecked
+from benchmarks.common import draw, tuned_tv, unchecked
 from lightning_vrld import MaskSettings, ScanDataModule
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.inverse.grids import to_kspace
@@ -19,11 +19,11 @@ from lightning_vrld.readers.formats import open_files
 from lightning_vrld.readers.images import load_image
 
 MASKS = {"equispaced": MaskSettings("equispaced", 4), "random": MaskSettings("random", 5)}
-COLUMNS = ["Zero-filled", "BART", "Ours", "Lead", "BART, floor", "Ours, floor", "Lead, floor"]
+COLUMNS = ["Zero-filled", "BART", "TV", "Ours", "Lead", "BART, bare", "Ours, bare", "Lead, bare"]
 
 
 def run(data: Path | None, output: Path, *kinds: str) -> str:
-    """Score both sides under each mask, or under those named."""
+    """Score all three under each mask, or under those named."""
     if data is None or not bart.installed():
         return "This part needs --data, and `bart` on the PATH.\n"
     output, rows = output / "versus", []
@@ -84,15 +84,23 @@ def best_of_bart(path: Path, mask: MaskSettings, output: Path) -> tuple[Tensor, 
 
 
 def compare(path: Path, mask: MaskSettings, output: Path) -> list[float]:
-    """Return one scan's row, and draw its images."""
-    task = ScanDataModule("kspace", str(path), mask=mask).tasks[0]
+    """Return one scan's row, and draw its images. The lead is over the better rival."""
+    model, task = unchecked("kspace"), ScanDataModule("kspace", str(path), mask=mask).tasks[0]
     bare = replace(task.modality, kspace=replace(task.modality.kspace, noise_floor=False))
-    ours = [unchecked("kspace").predict_step(own) for own in (replace(task, modality=bare), task)]
-    maps, row = {key: torch.from_numpy(m) for key, m in ours[1].maps.items()}, ours[1].row
-    theirs, scores = best_of_bart(path, mask, output), [row["baseline_psnr"]]
-    for result, image in zip(ours, theirs, strict=True):
-        rival = psnr(image, maps["target"])
-        scores += [rival, result.row["psnr"], result.row["psnr"] - rival]
-    images = {"Target": maps["target"], "BART": theirs[1], "Ours": maps["reconstruction"]}
+    ours, ours_bare = (model.predict_step(own) for own in (task, replace(task, modality=bare)))
+    scan = task.scan()
+    theirs_bare, theirs = best_of_bart(path, mask, output)
+    tv = tuned_tv(model, scan, lambda image: -psnr(image, scan.target), estimator="full")[1]
+    images = {"Target": scan.target, "BART": theirs, "TV": tv}
+    images["Ours"] = torch.from_numpy(ours.maps["reconstruction"])
     draw(images, output / f"{path.stem}_{mask.kind}.png")
-    return scores
+
+    def scores(own: float, *rivals: Tensor) -> list[float]:
+        others = [psnr(image, scan.target) for image in rivals]
+        return [*others, own, own - max(others)]
+
+    return [
+        ours.row["baseline_psnr"],
+        *scores(ours.row["psnr"], theirs, tv),
+        *scores(ours_bare.row["psnr"], theirs_bare),
+    ]
