@@ -1,5 +1,7 @@
 import ast
+import itertools
 import re
+import shlex
 
 import pytest
 
@@ -7,6 +9,7 @@ from lightning_vrld.datamodules import prediction
 from lightning_vrld.evaluation.diagnostics import WARNINGS
 from lightning_vrld.priors import kinds
 from lightning_vrld.readers import formats
+from lightning_vrld.shell.configs import find_config, read_config
 from lightning_vrld.shell.listing import COMMANDS
 from lightning_vrld.shell.precheck import all_options
 from tests.builders import ROOT
@@ -52,3 +55,16 @@ def test_the_page_of_cures_has_every_flag_and_quotes_only_real_errors():
     texts, quoted = "\n".join(str(node.value) for node in nodes), re.findall('"(.*?)"', heads)
     assert len(quoted) > 20
     assert [words for words in quoted if words not in texts] == []
+
+
+def test_the_manuals_commands_can_follow_each_other_in_one_folder():
+    taken = {}
+    for page in PAGES:
+        text = page.read_text().replace("\\\n", "")
+        for command, options in re.findall(r"-m lightning_vrld (\w+) +(--config .*)", text):
+            words = shlex.split(options, comments=True)
+            preset = read_config(find_config(words[1])) if "/" not in words[1] else {}
+            named = dict(itertools.pairwise(words)).get("--output")
+            output = named or preset.get("output", f"runs/{command}")
+            assert taken.setdefault(output, words) is words, (page.name, words)
+    assert len(taken) > 30
