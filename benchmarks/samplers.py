@@ -17,11 +17,15 @@ CURVES = {
     "Preconditioned ULA": ("pula", "iterations", (3, 10)),
 }
 CALLS, SIZE = 32, 128
-PULA_GRID = {"step_size": (0.5, 0.75, 1.0), "sigma_max": (0.25, 0.5), "sigma_min": (0.005, 0.01)}
+PULA_GRID = {
+    "step_size": (0.75, 1.0, 1.3),
+    "sigma_max": (0.1, 0.25, 0.5),
+    "sigma_min": (0.005, 0.01, 0.02),
+}
 
 
 def run(data: Path | None, output: Path) -> str:
-    """Tune the rival on a validation slice, then time six test people. Set-up counts as time."""
+    """Tune the rival on two validation slices, then time six test people. Set-up counts as time."""
     rows, figure = [], Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (scan, title) in zip(figure.subplots(1, 2), SCANS.items(), strict=True):
         validation, test = (
@@ -36,7 +40,7 @@ def run(data: Path | None, output: Path) -> str:
         grid = [
             dict(zip(PULA_GRID, v, strict=True)) for v in itertools.product(*PULA_GRID.values())
         ]
-        tuned = {"pula": max(grid, key=lambda own: score("pula", own, validation[:1])["psnr"])}
+        tuned = {"pula": max(grid, key=lambda own: score("pula", own, validation[:2])["psnr"])}
         print(f"{title}: preconditioned ULA takes {tuned['pula']}")
         for label, (method, option, values) in CURVES.items():
             runs = [score(method, tuned.get(method, {}) | {option: v}, test[:6]) for v in values]
