@@ -35,11 +35,12 @@ def cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> Sino
         if len(columns):
             said.append(f"no weight was given to dead {_columns(columns)}")
         if rest := bad.sum() - len(columns) * len(bad):
-            said.append(f"no weight was given to {rest} rays with no counts or no finite value")
+            rays = f"{rest} ray{'s' * int(rest > 1)}"
+            said.append(f"no weight was given to {rays} with no counts or no finite value")
     if settings.mask_zingers and (bright := zingers(values, span)).any():
         bad |= bright
         values = filled(values, bad)
-        said.append(f"no weight was given to {bright.sum()} zingers")
+        said.append(f"no weight was given to {bright.sum()} zinger{'s' * int(bright.sum() > 1)}")
     if settings.remove_stripes and turns and (offsets := stripes(values, span, raw.centre)).any():
         values = values - offsets
         said.append(f"stripes were removed from {_columns(np.flatnonzero(offsets))}")

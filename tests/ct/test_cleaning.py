@@ -67,6 +67,13 @@ def test_a_fault_is_mended_and_named_unless_that_is_turned_off(name):
     assert error(off) > error(scan) + 0.01
 
 
+@pytest.mark.parametrize(("count", "words"), [(65535, "to 1 zinger;"), (0, "to 1 ray with no")])
+def test_one_faulty_ray_is_named_in_the_singular(count, words):
+    counts = counted(exact())
+    counts[20, 40] = count
+    assert words in "; ".join([*scan_of(counts, **COUNTS).assumed, ""])
+
+
 @pytest.mark.parametrize("value", [np.inf, np.nan])
 def test_a_column_that_is_not_finite_gets_no_weight_and_leaves_the_noise_level(value):
     scan, clean = scan_of(with_column(noisy(exact()), value)), scan_of(noisy(exact()))
