@@ -1,6 +1,7 @@
 """PSNR against time: the fast schedule and preconditioned ULA, with one pair and 32 calls each."""
 
-import itertools
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,28 @@ CURVES = {
     "Preconditioned ULA": ("pula", "iterations", (3, 10)),
 }
 CALLS, SIZE = 32, 128
-PULA_GRID = {
-    "step_size": (0.75, 1.0, 1.3),
-    "sigma_max": (0.1, 0.25, 0.5),
-    "sigma_min": (0.005, 0.01, 0.02),
-}
+PULA = {"step_size": (1.0, 1.2), "sigma_max": (0.1, 2), "sigma_min": (0.01, 1.5)}
+"""Where the search for each of the rival's options starts, and the factor of one move."""
+GAIN = 0.01
+
+
+def climb(height: Callable[[dict[str, float]], float]) -> dict[str, float]:
+    """Move one option at a time until none gains `GAIN`. A grid's best can lie on its edge."""
+
+    def options(place: tuple[int, ...]) -> dict[str, float]:
+        moves = zip(PULA.items(), place, strict=True)
+        return {name: first * factor**n for (name, (first, factor)), n in moves}
+
+    at, place = cache(lambda own: height(options(own))), (0,) * len(PULA)
+    while True:
+        near = [
+            (*place[:axis], n + way, *place[axis + 1 :])
+            for axis, n in enumerate(place)
+            for way in (1, -1)
+        ]
+        if at(best := max(near, key=at)) < at(place) + GAIN:
+            return options(place)
+        place = best
 
 
 def run(data: Path | None, output: Path) -> str:
@@ -37,10 +55,10 @@ def run(data: Path | None, output: Path) -> str:
             options = options | {"calls": CALLS}
             return summary_of(PosteriorSamplingModule(PRIORS[scan], 2, method, options), tasks)
 
-        grid = [
-            dict(zip(PULA_GRID, v, strict=True)) for v in itertools.product(*PULA_GRID.values())
-        ]
-        tuned = {"pula": max(grid, key=lambda own: score("pula", own, validation[:2])["psnr"])}
+        def height(options: dict[str, float], tasks: Any = validation[:2]) -> float:
+            return score("pula", options, tasks)["psnr"]
+
+        tuned = {"pula": climb(height)}
         print(f"{title}: preconditioned ULA takes {tuned['pula']}")
         for label, (method, option, values) in CURVES.items():
             runs = [score(method, tuned.get(method, {}) | {option: v}, test[:6]) for v in values]
