@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import PRIORS, first_slices, summary_of
 from lightning_vrld import PosteriorSamplingModule
+from lightning_vrld.methods.tuning import GAIN
 from lightning_vrld.outputs.figures import save_figure
 from lightning_vrld.outputs.tables import markdown
 
@@ -20,7 +21,6 @@ CURVES = {
 CALLS, SIZE = 32, 128
 PULA = {"step_size": (1.0, 1.2), "sigma_max": (0.1, 2), "sigma_min": (0.01, 1.5)}
 """Where the search for each of the rival's options starts, and the factor of one move."""
-GAIN = 0.01
 
 
 def climb(height: Callable[[dict[str, float]], float]) -> dict[str, float]:

@@ -11,9 +11,11 @@ from torch import Tensor
 from benchmarks import bart
 from benchmarks.common import draw, tuned_tv, unchecked
 from lightning_vrld import MaskSettings, ScanDataModule
+from lightning_vrld.data.tasks import Task
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.inverse.grids import to_kspace
 from lightning_vrld.mri.coils import birdcage_maps
+from lightning_vrld.mri.model import MriScan
 from lightning_vrld.outputs.tables import markdown
 from lightning_vrld.readers.formats import open_files
 from lightning_vrld.readers.images import load_image
@@ -68,10 +70,8 @@ def spine_scans(folder: Path, output: Path) -> list[Path]:
     return paths
 
 
-def best_of_bart(path: Path, mask: MaskSettings, output: Path) -> tuple[Tensor, Tensor]:
+def best_of_bart(task: Task, scan: MriScan, output: Path) -> tuple[Tensor, Tensor]:
     """Return BART's best image (H, W) as it is, and its best with our noise floor."""
-    task = ScanDataModule("kspace", str(path), mask=mask).tasks[0]
-    scan = task.scan()
     kspace = torch.from_numpy(task.reader.read(0).values) * scan.mask
 
     def best(floor: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ def compare(path: Path, mask: MaskSettings, output: Path) -> list[float]:
     bare = replace(task.modality, kspace=replace(task.modality.kspace, noise_floor=False))
     ours, ours_bare = (model.predict_step(own) for own in (task, replace(task, modality=bare)))
     scan = task.scan()
-    theirs_bare, theirs = best_of_bart(path, mask, output)
+    theirs_bare, theirs = best_of_bart(task, scan, output)
     tv = tuned_tv(model, scan, lambda image: -psnr(image, scan.target), estimator="full")[1]
     images = {"Target": scan.target, "BART": theirs, "TV": tv}
     images["Ours"] = torch.from_numpy(ours.maps["reconstruction"])
