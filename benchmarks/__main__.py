@@ -11,7 +11,8 @@ from lightning_vrld.shell import console
 
 PARTS = (
     *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),
-    *("release", "versus", "priors", "measured", "large", "scaling", "table_mri", "table_ct"),
+    *("release", "versus", "priors", "measured", "large", "scaling"),
+    *("search_mri", "search_ct", "table_mri", "table_ct"),
     *("trajectories", "raw", "beamline", "holdout", "lesions", "pipeline", "cluster", "reduction"),
     "denoising",
 )

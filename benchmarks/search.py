@@ -1,0 +1,158 @@
+"""`tune` each rival of the paper's tables, and keep its trials in `trials/`.
+
+The searches take most of a day, so they are committed. Delete a rival's file to search again.
+"""
+
+import csv
+import itertools
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from benchmarks.common import data_option
+from lightning_vrld.cli import main
+from lightning_vrld.files import write_text
+from lightning_vrld.methods.tuning import BETA, STEP_SIZE, STEPS, TIE, VARIANCE, Row, chosen
+from lightning_vrld.nesting import flatten, nest
+from lightning_vrld.outputs.tables import markdown, write_csv
+from lightning_vrld.shell.configs import dump_config, find_config, read_config
+from lightning_vrld.shell.variants import PAPER, variants
+
+PRESETS = {"mri": "paper_mri_8x.yaml", "ct": "paper_ct_180.yaml"}
+SIZE, TRIALS, VALIDATION = 128, 12, 2
+STEP_LIMIT, RECIPE_LIMIT = 5000, 20_000
+SIGMA_MIN = "model.options.sigma_min"
+UNTUNED = ("direct", "fast")
+SLOW = ("pnp_dm", *PAPER)
+"""These are searched at half the size. DPS is as slow, but its best weight grows with the size."""
+HALF_SIZE = {
+    "mri": {"data.image_size": SIZE // 2},
+    "ct": {"data.image_size": SIZE // 2, "data.views": 90, "model.likelihood.batch_size": 15},
+}
+RECIPE = {"options.step_size": 8e-6, "likelihood.variance": 1e-5}
+"""Where the recipes' search starts. It reaches both the paper's variance and the true ones."""
+
+
+def setting(scan: str) -> dict[str, Any]:
+    """Return the paper's preset at our size and noise level, with one pair of chains."""
+    preset = read_config(find_config(PRESETS[scan]))
+    preset["data"] |= {"image_size": SIZE, "snr": 40}
+    preset["model"] |= {"chains": 2, "pairs": True}
+    if scan == "mri":  # All get coil compression, and the recipes a third of the 11 that remain.
+        preset["model"]["likelihood"] |= {"coil_energy": 0.999, "batch_size": 4}
+    return preset
+
+
+def first_trials(scan: str) -> dict[str, dict[str, Any]]:
+    """Return each rival's model. All but the recipes take every block, which suits them best."""
+    preset = setting(scan)
+    models = variants(None, preset["model"], preset["method_settings"])
+    longer = {name: {"options.steps": STEP_LIMIT} for name in ("tv", "red", "pnp_fista")}
+    longer["pula"] = {"options.iterations": 30, "options.step_size": 0.9}  # Best: 0.7 to 1.
+    return {
+        name: nest(
+            flatten(model)
+            | (RECIPE if name in PAPER else {"likelihood.estimator": "full"})
+            | longer.get(name, {})
+        )
+        for name, model in models.items()
+        if name not in UNTUNED
+    }
+
+
+def read_trials(path: Path) -> list[Row]:
+    """Read a table of trials, with None for an empty cell."""
+    table = csv.DictReader(path.read_text().splitlines())
+    return [{key: float(cell) if cell else None for key, cell in row.items()} for row in table]
+
+
+def kept(scan: str, name: str) -> Path:
+    """Return the file of a rival's trials."""
+    return Path(__file__).with_name("trials") / scan / f"{name}.csv"
+
+
+def scored(rows: list[Row]) -> int:
+    """Count the trials that did not diverge."""
+    return sum(row["psnr"] is not None for row in rows)
+
+
+def choice(rows: list[Row]) -> Row:
+    """Choose as `tune` does, among the trials on the largest images."""
+    largest = max(row["size"] for row in rows)
+    return chosen([row for row in rows if row["size"] == largest])
+
+
+def config_of(scan: str, name: str, trial: Row) -> dict[str, Any]:
+    """Return a rival's config at the full size, with a trial's options."""
+    first = {"model": first_trials(scan)[name], "data": setting(scan)["data"]}
+    return nest(flatten(first) | {k: v for k, v in trial.items() if k.startswith("model.")})
+
+
+@dataclass(frozen=True)
+class Search:
+    """The searches of one scan. Any that was stopped goes on from `folder`."""
+
+    scan: str
+    slices: str
+    folder: Path
+
+    def tune(self, name: str, label: str, start: Row, count: int, small: bool) -> list[Row]:
+        """Bring a study up to so many trials, of which the first is `start`."""
+        half = HALF_SIZE[self.scan] if small else {}
+        settings = nest(flatten(config_of(self.scan, name, start)) | half)
+        output = self.folder / f"{name}_{label}"
+        write_text(config := output.with_suffix(".yaml"), dump_config(settings))
+        options = (f"--config={config}", self.slices, f"--trials={count}", f"--output={output}")
+        status = main(["tune", *options])
+        rows = read_trials(table) if (table := output / "trials.csv").exists() else []
+        if status and (len(rows) < count or scored(rows)):  # It also fails if all have diverged.
+            raise SystemExit(status)
+        return [{"size": settings["data"]["image_size"]} | row for row in rows]
+
+    def own(self, name: str) -> list[Row]:
+        """Search until `TRIALS` have a score, as one that diverges says little."""
+        rows: list[Row] = []
+        while (missing := TRIALS - scored(rows)) > 0:
+            rows = self.tune(name, "own", {}, len(rows) + missing, name in SLOW)
+        return rows
+
+    def recipe(self, name: str) -> list[Row]:
+        """Search, try the other recipes' choices, and run the best at full size to convergence."""
+        rows = self.own(name)
+        # The estimators differ by less than the luck of a search, so they share what they find.
+        beta = {key: value for key, value in choice(rows).items() if key == BETA}
+        for other in (other for other in PAPER if other != name):
+            theirs = {key: choice(self.own(other))[key] for key in (STEP_SIZE, VARIANCE, SIGMA_MIN)}
+            rows += self.tune(name, f"as_{other}", theirs | beta, 1, small=True)
+        trial, best = choice(rows) | {STEPS: RECIPE_LIMIT}, -math.inf
+        for turn in itertools.count():
+            rows += self.tune(name, f"full_{turn}", trial, 1, small=False)
+            if self.scan != "ct" or rows[-1]["psnr"] < best + TIE:
+                break
+            # Fine detail has less of a larger projector's norm, and may need a smaller variance.
+            best = rows[-1]["psnr"]
+            trial |= {key: trial[key] / 2 for key in (VARIANCE, STEP_SIZE)}
+        return rows
+
+
+def trials(data: Path, output: Path, scan: str, name: str) -> list[Row]:
+    """Return a rival's kept trials, searching first if there are none."""
+    if not (path := kept(scan, name)).exists():
+        search = Search(scan, data_option(data, scan, "val", VALIDATION), output / f"search_{scan}")
+        rows = search.recipe(name) if name in PAPER else search.own(name)
+        write_csv(path, rows, list(rows[0]))
+    return read_trials(path)
+
+
+def run(data: Path | None, output: Path, scan: str) -> str:
+    """Run the searches that are not kept, and sum up all."""
+    if data is None:
+        return "This part needs --data.\n"
+    lines = []
+    for name in first_trials(scan):
+        rows = trials(data, output, scan, name)
+        best = choice(rows)
+        options = (f"{k.split('.')[-1]} {v:.4g}" for k, v in best.items() if k.startswith("model."))
+        lines.append([f"`{name}`", len(rows), f"{best['psnr']:.2f}", ", ".join(options)])
+    return markdown(["Method", "Trials", "PSNR, dB", "Chosen"], lines)
