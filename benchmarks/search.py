@@ -5,6 +5,7 @@ The searches take most of a day, so they are committed. Delete a rival's file to
 
 import csv
 import itertools
+import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +23,7 @@ from lightning_vrld.shell.variants import PAPER, variants
 PRESETS = {"mri": "paper_mri_8x.yaml", "ct": "paper_ct_180.yaml"}
 SIZE, TRIALS, VALIDATION = 128, 12, 2
 STEP_LIMIT, RECIPE_LIMIT = 5000, 20_000
-SIGMA_MIN = "model.options.sigma_min"
+SIGMA_MIN, RHO_MIN = "model.options.sigma_min", "model.options.rho_min"
 UNTUNED = ("direct", "fast")
 SLOW = ("pnp_dm", *PAPER)
 """These are searched at half the size. DPS is as slow, but its best weight grows with the size."""
@@ -30,6 +31,8 @@ HALF_SIZE = {
     "mri": {"data.image_size": SIZE // 2},
     "ct": {"data.image_size": SIZE // 2, "data.views": 90, "model.likelihood.batch_size": 15},
 }
+FINER = {"mri": (RHO_MIN,), "ct": (RHO_MIN, VARIANCE, STEP_SIZE)}
+"""These may want to be smaller at the full size. Fine detail has less of a larger projector's norm."""
 RECIPE = {"options.step_size": 8e-6, "likelihood.variance": 1e-5}
 """Where the recipes' search starts. It reaches both the paper's variance and the true ones."""
 
@@ -64,7 +67,7 @@ def first_trials(scan: str) -> dict[str, dict[str, Any]]:
 def read_trials(path: Path) -> list[Row]:
     """Read a table of trials, with None for an empty cell."""
     table = csv.DictReader(path.read_text().splitlines())
-    return [{key: float(cell) if cell else None for key, cell in row.items()} for row in table]
+    return [{key: json.loads(cell or "null") for key, cell in row.items()} for row in table]
 
 
 def kept(scan: str, name: str) -> Path:
@@ -117,22 +120,30 @@ class Search:
             rows = self.tune(name, "own", {}, len(rows) + missing, name in SLOW)
         return rows
 
-    def recipe(self, name: str) -> list[Row]:
-        """Search, try the other recipes' choices, and run the best at full size to convergence."""
+    def shared(self, name: str) -> list[Row]:
+        """Search, and try the other recipes' choices too. They differ by less than a search's luck."""
         rows = self.own(name)
-        # The estimators differ by less than the luck of a search, so they share what they find.
         beta = {key: value for key, value in choice(rows).items() if key == BETA}
         for other in (other for other in PAPER if other != name):
-            theirs = {key: choice(self.own(other))[key] for key in (STEP_SIZE, VARIANCE, SIGMA_MIN)}
+            best = choice(self.own(other))
+            theirs = {key: best[key] for key in (STEP_SIZE, VARIANCE, SIGMA_MIN)}
             rows += self.tune(name, f"as_{other}", theirs | beta, 1, small=True)
-        trial, best = choice(rows) | {STEPS: RECIPE_LIMIT}, -math.inf
+        return rows
+
+    def enlarged(self, name: str, trial: Row) -> list[Row]:
+        """Run a trial at the full size, and halve its `FINER` options for as long as that pays."""
+        rows, best = [], -math.inf
+        if name in PAPER:
+            trial = trial | {STEPS: RECIPE_LIMIT}
+        finer = [key for key in FINER[self.scan] if key in trial]
         for turn in itertools.count():
             rows += self.tune(name, f"full_{turn}", trial, 1, small=False)
-            if self.scan != "ct" or rows[-1]["psnr"] < best + TIE:
+            if (score := rows[-1]["psnr"]) is None:
+                trial = trial | {STEP_SIZE: trial[STEP_SIZE] / 2}
+            elif finer and score >= best + TIE:
+                trial, best = trial | {key: trial[key] / 2 for key in finer}, score
+            else:
                 break
-            # Fine detail has less of a larger projector's norm, and may need a smaller variance.
-            best = rows[-1]["psnr"]
-            trial |= {key: trial[key] / 2 for key in (VARIANCE, STEP_SIZE)}
         return rows
 
 
@@ -140,7 +151,9 @@ def trials(data: Path, output: Path, scan: str, name: str) -> list[Row]:
     """Return a rival's kept trials, searching first if there are none."""
     if not (path := kept(scan, name)).exists():
         search = Search(scan, data_option(data, scan, "val", VALIDATION), output / f"search_{scan}")
-        rows = search.recipe(name) if name in PAPER else search.own(name)
+        rows = search.shared(name) if name in PAPER else search.own(name)
+        if name in SLOW:
+            rows += search.enlarged(name, choice(rows))
         write_csv(path, rows, list(rows[0]))
     return read_trials(path)
 
