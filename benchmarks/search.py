@@ -1,6 +1,6 @@
 """`tune` each rival of the paper's tables, and keep its trials in `trials/`.
 
-The searches take most of a day, so they are committed. Delete a rival's file to search again.
+The searches take hours, so they are committed. Delete a rival's file to search again.
 """
 
 import csv
@@ -32,7 +32,7 @@ HALF_SIZE = {
     "ct": {"data.image_size": SIZE // 2, "data.views": 90, "model.likelihood.batch_size": 15},
 }
 FINER = {"mri": (RHO_MIN,), "ct": (RHO_MIN, VARIANCE, STEP_SIZE)}
-"""These may want to be smaller at the full size. Fine detail has less of a larger projector's norm."""
+"""These may be best smaller at the full size, as a larger projector is weaker on fine detail."""
 RECIPE = {"options.step_size": 8e-6, "likelihood.variance": 1e-5}
 """Where the recipes' search starts. It reaches both the paper's variance and the true ones."""
 
@@ -121,7 +121,7 @@ class Search:
         return rows
 
     def shared(self, name: str) -> list[Row]:
-        """Search, and try the other recipes' choices too. They differ by less than a search's luck."""
+        """Search, and try the other recipes' choices too, so that none wins by a lucky trial."""
         rows = self.own(name)
         beta = {key: value for key, value in choice(rows).items() if key == BETA}
         for other in (other for other in PAPER if other != name):
@@ -154,7 +154,8 @@ def trials(data: Path, output: Path, scan: str, name: str) -> list[Row]:
         rows = search.shared(name) if name in PAPER else search.own(name)
         if name in SLOW:
             rows += search.enlarged(name, choice(rows))
-        write_csv(path, rows, list(rows[0]))
+        numbered = [row | {"trial": number} for number, row in enumerate(rows)]
+        write_csv(path, numbered, list(rows[0]))
     return read_trials(path)
 
 
