@@ -52,7 +52,7 @@ def first_trials(scan: str) -> dict[str, dict[str, Any]]:
     preset = setting(scan)
     models = variants(None, preset["model"], preset["method_settings"])
     longer = {name: {"options.steps": STEP_LIMIT} for name in ("tv", "red", "pnp_fista")}
-    longer["pula"] = {"options.iterations": 30, "options.step_size": 0.9}  # Best: 0.7 to 1.
+    longer["pula"] = {"options.iterations": 30, "options.step_size": 0.9}
     return {
         name: nest(
             flatten(model)
