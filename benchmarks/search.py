@@ -51,13 +51,15 @@ def first_trials(scan: str) -> dict[str, dict[str, Any]]:
     """Return each rival's model. All but the recipes take every block, which suits them best."""
     preset = setting(scan)
     models = variants(None, preset["model"], preset["method_settings"])
-    longer = {name: {"options.steps": STEP_LIMIT} for name in ("tv", "red", "pnp_fista")}
-    longer["pula"] = {"options.iterations": 30, "options.step_size": 0.9}
+    starts = {name: {"options.steps": STEP_LIMIT} for name in ("tv", "red", "pnp_fista")}
+    starts["pula"] = {"options.iterations": 30, "options.step_size": 0.9}
+    if scan == "mri":  # On CT, both did best near the top of their default ranges.
+        starts |= {"dps": {"options.sigma_min": 0.012}, "pnp_dm": {"options.rho_min": 0.015}}
     return {
         name: nest(
             flatten(model)
             | (RECIPE if name in PAPER else {"likelihood.estimator": "full"})
-            | longer.get(name, {})
+            | starts.get(name, {})
         )
         for name, model in models.items()
         if name not in UNTUNED
