@@ -122,6 +122,14 @@ class Search:
             rows = self.tune(name, "own", {}, len(rows) + missing, name in SLOW)
         return rows
 
+    def stable(self, name: str, label: str, trial: Row, small: bool) -> list[Row]:
+        """Run a trial, and halve its step for as long as it diverges."""
+        rows = self.tune(name, label, trial, 1, small)
+        if scored(rows):
+            return rows
+        gentler = trial | {STEP_SIZE: trial[STEP_SIZE] / 2}
+        return rows + self.stable(name, f"{label}_halved", gentler, small)
+
     def shared(self, name: str) -> list[Row]:
         """Search, and try the other recipes' choices too, so that none wins by a lucky trial."""
         rows = self.own(name)
@@ -129,7 +137,7 @@ class Search:
         for other in (other for other in PAPER if other != name):
             best = choice(self.own(other))
             theirs = {key: best[key] for key in (STEP_SIZE, VARIANCE, SIGMA_MIN)}
-            rows += self.tune(name, f"as_{other}", theirs | beta, 1, small=True)
+            rows += self.stable(name, f"as_{other}", theirs | beta, small=True)
         return rows
 
     def enlarged(self, name: str, trial: Row) -> list[Row]:
@@ -139,13 +147,11 @@ class Search:
             trial = trial | {STEPS: RECIPE_LIMIT}
         finer = [key for key in FINER[self.scan] if key in trial]
         for turn in itertools.count():
-            rows += self.tune(name, f"full_{turn}", trial, 1, small=False)
-            if (score := rows[-1]["psnr"]) is None:
-                trial = trial | {STEP_SIZE: trial[STEP_SIZE] / 2}
-            elif finer and score >= best + TIE:
-                trial, best = trial | {key: trial[key] / 2 for key in finer}, score
-            else:
+            rows += self.stable(name, f"full_{turn}", trial, small=False)
+            last = rows[-1]
+            if not finer or last["psnr"] < best + TIE:
                 break
+            trial, best = trial | {key: last[key] / 2 for key in finer}, last["psnr"]
         return rows
 
 
