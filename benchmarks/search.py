@@ -31,8 +31,8 @@ HALF_SIZE = {
     "mri": {"data.image_size": SIZE // 2},
     "ct": {"data.image_size": SIZE // 2, "data.views": 90, "model.likelihood.batch_size": 15},
 }
-FINER = {"mri": (RHO_MIN,), "ct": (RHO_MIN, VARIANCE, STEP_SIZE)}
-"""These may be best smaller at the full size, as a larger projector is weaker on fine detail."""
+FINER = {"mri": (RHO_MIN, BETA), "ct": (RHO_MIN, VARIANCE, STEP_SIZE)}
+"""These may be best smaller at the full size."""
 RECIPE = {"options.step_size": 8e-6, "likelihood.variance": 1e-5}
 """Where the recipes' search starts. It reaches both the paper's variance and the true ones."""
 
