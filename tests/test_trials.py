@@ -7,8 +7,7 @@ from lightning_vrld.methods.table import build_method
 from lightning_vrld.methods.tuning import STEPS, VARIANCE, has_converged
 from lightning_vrld.shell.variants import PAPER
 
-SEARCHED = ("ct",)
-RIVALS = [(scan, name) for scan in SEARCHED for name in search.first_trials(scan)]
+RIVALS = [(scan, name) for scan in search.PRESETS for name in search.first_trials(scan)]
 
 
 def trials(scan, name):
