@@ -32,7 +32,8 @@ HALF_SIZE = {
     "ct": {"data.image_size": SIZE // 2, "data.views": 90, "model.likelihood.batch_size": 15},
 }
 FINER = {"mri": (RHO_MIN, BETA), "ct": (RHO_MIN, VARIANCE, STEP_SIZE)}
-"""These may be best smaller at the full size."""
+"""These may be best smaller at the full size. A larger projector is weaker on fine detail, and on
+MRI a large beta, harmless on small images, costs SL-VRLD 0.4 dB."""
 RECIPE = {"options.step_size": 8e-6, "likelihood.variance": 1e-5}
 """Where the recipes' search starts. It reaches both the paper's variance and the true ones."""
 
