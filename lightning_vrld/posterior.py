@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule
 
 from lightning_vrld.background import Ahead
 from lightning_vrld.data.tasks import Task
@@ -18,7 +18,7 @@ from lightning_vrld.evaluation.conformal import Calibration
 from lightning_vrld.evaluation.summary import SliceResult, summarise
 from lightning_vrld.hardware import peak_memory_mb, require_precision
 from lightning_vrld.inverse import VERSION, Modality, Problem, Scan, Storage
-from lightning_vrld.methods.groups import Group, Snapshot, can_continue, is_retry
+from lightning_vrld.methods.groups import Snapshot, can_continue, is_retry
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
 from lightning_vrld.methods.plan import Plan
@@ -26,6 +26,7 @@ from lightning_vrld.methods.posing import pose
 from lightning_vrld.methods.shares import Setting, Share
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.nesting import flatten
+from lightning_vrld.observer import ChainObserver
 from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.priors.scaling import sampled_noise_range
 from lightning_vrld.ranks import gather
@@ -37,35 +38,6 @@ EXPLORERS = 4
 """The default number of chains where a wedge is missing, or the object is truncated."""
 RETRIED = "the chains diverged, and were run again with a smaller step"
 RESTARTED = "the chains were begun on another kind of device, and were started again"
-
-
-class ChainObserver(Callback):
-    """A callback that also sees inside `predict_step`, while the chains run."""
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Meet the module."""
-        assert isinstance(pl_module, PosteriorSamplingModule)
-        self.module = pl_module
-
-    def on_slice_start(self, task: Task) -> Mapping[int, Snapshot]:
-        """Hear of a slice, and return any snapshots of its chains to continue from."""
-        return {}
-
-    def on_level(self, task: Task, scan: Scan, problem: Problem, group: Group) -> None:
-        """Hear that a group of chains has done a level."""
-
-    def on_slice_error(self, task: Task, error: Exception) -> bool:
-        """Hear that a slice has failed, and return whether the run should go on without it."""
-        return False
-
-    def on_slice_end(self, task: Task, result: SliceResult) -> None:
-        """Hear of a slice's result, on the rank that returns it."""
-
-    def on_predict_batch_end(self, *arguments: Any, **_: Any) -> None:
-        """Pass Lightning's hook on to `on_slice_end`."""
-        _trainer, _module, result, task = arguments[:4]
-        if result is not None:
-            self.on_slice_end(task, result)
 
 
 class PosteriorSamplingModule(LightningModule):

@@ -14,8 +14,8 @@ from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.inverse import Problem, Scan
 from lightning_vrld.methods.groups import Group
+from lightning_vrld.observer import ChainObserver
 from lightning_vrld.outputs.panels import panels, strip
-from lightning_vrld.posterior import ChainObserver
 
 WATCHED_SLICES = 8
 """Only the first slices get curves of their own, or a long run would bury the page in charts."""

@@ -11,7 +11,7 @@ from lightning_vrld.data.tasks import Task
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.inverse import Problem, Scan
 from lightning_vrld.methods.groups import Group, Snapshot
-from lightning_vrld.posterior import ChainObserver
+from lightning_vrld.observer import ChainObserver
 
 
 class TrainingProgress(TQDMProgressBar):

@@ -8,8 +8,8 @@ from lightning_vrld.data.tasks import Task
 from lightning_vrld.errors import Stopped
 from lightning_vrld.inverse import Problem, Scan
 from lightning_vrld.methods.groups import Group, Snapshot
+from lightning_vrld.observer import ChainObserver
 from lightning_vrld.outputs.store import ResultStore
-from lightning_vrld.posterior import ChainObserver
 
 
 class SnapshotChains(ChainObserver):

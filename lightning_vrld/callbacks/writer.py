@@ -15,9 +15,9 @@ from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped
 from lightning_vrld.evaluation.diagnostics import WARNINGS
 from lightning_vrld.evaluation.summary import SliceResult
+from lightning_vrld.observer import ChainObserver
 from lightning_vrld.outputs.figures import save_slice_figure
 from lightning_vrld.outputs.store import ResultStore
-from lightning_vrld.posterior import ChainObserver
 from lightning_vrld.ranks import gather
 
 log = logging.getLogger(__name__)
