@@ -9,6 +9,7 @@ import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 from benchmarks.common import data_option
@@ -34,6 +35,8 @@ HALF_SIZE = {
 FINER = {"mri": (RHO_MIN, BETA), "ct": (RHO_MIN, VARIANCE, STEP_SIZE)}
 """These may be best smaller at the full size. A larger projector is weaker on fine detail, and on
 MRI a large beta, harmless on small images, costs SL-VRLD 0.4 dB."""
+AT_THE_TOP = {("ct", "dps"): SIGMA_MIN, ("ct", "pnp_dm"): RHO_MIN}
+"""These do best at the top of their first range, so a second search starts from twice that."""
 RECIPE = {"options.step_size": 8e-6, "likelihood.variance": 1e-5}
 """Where the recipes' search starts. It reaches both the paper's variance and the true ones."""
 
@@ -54,7 +57,7 @@ def first_trials(scan: str) -> dict[str, dict[str, Any]]:
     models = variants(None, preset["model"], preset["method_settings"])
     starts = {name: {"options.steps": STEP_LIMIT} for name in ("tv", "red", "pnp_fista")}
     starts["pula"] = {"options.iterations": 30, "options.step_size": 0.9}
-    if scan == "mri":  # On CT, both did best near the top of their default ranges.
+    if scan == "mri":
         starts |= {"dps": {"options.sigma_min": 0.012}, "pnp_dm": {"options.rho_min": 0.015}}
     return {
         name: nest(
@@ -155,6 +158,17 @@ class Search:
             trial, best = trial | {key: last[key] / 2 for key in finer}, last["psnr"]
         return rows
 
+    def beyond(self, name: str, trial: Row) -> list[Row]:
+        """Search on at the full size, if a rival's choice lies at the top of its range."""
+        if not (key := AT_THE_TOP.get((self.scan, name))):
+            return []
+        rows = self.tune(name, "beyond", trial | {key: 2 * trial[key]}, TRIALS, small=False)
+        # Few trials in a wide range can ring a peak without hitting it.
+        best = sorted((row for row in rows if row["psnr"]), key=lambda row: row["psnr"])[-3:]
+        options = (key for key in trial if key.startswith("model."))
+        middle = {key: geometric_mean(row[key] for row in best) for key in options}
+        return rows + self.tune(name, "between", middle, 1, small=False)
+
 
 def trials(data: Path, output: Path, scan: str, name: str) -> list[Row]:
     """Return a rival's kept trials, searching first if there are none."""
@@ -163,6 +177,7 @@ def trials(data: Path, output: Path, scan: str, name: str) -> list[Row]:
         rows = search.shared(name) if name in PAPER else search.own(name)
         if name in SLOW:
             rows += search.enlarged(name, choice(rows))
+        rows += search.beyond(name, choice(rows))
         numbered = [row | {"trial": number} for number, row in enumerate(rows)]
         write_csv(path, numbered, list(rows[0]))
     return read_trials(path)

@@ -33,3 +33,9 @@ def test_the_chosen_trial_builds_and_has_converged(scan, name):
         assert best["size"] == search.SIZE
         limit = search.RECIPE_LIMIT if name in PAPER else search.STEP_LIMIT
         assert has_converged(best[STEPS], limit)
+
+
+@pytest.mark.parametrize(("scan", "name"), search.AT_THE_TOP)
+def test_a_second_search_went_well_past_its_choice(scan, name):
+    rows, option = trials(scan, name), search.AT_THE_TOP[scan, name]
+    assert max(row[option] for row in rows) > 1.5 * search.choice(rows)[option]
