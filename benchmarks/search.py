@@ -7,6 +7,7 @@ import csv
 import itertools
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import geometric_mean
@@ -144,14 +145,14 @@ class Search:
             rows += self.stable(name, f"as_{other}", theirs | beta, small=True)
         return rows
 
-    def enlarged(self, name: str, trial: Row) -> list[Row]:
-        """Run a trial at the full size, and halve its `FINER` options for as long as that pays."""
+    def enlarged(self, name: str, label: str, trial: Row, finer: Sequence[str]) -> list[Row]:
+        """Run a trial at the full size, and halve the `finer` options for as long as that pays."""
         rows, best = [], -math.inf
         if name in PAPER:
             trial = trial | {STEPS: RECIPE_LIMIT}
-        finer = [key for key in FINER[self.scan] if key in trial]
+        finer = [key for key in finer if key in trial]
         for turn in itertools.count():
-            rows += self.stable(name, f"full_{turn}", trial, small=False)
+            rows += self.stable(name, f"{label}_{turn}", trial, small=False)
             last = rows[-1]
             if not finer or last["psnr"] < best + TIE:
                 break
@@ -160,14 +161,14 @@ class Search:
 
     def beyond(self, name: str, trial: Row) -> list[Row]:
         """Search on at the full size, if a rival's choice lies at the top of its range."""
-        if not (key := AT_THE_TOP.get((self.scan, name))):
+        if not (edge := AT_THE_TOP.get((self.scan, name))):
             return []
-        rows = self.tune(name, "beyond", trial | {key: 2 * trial[key]}, TRIALS, small=False)
+        rows = self.tune(name, "beyond", trial | {edge: 2 * trial[edge]}, TRIALS, small=False)
         # Few trials in a wide range can ring a peak without hitting it.
         best = sorted((row for row in rows if row["psnr"]), key=lambda row: row["psnr"])[-3:]
         options = (key for key in trial if key.startswith("model."))
         middle = {key: geometric_mean(row[key] for row in best) for key in options}
-        return rows + self.tune(name, "between", middle, 1, small=False)
+        return rows + self.enlarged(name, "middle", middle, [edge])
 
 
 def trials(data: Path, output: Path, scan: str, name: str) -> list[Row]:
@@ -176,7 +177,7 @@ def trials(data: Path, output: Path, scan: str, name: str) -> list[Row]:
         search = Search(scan, data_option(data, scan, "val", VALIDATION), output / f"search_{scan}")
         rows = search.shared(name) if name in PAPER else search.own(name)
         if name in SLOW:
-            rows += search.enlarged(name, choice(rows))
+            rows += search.enlarged(name, "full", choice(rows), FINER[scan])
         rows += search.beyond(name, choice(rows))
         numbered = [row | {"trial": number} for number, row in enumerate(rows)]
         write_csv(path, numbered, list(rows[0]))
