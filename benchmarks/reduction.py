@@ -23,7 +23,7 @@ from lightning_vrld.outputs.figures import save_figure
 from lightning_vrld.outputs.tables import markdown
 from lightning_vrld.sampling.growth import exact_limit
 
-SIZE, VALIDATION, TEST = 128, 2, 6
+SIZE, VALIDATION, TEST, UNSEARCHED = 128, 2, 6, 4
 SCANS = {"mri": "MRI, 8x radial, 11 virtual coils", "ct": "CT, 180 views"}
 BATCHES = {"mri": (1, 2, 4), "ct": (1, 3, 6, 15)}
 ORDERS = {"random": "--", "spaced": "-"}
@@ -135,6 +135,23 @@ def row(point: Point, plain: Point) -> list[Any]:
     return [*setting, fmean(point.work), f"{fmean(point.scores):.2f}", gain]
 
 
+def unsearched(data: Path | None) -> str:
+    """Set the map's best MRI batches beside the default, at the step that `predict` measures."""
+    model = preset("mri.yaml")
+    tasks = first_slices(data and data / PRIORS["mri"] / "val", "mri", SIZE)[:UNSEARCHED]
+    scans = [task.scan() for task in tasks]
+
+    def score(scan: Scan, batch: int | None) -> float:
+        problem = model.pose(scan, LikelihoodSettings(batch_size=batch))
+        steps = Fast.steps * len(problem.subsets)  # The default takes all 11 coils a step.
+        images, _ = sample(model, scan, options={"steps": steps}, batch_size=batch)
+        return psnr(images.mean(0), scan.target)
+
+    batches = (None, *BATCHES["mri"][1:])
+    rows = [[b or "default", f"{fmean(score(own, b) for own in scans):.2f}"] for b in batches]
+    return markdown(["Coils a step, at equal work", "Validation PSNR, dB"], rows)
+
+
 def run(data: Path | None, output: Path) -> str:
     """Tune on two validation people, and score on six test people."""
     rows, figure = [], Figure(figsize=(9, 3.8), layout="constrained")
@@ -162,4 +179,4 @@ def run(data: Path | None, output: Path) -> str:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize=8)
     save_figure(figure, output / "variance_reduction.png")
     settings = ["Scan", "Batch", "Subsets", "Estimator", "beta", "p", "Step", "Work"]
-    return markdown([*settings, "PSNR, dB", "Over SGLD, dB"], rows)
+    return markdown([*settings, "PSNR, dB", "Over SGLD, dB"], rows) + "\n" + unsearched(data)
