@@ -10,6 +10,7 @@ from scipy import ndimage
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.inverse.grids import to_kspace
 from lightning_vrld.mri.centring import STILL, Moves, find_moves, summed_power
+from lightning_vrld.mri.coil_likeness import are_coils
 from lightning_vrld.readers.echoes import SURE, find_echoes
 from lightning_vrld.readers.reader import Array, Reader
 from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
@@ -46,6 +47,12 @@ def inspect(reader: Reader[KspaceSlice | ScatteredSlice]) -> Moves:
         reader.knows_axes or not _is_image(kspace),
         f"{reader.path} looks like a complex image, not k-space. Take its centred FFT first, or "
         f"give its magnitude to mri.yaml. If it is k-space, {OVERRIDE}",
+    )
+    is_bare = count == 1 and not (reader.knows_axes or reader.axes)
+    require(
+        not is_bare or are_coils(kspace),
+        f"{reader.path} looks like {len(kspace)} slices of one coil, as their images have "
+        "different edges. Set --data.axes to one letter an axis: shw for slices, or chw for coils.",
     )
     _require_one_echo(kspace, raw.crop or kspace.shape[1:], reader.path)
     # A header that gives the image's size has already said how long the axes are.

@@ -8,8 +8,9 @@ import pytest
 import scipy.io
 
 from lightning_vrld import InputError
+from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.readers.formats import open_files
-from tests.raw_files import radial, white
+from tests.raw_files import centred_fft, radial, tasks_of, white
 
 
 def opened(shape, content="k-space", axes=None):
@@ -75,3 +76,18 @@ def test_images_and_sinograms_have_no_use_for_one(content, shape, slices):
     assert (reader.header.slices, reader.header.shape) == (slices, (32, 24))
     last = reader.read(slices - 1)
     np.testing.assert_array_equal(getattr(last, "values", last), values.reshape(-1, 32, 24)[-1])
+
+
+@pytest.mark.parametrize("step", [1, 4])
+def test_slices_of_one_coil_are_not_taken_for_coils(head, step):
+    def save(images):
+        lines = np.union1d(range(0, 128, step), range(54, 74))
+        kspace = centred_fft(images, (1, 2)) + white(*images.shape, std=0.002)
+        np.save("a.npy", kspace * np.isin(np.arange(128), lines))
+
+    save(np.stack([np.roll(head(128), 3 * n, (0, 1)) for n in range(8)]))
+    with pytest.raises(InputError, match=r"8 slices of one coil.*shw for slices, or chw"):
+        tasks_of("a.npy")
+    assert [len(tasks_of("a.npy", axes)) for axes in ("shw", "chw")] == [8, 1]
+    save(head(128) * birdcage_maps(8, (128, 128)).numpy())
+    assert len(tasks_of("a.npy")) == 1

@@ -1,0 +1,43 @@
+"""Tell the coils of one slice from the slices of one coil, which have the same shape."""
+
+import numpy as np
+import torch
+from numpy.fft import fftfreq, fftshift
+
+from lightning_vrld.inverse.grids import centre_of, to_images
+from lightning_vrld.mri.coil_maps import calibration_width
+from lightning_vrld.readers.reader import Array
+
+MOST_UNSHARED = 0.12
+"""Measured coils leave up to 0.04 of their edges unshared, and eight slices of a head about 0.3."""
+
+
+def are_coils(kspace: Array) -> bool:
+    """Say whether k-space (N, H, W) may be N coils: over a few pixels, those differ by a factor."""
+    # Only the ACS region gives images free of aliasing. Edges are sought along its longer side.
+    block = _acs_region(kspace)
+    block = block if block.shape[1] >= block.shape[2] else block.swapaxes(1, 2)
+    count, rows, columns = block.shape
+    if rows < 48:
+        return True
+    down, across = fftshift(fftfreq(rows))[:, None], fftshift(fftfreq(columns)) * columns / rows
+    band = down * np.exp(-(down**2 + across**2) / 0.04)
+    edges, run = to_images(torch.from_numpy(block * band)).numpy(), max(4, rows // 20)
+    runs = edges[:, : rows // run * run].reshape(count, -1, run, columns).transpose(1, 3, 0, 2)
+    powers = np.linalg.svd(runs.reshape(-1, count, run), compute_uv=False) ** 2
+    total, unshared = powers.sum(1), powers[:, 1:].sum(1)
+    noise = total[total <= np.quantile(total, 0.25)].mean()
+    strong = total >= np.quantile(total, 0.9)
+    if total[strong].mean() <= 5 * noise:
+        return True
+    return bool(np.median((unshared[strong] - noise) / total[strong]) < MOST_UNSHARED)
+
+
+def _acs_region(kspace: Array) -> Array:
+    """Cut the largest fully measured box out of the centre of k-space (N, H, W)."""
+    points = torch.from_numpy(kspace.any(0))
+    box = np.full(2, calibration_width(points, min(points.shape)))
+    for step in np.eye(2, dtype=int):
+        while (box + step <= points.shape).all() and centre_of(points, tuple(box + step)).all():
+            box += step
+    return centre_of(torch.from_numpy(kspace), tuple(box)).numpy()
