@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from lightning_vrld.ct.air import contrast, widened
 from lightning_vrld.ct.centre import find_axis, opposite_mismatch
+from lightning_vrld.ct.extent import cut_ends
 from lightning_vrld.readers.reader import Array
 
 
@@ -23,8 +24,12 @@ def disorder(values: Array, degrees: Array) -> str | None:
     if usual < 0.04 * span:  # An object that looks the same from all sides shows only jitter.
         return None
     step, nearest = np.median(following), np.median(np.sort(apart)[:, 1])
-    # Over wide steps, a box may come to look the same again.
-    if step > 0.7 * usual and nearest < 0.4 * step and np.median(steps) <= 6.5:
+    # Over wide steps, a box may come to look the same again. Its moments still vary slowly.
+    has_nearer = nearest < 0.4 * step and np.median(steps) <= 4.5
+    is_whole = not cut_ends(values, contrast(values)).any()
+    if (step > 0.7 * usual and has_nearer) or (
+        step > 0.35 * usual and is_whole and _moments_stray(views, degrees)
+    ):
         return "neighbours are no more alike than any two"
     # A column that fails for a while makes a jump too, but not in the median.
     moves = np.diff(_coarse(ndimage.median_filter(values, (1, 5))), axis=0).std(1)
@@ -45,6 +50,21 @@ def _coarse(values: Array) -> Array:
     width = values.shape[1] / 20
     views: Array = ndimage.gaussian_filter1d(values, width, 1)[:, :: max(1, int(width / 3))]
     return views - views.mean(1, keepdims=True)
+
+
+def _moments_stray(views: Array, degrees: Array) -> bool:
+    """Say whether the first two moments of coarse views vary, but not as any one object's do.
+
+    By the Helgason-Ludwig conditions, those of untruncated views hold no harmonic of the angle
+    beyond the second.
+    """
+    changes = views - views.mean(0)
+    powers = np.linalg.qr(np.vander(np.linspace(-1, 1, views.shape[1]), 3, increasing=True))[0]
+    moments = changes @ powers[:, 1:]
+    turns = np.outer(np.radians(degrees), range(3))
+    harmonics = np.c_[np.cos(turns), np.sin(turns[:, 1:])]
+    stray = moments - harmonics @ np.linalg.lstsq(harmonics, moments)[0]
+    return bool(np.sum(stray**2) > max(0.5 * np.sum(moments**2), 0.1 * np.sum(changes**2)))
 
 
 def _unlike_mirrored(view: Array, other: Array) -> float:

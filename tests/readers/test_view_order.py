@@ -218,3 +218,19 @@ def test_the_headings_unit_wins_over_the_span():
     write("p{n}.tif", turns)
     np.savetxt("in/angles.csv", np.radians(turns), header="angle_rad", comments="")
     assert_each_view_has_its_angle()
+
+
+@pytest.mark.parametrize("views", [20, 30, 45])
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_views_in_a_wrong_order_are_refused(views, seed):
+    values = noisy(exact(np.arange(views) * 360 / views))
+    assert scan_of(values, arc=360).flags == ()
+    with pytest.raises(InputError, match="do not follow their angles"):
+        scan_of(np.random.default_rng(seed).permutation(values), arc=360)
+
+
+@pytest.mark.parametrize("pins", [4, 6, 8])
+def test_sparse_views_of_a_ring_of_pins_are_in_order(pins):
+    places = 22 * np.exp(2j * np.pi * np.arange(pins) / pins)
+    integrals, _ = discs([(0.05, place.real, place.imag, 5) for place in places])
+    assert scan_of(noisy(integrals[::2])).flags == ()
