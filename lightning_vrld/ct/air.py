@@ -92,7 +92,10 @@ def kind_of(values: Array) -> Kind:
         return "unclear" if is_large and is_whole and not at_zero else "integrals"
     if high.max() <= noise:
         return "negated"
-    return "integrals" if CLEAR < high.max() <= OPAQUE and not is_whole else "unclear"
+    # Few bodies are thinnest through the middle, where their transmissions are lowest.
+    is_hollow = ends.mean(0).min() - np.array_split(views, 3, 1)[1].mean() > 0.1 * span
+    is_in_range = CLEAR < high.max() <= OPAQUE and not is_whole
+    return "integrals" if is_in_range and not is_hollow else "unclear"
 
 
 def has_even_end(values: Array) -> bool:
@@ -148,23 +151,40 @@ def is_body(values: Array, span: float) -> bool:
     as flat. But the shadow of a disc of radius R, where it is h at the arm a, slopes by
     h a / (R² - a²).
     """
-    detectors, levels = values.shape[1], values[:, [0, 1, -2, -1]].mean(1)
+    arm, levels = values.shape[1] / 2, values[:, [0, 1, -2, -1]].mean(1)
     drift = np.ptp([part.mean() for part in np.array_split(levels, min(4, len(levels)))])
-    if detectors < 24 or levels.mean() <= max(0.1 * span, 2 * drift):
+    if levels.mean() <= max(0.1 * span, 2 * drift):
         return False
-    (slopes, errors), arm = (
-        np.transpose([_end_slope(values[:, ::n]) for n in (1, -1)]),
-        detectors / 2,
-    )
+    slopes, errors = _end_slopes(values)
     least = max(levels.mean() / arm / (WIDEST_BODY**2 - 1), 1.5 * np.linalg.norm(errors))
     return bool(slopes.mean() > least and slopes.min() > 0.2 * slopes.max())
 
 
-def slopes_to_the_ends(values: Array) -> bool:
-    """Say whether integrals (views, detectors) fall to both ends, more than a beam brightens."""
-    detectors = values.shape[1]
-    ends = [_end_slope(values[:, ::side]) for side in (1, -1)] if detectors >= 24 else [(0, 0)]
-    return all(slope > max(3 * error, 0.15 / detectors) for slope, error in ends)
+def densest_bath(values: Array, level: float) -> float:
+    """Return the integral, across the view, of the densest round bath that passes for this air.
+
+    By the slope of a disc's shadow, as in `is_body`, it is the narrowest that the ends allow. Ends
+    that rise count alike, as a tube's wall may outweigh what fills it.
+    """
+    views = outline(values)  # On a fine detector, a ring can be the slope of a few columns.
+    slopes, errors = _end_slopes(views)
+    steepest = abs(slopes.mean()) + np.linalg.norm(errors) / 2
+    return math.sqrt(level * steepest * views.shape[1] / 2)
+
+
+def both_ends_slope(values: Array) -> bool:
+    """Say whether neither end of integrals (views, detectors) is as flat as an even beam."""
+    slopes, errors = _end_slopes(values)
+    # Ends that fall could be a bath, which matters however dense the sample is.
+    span = min(contrast(values), 1.0) if (slopes > 0).all() else contrast(values)
+    return bool(span and (abs(slopes) > np.maximum(3 * errors, 0.15 * span / len(values.T))).all())
+
+
+def _end_slopes(values: Array) -> Array:
+    """Return the slopes (2,) inwards from both ends, and their errors. Few columns show none."""
+    if values.shape[1] < 24:
+        return np.zeros((2, 2))
+    return np.transpose([_end_slope(values), _end_slope(values[:, ::-1])])
 
 
 def _end_slope(values: Array) -> tuple[float, float]:

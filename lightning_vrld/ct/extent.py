@@ -27,7 +27,10 @@ WIDEST = 2
 def cut_ends(values: Array, span: float) -> Array:
     """Say (2,) whether matter reaches past the first and the last column of (views, detectors)."""
     ends = np.stack([values[:, :2].min(1), values[:, -2:].min(1)], 1)
-    is_matter = (ends > _least_matter(values, span)) & ~Air.of(values, span).is_air
+    air, is_matter = Air.of(values, span), ends > _least_matter(values, span)
+    # An even layer that could have been levelled, and is still there, was declared to be matter.
+    if air.level(values.shape[1], span) is None:
+        is_matter &= ~air.is_air
     cut: Array = is_matter.mean(0) > 0.05
     return cut
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from lightning_vrld.ct.air import OPAQUE
+from lightning_vrld.ct.air import OPAQUE, contrast, outline
 from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.errors import require
 from lightning_vrld.readers.reader import Array
@@ -58,6 +58,27 @@ def corrected(raw: SinogramSlice, path: Path) -> SinogramSlice:
             said.append("the flats were interpolated over the scan, as the beam changed")
         share, counts = transmission(views, dark, flat)
         return replace(raw, values=line_integrals(share), counts=counts, assumed=tuple(said))
+
+
+def is_shaded(raw: SinogramSlice, integrals: Array) -> bool:
+    """Say whether a slice's flats have a shadow that its views lack.
+
+    There its integrals (views, detectors) fall below those of the air at the ends, by as much as
+    the flats are dim.
+    """
+    views, span = outline(integrals), contrast(integrals)
+    if not (span and raw.flats) or raw.flats.frames.shape[1] != integrals.shape[1]:
+        return False
+    beam = _typical(raw.flats.frames) - (_typical(raw.darks.frames) if raw.darks else 0)
+    dimness = line_integrals(outline(beam[None])[0])
+    ends = np.median(views[:, [0, -1]], 0)
+    # The higher end is air if the other agrees with it, or if the flats do.
+    if min(np.ptp(ends), abs(ends.max())) > 0.1 * span:
+        return False
+    depth = min(0, ends.max()) - np.quantile(views, 0.25, 0)
+    is_deep = depth > 0.15 * span + 2 * noise_level(integrals)
+    is_dim = dimness - dimness[[0, -1][ends.argmax()]] > 0.7 * depth
+    return bool(np.sum(is_deep & is_dim) > 2)
 
 
 def _typical(views: Array) -> Array:

@@ -70,10 +70,11 @@ class MeasuredSinogram(Modality):
                 self.references[detect.locate(path)] = path
 
     def settings(self) -> dict[str, Any]:
-        """Leave out the rows, which shape no scan. Unset, `intensities` counts as it is stored."""
+        """Leave out the rows, which shape no scan. Unset switches count as they are stored."""
         settings = super().settings()
         del settings["sinogram"]["rows"]
         settings["sinogram"]["intensities"] = bool(self.sinogram.intensities)
+        settings["sinogram"]["level_air"] = self.sinogram.level_air is not False
         return settings
 
     def slices_of(self, reader: Reader[SinogramSlice]) -> Sequence[int]:
@@ -106,6 +107,10 @@ class MeasuredSinogram(Modality):
         steps = np.array([-height if raw.is_row else height, pixel, pixel]) * raw.millimetres
         (own,) = reader.series(shape)
         return [replace(own, affine=own.affine * [*steps, 1])]
+
+    def checksums(self, reader: Reader[SinogramSlice], index: int) -> dict[str, str]:
+        """Add the rotation axis, which may be found from rows that the run does not take."""
+        return reader.checksums(index) | {"rotation axis": f"{self.survey(reader).axis.column:.2f}"}
 
     def check(self, reader: Reader[SinogramSlice], index: int) -> int:
         """Read the slice, and see that its geometry is complete."""

@@ -162,9 +162,10 @@ def _air_counts(counts: Array, settings: SinogramSettings, path: Path) -> float:
         integrals = line_integrals(counts)
         return brightest if is_in_view and not air.is_body(integrals, contrast(integrals)) else 1.0
     require(
-        is_in_view and not air.slopes_to_the_ends(line_integrals(counts / brightest)),
-        f"{path} holds counts, but no air to compare them with. Give the counts of a ray through "
-        "air as --data.sinogram.photons, or the flat fields as --data.sinogram.flats.",
+        is_in_view and not air.both_ends_slope(line_integrals(counts / brightest)),
+        f"{path} holds counts, but no even air to compare them with. Give the flat fields as "
+        "--data.sinogram.flats or, if the beam is even, the counts of a ray through air as "
+        "--data.sinogram.photons.",
     )
     return brightest
 

@@ -31,7 +31,8 @@ class SinogramSettings:
         angle_unit: Unset: the file's, or else radians if the angles span under 6.3.
         end_included: Whether the last view lies at the very end of `arc`. Unset: only if, after a
             full turn, it repeats the first.
-        level_air: Bring the air beside the object to zero, as where the beam has drifted.
+        level_air: Bring the air beside the object to zero, as where the beam has drifted. Unset:
+            do so, but stop if it could be an even layer of matter.
         mask_dead: Give no weight to dead columns, and to values that are not finite.
         mask_zingers: Give no weight to single rays that are far too bright.
         remove_stripes: Take out the offsets of single columns, which would draw rings.
@@ -42,8 +43,8 @@ class SinogramSettings:
         darks: The same for the dark fields, or their one level.
         central_row: The row of a cone beam that is level with the source. Unset: the scanner's, or
             else the middle one.
-        check_views: Refuse views that do not follow their angles, or that show a fan with no
-            distances, and find which way a fan turns.
+        check_views: Refuse views that do not follow their angles, that show a fan with no
+            distances, or whose flats hold the sample. Find which way a fan turns.
     """
 
     angles: list[float] | None = None
@@ -59,7 +60,7 @@ class SinogramSettings:
     rows: int | list[int] | None = None
     angle_unit: Literal["degrees", "radians"] | None = None
     end_included: bool | None = None
-    level_air: bool = True
+    level_air: bool | None = None
     mask_dead: bool = True
     mask_zingers: bool = True
     remove_stripes: bool = True

@@ -6,11 +6,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from lightning_vrld.ct.air import contrast, widened
+from lightning_vrld.ct.air import Air, contrast, densest_bath, widened
 from lightning_vrld.ct.centre import Centre, find_axis
 from lightning_vrld.ct.cleaning import cleaned
 from lightning_vrld.ct.extent import cut_ends, is_half_acquisition, is_off_centre
 from lightning_vrld.ct.faults import blank_views
+from lightning_vrld.ct.flat_field import is_shaded
 from lightning_vrld.ct.reading import Reading
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.ct.view_order import OppositeRays, disorder
@@ -29,6 +30,10 @@ NEAR = 0.15
 """An axis that is found so close to the middle column is the middle."""
 APART = 1.5
 """Slices whose axes lie further apart, in columns, do not share one."""
+STEADY_BEAM = 0.1
+"""A beam may be so much dimmer than in its flats, at one exposure, and nobody is asked."""
+FAINT_BATH = 0.4
+"""A bath is negligible while, across the view, it adds up to under this share of the contrast."""
 
 
 def magnification(raw: SinogramSlice) -> float:
@@ -89,20 +94,47 @@ class Survey:
         slices = [_stored(self.source, row) for row in self.rows]
         is_bare = not (reader.knows_axes or reader.axes)
         reading = Reading.of(slices, self.settings, reader.path, is_bare)
-        clearest = max(map(reading, slices), key=lambda raw: contrast(raw.values))
+        pairs = ((raw, reading(raw)) for raw in slices)
+        stored, clearest = max(pairs, key=lambda pair: contrast(pair[1].values))
         said = self.settings.beam_words(clearest, reader.header.slices, reader.path)
         reading = replace(reading, assumed=(*reading.assumed, *said))
-        return (
-            self._checked(reading, _in_one_sweep(clearest))
-            if self.settings.check_views
-            else reading
+        clearest = self._without_dead_rays(_in_one_sweep(clearest))
+        require(
+            not (self.settings.check_views and is_shaded(stored, clearest.values)),
+            f"{reader.path} has flats with a shadow that its views lack, as if the sample had "
+            "stayed in the beam. Set --data.sinogram.flats to other ones, or to none. If they are "
+            "meant as a reference, set --data.sinogram.check_views false.",
         )
+        if self.settings.level_air is None:
+            self._require_air(clearest.values, stored.has_exposures)
+        return self._checked(reading, clearest) if self.settings.check_views else reading
+
+    def _require_air(self, values: Array, is_timed: bool) -> None:
+        """Refuse to level a steady layer at the ends if, as matter, it would show in the image.
+
+        Flats of another exposure explain any such layer, unless the file gives both exposures.
+        """
+        span, detectors = contrast(values), values.shape[1]
+        if not span or (air := Air.of(values, span).level(detectors, span)) is None:
+            return
+        layer = float(np.quantile(air.mean(1), 0.05))  # A beam that fades starts from its flats.
+        if layer < STEADY_BEAM:
+            return
+        bath = layer if is_timed else densest_bath(values, layer)
+        require(
+            bath < FAINT_BATH * span,
+            f"{self.reader.path} has line integrals of {layer:.2g} at both ends of all views. If "
+            "that is matter around the sample, such as a bath, set --data.sinogram.level_air "
+            "false. If it is air, and the flats were brighter, set it to true.",
+        )
+
+    def _without_dead_rays(self, raw: SinogramSlice) -> SinogramSlice:
+        raw = in_order(raw, np.flatnonzero(~blank_views(raw.values)))
+        settings = replace(self.settings, remove_stripes=False, level_air=False, mask_dead=True)
+        return cleaned(raw, settings, contrast(raw.values))
 
     def _checked(self, reading: Reading, raw: SinogramSlice) -> Reading:
         """See that the views follow their angles, in the right sense and the right kind of beam."""
-        raw = in_order(raw, np.flatnonzero(~blank_views(raw.values)))
-        settings = replace(self.settings, remove_stripes=False, level_air=False, mask_dead=True)
-        raw = cleaned(raw, settings, contrast(raw.values))
         assert raw.angles is not None
         fault = disorder(raw.values, raw.angles)
         require(

@@ -61,6 +61,10 @@ class Modality(ABC):
         }
         return {name: asdict(v) if is_dataclass(v) else v for name, v in own.items()}  # type: ignore[arg-type]
 
+    def checksums(self, reader: "Reader[Any]", index: int) -> dict[str, str]:
+        """Sum up each thing in a file that shapes the result of this slice."""
+        return reader.checksums(index)
+
     @abstractmethod
     def check(self, reader: "Reader[Any]", index: int) -> int:
         """Do all that can fail quickly, and return a checksum of what the scan is made from."""

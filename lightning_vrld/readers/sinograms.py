@@ -86,6 +86,11 @@ class SinogramSlice:
     gap_after: Path | None = None
     assumed: tuple[str, ...] = ()
 
+    @property
+    def has_exposures(self) -> bool:
+        """Whether the exposure times of both the views and the flats are known."""
+        return self.seconds is not None and bool(self.flats and self.flats.seconds is not None)
+
 
 def beam(element: float, detectors: int, near: float, far: float) -> dict[str, Any]:
     """Return a slice's lengths. A source too far away to matter makes a parallel beam.

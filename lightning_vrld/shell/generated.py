@@ -103,7 +103,7 @@ OPTIONS = {
         Option('data.sinogram.rows', int | list[int] | None, None, 'The detector row to reconstruct, or [first, last], counted from 0. Unset: all.'),
         Option('data.sinogram.angle_unit', Literal['degrees', 'radians'] | None, None, "Unset: the file's, or else radians if the angles span under 6.3."),
         Option('data.sinogram.end_included', bool | None, None, 'Whether the last view lies at the very end of `arc`. Unset: only if, after a full turn, it repeats the first.'),
-        Option('data.sinogram.level_air', bool, True, 'Bring the air beside the object to zero, as where the beam has drifted.'),
+        Option('data.sinogram.level_air', bool | None, None, 'Bring the air beside the object to zero, as where the beam has drifted. Unset: do so, but stop if it could be an even layer of matter.'),
         Option('data.sinogram.mask_dead', bool, True, 'Give no weight to dead columns, and to values that are not finite.'),
         Option('data.sinogram.mask_zingers', bool, True, 'Give no weight to single rays that are far too bright.'),
         Option('data.sinogram.remove_stripes', bool, True, 'Take out the offsets of single columns, which would draw rings.'),
@@ -113,7 +113,7 @@ OPTIONS = {
         Option('data.sinogram.flats', str | None, None, "A file or folder of flat fields, or `none`. Unset: the file's, or those beside it."),
         Option('data.sinogram.darks', float | str | None, None, 'The same for the dark fields, or their one level.'),
         Option('data.sinogram.central_row', float | None, None, "The row of a cone beam that is level with the source. Unset: the scanner's, or else the middle one."),
-        Option('data.sinogram.check_views', bool, True, 'Refuse views that do not follow their angles, or that show a fan with no distances, and find which way a fan turns.'),
+        Option('data.sinogram.check_views', bool, True, 'Refuse views that do not follow their angles, that show a fan with no distances, or whose flats hold the sample. Find which way a fan turns.'),
         Option('data.key', str | int | None, None, "The array to read from a MATLAB or HDF5 file, where there is doubt. Also the group of an ISMRMRD or NeXus file, or the number of a Siemens file's measurement, from 1."),
     ],
 }

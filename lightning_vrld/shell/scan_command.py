@@ -122,7 +122,7 @@ class ScanCommand(Command):
             )
         # Each rank has already read these slices, to check them.
         tasks = share(self.datamodule.tasks, *ranks.place())
-        sums = [(task.label, task.reader.checksums(task.index)) for task in tasks]
+        sums = [(task.label, task.modality.checksums(task.reader, task.index)) for task in tasks]
         self.checksums = dict(ranks.pooled(sums))
 
     def check_earlier_run(self) -> None:

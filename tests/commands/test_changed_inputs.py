@@ -149,3 +149,12 @@ def test_any_field_of_any_record_counts_and_no_slice_is_read_twice(monkeypatch):
     others = [{"values": plain.values.T}, {"values": plain.values.view("i4")}, {"length": 2.0}]
     others += [{"inner": plain}, {"inner": replace(plain, length=2.0)}, {}]
     assert len({sums(**changes) for changes in others}) == len(others)
+
+
+def test_a_change_in_the_rows_that_give_the_axis_is_noticed(refusal):
+    command = ("predict", "--config=sinogram.yaml", "--data.path=a.npy", "--data.axes=svd")
+    command += ("--data.sinogram.arc=180", "--data.max_slices=1", *DIRECT)
+    np.save("a.npy", [exact() / 8, exact(centre=49), exact(centre=49)])
+    assert main([*command]) == 0
+    np.save("a.npy", [exact() / 8, exact(centre=46), exact(centre=46)])
+    assert "a, slice 0: rotation axis" in refusal(*command)

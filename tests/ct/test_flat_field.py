@@ -224,7 +224,10 @@ def test_nor_is_another_samples_folder(other):
     pictures("in/flat_{}.tif", FLATS)
     pictures("in/dark_{}.tif", DARKS)
     assert_true(integrals_of("in/oak", arc=180))
-    if other != "reference":
+    if other == "reference":  # Named as flats are, it is not taken for a scan unless it is given.
+        with pytest.raises(InputError, match="in/reference"):
+            tasks_of("in", arc=180)
+    else:
         assert len(tasks_of("in", arc=180)) == 2 * ROWS
 
 
@@ -381,3 +384,24 @@ def test_a_run_does_not_go_on_once_the_flats_beside_it_have_changed(refusal):
     assert main(command) == 0
     np.save("in/rock_flat.npy", 2 * FLATS)
     assert "other inputs" in refusal(*command)
+
+
+@pytest.mark.parametrize(("shift", "seconds"), [(0, 1), (0, 0.5), (30, 1), (60, 1)])
+def test_flats_that_all_hold_the_sample_are_refused(shift, seconds):
+    shadow = np.pad(exact()[0], (shift, 0))[:96]
+    flats = exposed(np.tile(np.exp(-shadow), (8, 1)), seconds, seed=1)
+    write_exchange("a.h5", VIEWS, flats)
+    with pytest.raises(InputError, match=r"flats with a shadow.*data\.sinogram\.flats"):
+        tasks_of("a.h5", darks=400)
+    assert len(tasks_of("a.h5", darks=400, check_views=False)) == ROWS
+
+
+@pytest.mark.parametrize("centre", [None, 12, 83])
+@pytest.mark.parametrize("gain", [0.5, 1, 2])
+def test_a_beam_that_is_dim_at_the_ends_is_no_shadow(centre, gain):
+    degrees, beam = np.arange(120) * 3.0, np.exp(-(np.linspace(-1.2, 1.2, 96) ** 2))
+    views = np.random.default_rng(0).poisson(
+        2e4 * gain * beam * np.exp(-exact(degrees, 96, centre) / 3)
+    )
+    write_exchange("a.h5", views[:, None], 2e4 * beam[None, None], degrees)
+    assert len(tasks_of("a.h5", level_air=True)) == 1

@@ -2,9 +2,21 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from lightning_vrld import InputError
-from tests.ct_files import DEGREES, discs, error, exact, noisy, scan_of, tasks_of, write_exchange
+from tests.ct_files import (
+    DEGREES,
+    counted,
+    discs,
+    error,
+    exact,
+    noisy,
+    scan_of,
+    tasks_of,
+    write_exchange,
+    write_with_nxtomo,
+)
 
 PHOTONS = 2e5
 INSIDE = np.hypot(*np.ogrid[-31.5:32, -31.5:32]) < 28
@@ -15,10 +27,10 @@ def transmitted(integrals):
     return np.random.default_rng(0).poisson(PHOTONS * np.exp(-integrals)) / PHOTONS
 
 
-def with_flats(integrals):
+def with_flats(integrals, **settings):
     flat = np.full((1, 1, integrals.shape[1]), PHOTONS)
     write_exchange("a.h5", PHOTONS * transmitted(integrals)[:, None], flat)
-    return tasks_of("a.h5")[0].scan()
+    return tasks_of("a.h5", **settings)[0].scan()
 
 
 def bias(scan, truth):
@@ -57,7 +69,7 @@ def test_with_no_air_in_view_the_kind_of_values_is_asked_for_and_then_gives_the_
 
 @pytest.mark.parametrize("body", [lungs(), discs([(0.01, 0, 0, 48), *SAMPLE])])
 def test_counts_with_no_air_need_the_level_of_the_air(body):
-    with pytest.raises(InputError, match=r"no air to compare.*data\.sinogram\.photons"):
+    with pytest.raises(InputError, match=r"no even air to compare.*data\.sinogram\.photons"):
         scan_of(PHOTONS * transmitted(body[0]), intensities=True)
 
 
@@ -105,6 +117,60 @@ def test_even_air_is_levelled_however_far_off_and_however_near_the_sample(offset
     scan = with_flats(integrals + offset)
     assert abs(bias(scan, truth)) < 0.02
     assert scan.flags == ()
+
+
+LAYERS = {
+    "a filled tube": [(0.0116, 0, 0, 38.3), (-0.0081, 0, 0, 33.6), *SAMPLE],
+    "a bath seven times as wide": [(0.003, 0, 0, 224), *SAMPLE],
+}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_layer_that_could_be_matter_is_asked_about_and_then_kept(name):
+    integrals, truth = discs(LAYERS[name])
+    with pytest.raises(InputError, match=r"at both ends of all views.*level_air false"):
+        with_flats(integrals)
+    kept, levelled = (with_flats(integrals, level_air=choice) for choice in (False, True))
+    assert kept.flags == ("truncated",)
+    assert abs(bias(kept, truth)) < abs(bias(levelled, truth))
+
+
+def test_rings_in_the_air_of_a_fine_detector_are_no_bath():
+    rings = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.1, 1200), 3)
+    np.save("a.npy", discs([(0.0015, 30, 0, 400)], 1200)[0] + 0.6 + rings)
+    assert len(tasks_of("a.npy", arc=180, intensities=False)) == 1
+
+
+def timed(name, integrals):
+    frames = PHOTONS * transmitted(np.r_[np.zeros((4, 64)), integrals])[:, None]
+    write_with_nxtomo(name, frames, [1] * 4 + [0] * 60, DEGREES, [0.5] * 64)
+    return tasks_of(name)[0].scan()
+
+
+def test_an_even_layer_is_asked_about_if_the_flats_had_the_same_exposure():
+    integrals, truth = discs([(0.02, 2, -1, 15), *SAMPLE])
+    with pytest.raises(InputError, match=r"0\.4 at both ends of all views"):
+        timed("a.nx", integrals + 0.4)
+    assert abs(bias(timed("b.nx", integrals + np.linspace(0, 0.8, 60)[:, None]), truth)) < 0.02
+
+
+ACROSS = np.linspace(-1, 1, 96)
+
+
+@pytest.mark.parametrize("beam", [1 - 0.15 * ACROSS, np.exp(-((ACROSS - 0.3) ** 2) / 3)])
+def test_counts_in_an_uneven_beam_need_their_flats(beam):
+    views = counted(exact(), 2e4 * beam)
+    with pytest.raises(InputError, match=r"no even air.*data\.sinogram\.flats"):
+        scan_of(views)
+    np.save("beam.npy", 2e4 * beam[None])
+    assert error(scan_of(views, flats="beam.npy")) < 0.065
+
+
+def test_a_truncated_bodys_transmission_in_other_units_is_not_taken_for_integrals():
+    integrals, _ = discs([(0.02, 12, 5, 44), *SAMPLE])
+    with pytest.raises(InputError, match="no clear air"):
+        scan_of(12 * transmitted(integrals))
+    assert scan_of(-np.log(transmitted(integrals))).flags == ("truncated",)
 
 
 def test_truncated_views_of_a_flat_body_are_not_transposed():
