@@ -43,7 +43,7 @@ class Unmeasured(Fast):
 
     def safe_stability(self, problem: Problem) -> float:
         """Take `stability` as that share."""
-        return self.stability * exact_limit(self._held()[0])
+        return self.stability * exact_limit(self.held()[0])
 
 
 @dataclass(frozen=True)

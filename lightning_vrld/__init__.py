@@ -1,10 +1,7 @@
 """MRI and CT reconstruction with error bars, by variance-reduced Langevin sampling."""
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
-
-from lightning_vrld.moved import OldPaths
 
 if TYPE_CHECKING:
     from lightning_vrld.ct.settings import SinogramSettings
@@ -37,8 +34,6 @@ _HOMES = {
     "sample_posterior": "methods.api",
 }
 __all__ = list(_HOMES)
-
-sys.meta_path.append(OldPaths())
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
@@ -17,7 +17,7 @@ from lightning_vrld.errors import DivergenceError, require, require_positive
 from lightning_vrld.evaluation.conformal import Calibration
 from lightning_vrld.evaluation.summary import SliceResult, summarise
 from lightning_vrld.hardware import peak_memory_mb, require_precision
-from lightning_vrld.inverse import VERSION, Modality, Problem, Scan, Storage
+from lightning_vrld.inverse import Modality, Problem, Scan, Storage
 from lightning_vrld.methods.groups import Snapshot, can_continue, is_retry
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
@@ -25,6 +25,7 @@ from lightning_vrld.methods.plan import Plan
 from lightning_vrld.methods.posing import pose
 from lightning_vrld.methods.shares import Setting, Share
 from lightning_vrld.methods.table import build_method
+from lightning_vrld.migrations import SAMPLER
 from lightning_vrld.nesting import flatten
 from lightning_vrld.observer import ChainObserver
 from lightning_vrld.priors.kinds import load_prior
@@ -32,8 +33,8 @@ from lightning_vrld.priors.scaling import sampled_noise_range
 from lightning_vrld.ranks import gather
 from lightning_vrld.sampling.contracts import Denoiser
 
-CHAINS = {1: 4, 2: 2}
-"""The default number of chains in each version."""
+CHAINS = 2
+"""The default number of chains."""
 EXPLORERS = 4
 """The default number of chains where a wedge is missing, or the object is truncated."""
 RETRIED = "the chains diverged, and were run again with a smaller step"
@@ -58,8 +59,6 @@ class PosteriorSamplingModule(LightningModule):
         save_samples: Keep every chain's sample.
         pairs: Run chains in pairs with opposite noise, which gives a better mean. False: run them
             independently, to look for a second mode. Unset: true.
-        version: 1 is the sampler of stored runs of format 1, with four independent chains and their
-            spread as `std`. Unset: 2, or that of the stored config, run or calibration.
         holdout: Check each slice's error bar on data that a further, shorter run leaves out, and
             widen `std` by what that finds. Unset: for measured scans.
         explore: The independent chains of a slice with a missing wedge or a truncated object. They
@@ -77,7 +76,6 @@ class PosteriorSamplingModule(LightningModule):
         calibration: str | None = None,
         save_samples: bool = False,
         pairs: bool | None = None,
-        version: Literal[1, 2] | None = None,
         holdout: bool | None = None,
         explore: int | None = None,
     ) -> None:
@@ -85,25 +83,22 @@ class PosteriorSamplingModule(LightningModule):
         require_positive("model.", chains=chains)
         self.calibration = Calibration.load(Path(calibration).expanduser()) if calibration else None
         stored = self.calibration.settings if self.calibration else {}
-        self.version: int = version or stored.get("model.version", VERSION)
-        require(self.version in CHAINS, f"model.version must be 1 or 2, not {self.version}.")
-        self.pairs: bool = stored.get("model.pairs", self.version > 1) if pairs is None else pairs
+        require(
+            stored.get("sampler", SAMPLER) == SAMPLER,
+            f"model.calibration: {calibration} was fitted for an earlier sampler, and does not "
+            "hold for today's. Fit it again with `calibrate`, on the same scans.",
+        )
+        self.pairs: bool = stored.get("model.pairs", True) if pairs is None else pairs
         self.holdout: bool | None = stored.get("model.holdout") if holdout is None else holdout
-        usual = stored.get("model.explore", (chains or EXPLORERS) * (self.version > 1))
+        usual = stored.get("model.explore", chains or EXPLORERS)
         self.explore: int = usual if explore is None else explore
         require(self.explore >= 0, f"model.explore must be 0 or more, not {self.explore}.")
-        for name in ("pairs", "holdout", "explore"):
-            require(
-                self.version > 1 or not getattr(self, name),
-                f"model.{name} needs model.version 2, but these settings are of format 1. "
-                "Start from a preset, with a new --output.",
-            )
-        self.chains_asked: int = chains or stored.get("model.chains", CHAINS[self.version])
+        self.chains_asked: int = chains or stored.get("model.chains", CHAINS)
         options = (self.calibration.options(method) if self.calibration else {}) | (options or {})
         self.method_name = method
         self.network = load_prior(prior)  # Any prior. The name is the key in `fit` checkpoints.
         known = sampled_noise_range(self.network)
-        self.method = build_method(method, options, self.network.temperature, self.version, known)
+        self.method = build_method(method, options, self.network.temperature, known)
         require(
             not self.method.needs_spaced
             or likelihood.order == "spaced"
@@ -123,13 +118,12 @@ class PosteriorSamplingModule(LightningModule):
 
     def holds_out(self, modality: Modality) -> bool:
         """Say whether scans of this kind check their own error bars."""
-        return modality.is_measured and self.version > 1 if self.holdout is None else self.holdout
+        return modality.is_measured if self.holdout is None else self.holdout
 
     def fingerprint(self, data: ScanDataModule) -> dict[str, Any]:
         """Return the settings that decide how good a reconstruction is, by their option names."""
         model = {
             "prior": self.network.digest(),
-            "version": self.version,
             "chains": self.chains,
             "pairs": self.pairs,
             "holdout": self.holds_out(data.modality),
@@ -138,7 +132,7 @@ class PosteriorSamplingModule(LightningModule):
             "options": vars(self.method),
             "likelihood": asdict(self.likelihood),
         }
-        return flatten({"model": model, "data": data.fingerprint()})
+        return flatten({"sampler": SAMPLER, "model": model, "data": data.fingerprint()})
 
     def check(self, data: ScanDataModule) -> None:
         """Refuse a prior or a calibration that does not suit the data."""
@@ -187,6 +181,7 @@ class PosteriorSamplingModule(LightningModule):
             "file": task.reader.path.name,
             "slice": task.index,
             "label": task.reader.label(task.index),
+            "sampler": SAMPLER,
             "residual": sum(residuals) / plan.chains,
             "network_evaluations": own.network_evaluations,
             "block_evaluations": own.block_evaluations,
@@ -200,7 +195,6 @@ class PosteriorSamplingModule(LightningModule):
             self.calibration,
             self.save_samples,
             pairs=plan.pairs,
-            version=self.version,
             assumed=[*remarks, *plan.assumed, *[RETRIED] * own.retry, *[RESTARTED] * restarted],
             finding=finding,
         )
@@ -242,7 +236,7 @@ class PosteriorSamplingModule(LightningModule):
     def _read(self, task: Task) -> Setting:
         """Do all that comes before a slice's first step."""
         with self._plainly():
-            scan = task.scan(self._storage().host, self.version)
+            scan = task.scan(self._storage().host)
             checks = self.holds_out(task.modality) and self.chains > 1
             plan = Plan(self.method, self.chains, self.pairs, checks).suited(scan, self.explore)
             if "empty" in scan.flags:

@@ -46,10 +46,10 @@ class Simulation(Modality):
         )
         return checksum(reader.read(index), self._pattern(image.shape))
 
-    def scan(self, reader: Reader[Array], index: int, storage: Storage, version: int) -> Scan:
+    def scan(self, reader: Reader[Array], index: int, storage: Storage) -> Scan:
         """Scale the image to [0, 1], and measure it."""
         values = reader.header.upright(reader.read(index))
-        unpad = version > 1 and has_padding(values)
+        unpad = has_padding(values)
         target = sized(values.clip(AIR) if unpad else values, self.image_size)
         assumed = (
             "values far below air's -1000 HU were taken for padding, and set to air",

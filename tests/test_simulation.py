@@ -39,4 +39,4 @@ def test_padding_below_air_is_taken_for_air_in_a_file_with_no_tags(head):
     assert torch.equal(cleared.scan().y, plain.scan().y)
     assert "padding" in cleared.scan().assumed[0]
     assert plain.scan().assumed == signed.scan().assumed == ()
-    assert cleared.scan(version=1).offset == signed.scan().offset == -3024
+    assert signed.scan().offset == -3024

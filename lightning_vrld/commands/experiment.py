@@ -55,7 +55,6 @@ def run(arguments: Sequence[str]) -> None:
     with claim(
         output,
         {"study": given.study, **settings},
-        command="experiment",
         products=products,
         files=[output / "results.csv", output / "results.json"],
         free=(),

@@ -84,7 +84,6 @@ class Fit(Command):
         """Build the network that the start fits into, and keep the form of a run under way."""
         network = {name: value for name, value in self._donor.items() if name in FIXED}
         if stored := self.stored_settings():
-            # The large presets had the other form in format 1.
             network["form"] = flatten(stored).get("model.network.form", "edm")
         return {"model": {"network": network}} if network else {}
 

@@ -35,7 +35,7 @@ class Predict(ScanCommand):
 
     def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
         """Add the writers and observers."""
-        self.store = ResultStore(self.output, self.datamodule.tasks, self.model.version)
+        self.store = ResultStore(self.output, self.datamodule.tasks)
         stop = StopRequest(self.output / STATE / "stop")
         self.writer = ResultWriter(self.store, stop)
         own = [self.writer, SnapshotChains(self.store, stop), stop]
@@ -56,7 +56,7 @@ class Predict(ScanCommand):
         for name in self.store.volumes if self.datamodule.modality.is_measured else ():
             for task, result in self.store.load(name):
                 if (before := result.maps["baseline"]).any():
-                    scan = task.scan(version=self.model.version)
+                    scan = task.scan()
                     now = scan.output(scan.guess).numpy()
                     # Only the scale counts: a later release may well draw a better baseline.
                     ratio = np.linalg.norm(now.astype(float)) / np.linalg.norm(before.astype(float))

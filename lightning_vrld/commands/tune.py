@@ -39,7 +39,7 @@ class Tune(ScanCommand):
             return
         with ranks.in_step():
             own = [task for task in share(tasks, *ranks.place()) if not task.member]
-            scans = [task.scan(version=model.version) for task in own]
+            scans = [task.scan() for task in own]
             scans = [scan for scan in scans if "empty" not in scan.flags]
             targets = ranks.pooled([scan.target is not None for scan in scans])
             require(

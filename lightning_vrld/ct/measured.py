@@ -14,7 +14,6 @@ from torch import Tensor
 from lightning_vrld.ct.air import Air
 from lightning_vrld.ct.binning import binned
 from lightning_vrld.ct.cleaning import cleaned
-from lightning_vrld.ct.estimates import find_centre
 from lightning_vrld.ct.extent import Extent, cut_ends, whole_object
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry
@@ -94,14 +93,11 @@ class MeasuredSinogram(Modality):
             self._surveys[reader] = Survey(reader, self.sinogram, self._folders)
         return self._surveys[reader]
 
-    def series(
-        self, reader: Reader[SinogramSlice], shape: tuple[float, ...], version: int
-    ) -> list[Series]:
+    def series(self, reader: Reader[SinogramSlice], shape: tuple[float, ...]) -> list[Series]:
         """Give the volume the size of its pixels and of the detector's rows."""
         survey = self.survey(reader)
         raw = survey.read(survey.rows[0])
-        is_wide = version > 1 and survey.is_wide
-        pixel = self.geometry(replace(raw, centre=survey.axis.column), is_wide)[1]
+        pixel = self.geometry(replace(raw, centre=survey.axis.column), survey.is_wide)[1]
         height = (raw.row_height or raw.detector_pixel) / magnification(raw)
         # A detector's first row is its top.
         steps = np.array([-height if raw.is_row else height, pixel, pixel]) * raw.millimetres
@@ -129,28 +125,24 @@ class MeasuredSinogram(Modality):
         raw = self._chosen(survey.centred(survey.read(index)), reader.path)
         return cleaned(raw, self.sinogram, survey.span_with(raw))
 
-    def scan(
-        self, reader: Reader[SinogramSlice], index: int, storage: Storage, version: int
-    ) -> Scan:
-        """Mend the slice, weight its rays and estimate its noise. Format 1 mends nothing."""
-        survey, mends = self.survey(reader), version > 1
-        raw = self.mended(reader, index) if mends else self._as_format_1(reader, index)
-        if mends:
-            raw = with_counts(raw) if self.sinogram.weigh_rays else without_counts(raw)
-        geometry, pixel = self.geometry(raw, mends and survey.is_wide)
+    def scan(self, reader: Reader[SinogramSlice], index: int, storage: Storage) -> Scan:
+        """Mend the slice, weight its rays and estimate its noise."""
+        survey, raw = self.survey(reader), self.mended(reader, index)
+        raw = with_counts(raw) if self.sinogram.weigh_rays else without_counts(raw)
+        geometry, pixel = self.geometry(raw, survey.is_wide)
         centre, shape = (geometry.detectors - 1) / 2 + geometry.offset, geometry.shape
         raw, geometry, merged = binned(raw, geometry)
         scale, span = float(np.abs(raw.values).max()) or 1.0, survey.span_with(raw)
-        y, gains = torch.from_numpy(raw.values / scale), gains_of(raw, version)
+        y, gains = torch.from_numpy(raw.values / scale), gains_of(raw)
         flags = ("empty",) if np.ptp(raw.values) == 0 else ("noise_only",) * is_white(y.T)
 
-        noise_unit, air = scale * merged**0.5, Air.of(raw.values, span) if mends else None
+        noise_unit, air = scale * merged**0.5, Air.of(raw.values, span)
         noise = noise_of(y.numpy(), gains, geometry, air)
         if self.sinogram.noise_std:
             given = self.sinogram.noise_std / noise_unit
             noise = Noise(given, given)
 
-        widens = mends and self.sinogram.widen and not flags
+        widens = self.sinogram.widen and not flags
 
         def extent_of(kept: Array) -> Extent:
             rays = geometry.of_views(kept)
@@ -165,11 +157,11 @@ class MeasuredSinogram(Modality):
 
         extent, directions = extent_of(np.ones(len(y), bool)), Directions.of(geometry.angles)
         is_cut = extent.bias is not None
-        if mends and not (flags or widens or survey.axis.is_half):
+        if not (flags or widens or survey.axis.is_half):
             is_cut = bool(cut_ends(raw.values, span).any())
         has_wedge = directions.has_wedge and "empty" not in flags
         flags += ("missing_wedge",) * has_wedge + ("truncated",) * is_cut
-        start = calmed(extent.guess, noise.coarse, geometry) if mends else None
+        start = calmed(extent.guess, noise.coarse, geometry)
         return CtScan(
             geometry=extent.geometry,
             start_from=start_from,
@@ -179,7 +171,7 @@ class MeasuredSinogram(Modality):
             noise_std=noise.level,
             guess=extent.guess,
             start=start,
-            scale_by=_densest(y - extent.shell, extent, start) if mends and has_wedge else None,
+            scale_by=_densest(y - extent.shell, extent, start) if has_wedge else None,
             seed=slice_seed(self.seed, y),
             unit=scale / pixel,
             crop=shape,
@@ -203,13 +195,6 @@ class MeasuredSinogram(Modality):
 
     def _size(self, raw: SinogramSlice, is_wide: bool) -> int:
         return self.image_size or raw.image_size or _breadth(raw, is_wide)
-
-    def _as_format_1(self, reader: Reader[SinogramSlice], index: int) -> SinogramSlice:
-        raw = self._chosen(self.survey(reader).read(index), reader.path)
-        assert raw.angles is not None
-        if raw.centre is not None or raw.source_origin:
-            return raw
-        return replace(raw, centre=find_centre(raw.values, np.radians(raw.angles)))
 
     def _chosen(self, raw: SinogramSlice, path: Path) -> SinogramSlice:
         total = len(raw.values)

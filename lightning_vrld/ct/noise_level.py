@@ -30,12 +30,10 @@ class Noise(NamedTuple):
     assumed: tuple[str, ...] = ()
 
 
-def noise_of(values: Array, gains: Array, geometry: Geometry, air: Air | None) -> Noise:
-    """Estimate the noise of `gains * values`. With no `air`, by roughness alone, as in format 1."""
+def noise_of(values: Array, gains: Array, geometry: Geometry, air: Air) -> Noise:
+    """Estimate the noise of `gains * values`."""
     mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
     rough = math.hypot(noise_level(values, gains), mismatch)
-    if air is None:
-        return Noise(rough, rough)
     bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
     shared = math.hypot(_in_air(values, gains, air), mismatch)
     # Faint matter can pass for noisy air, but it does not make the views disagree.

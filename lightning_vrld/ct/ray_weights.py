@@ -12,15 +12,15 @@ DEEP = 2.0
 """Under this line integral, the rays' photon noise is too much alike for weights to help."""
 
 
-def gains_of(raw: SinogramSlice, version: int) -> Array:
+def gains_of(raw: SinogramSlice) -> Array:
     """Return the factors (views, detectors) for the rays, whose mean square is 1.
 
-    The root of the counts would whiten photon noise, and format 1 takes that. But the model's own
-    error does not fall with the counts, and chains settle slowly where all rays weigh little.
+    The root of the counts would whiten photon noise. But the model's own error does not fall with
+    the counts, and chains settle slowly where all rays weigh little.
     """
     if raw.counts is None or not raw.counts.any():
         return np.ones_like(raw.values)
-    weights = np.sqrt(raw.counts) if version > 1 else raw.counts
+    weights = np.sqrt(raw.counts)
     gains: Array = np.sqrt(weights / weights.mean()).astype(np.float32)
     return gains
 

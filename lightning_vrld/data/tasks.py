@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from lightning_vrld.inverse import HOST, VERSION, Modality, Scan, Storage
+from lightning_vrld.inverse import HOST, Modality, Scan, Storage
 from lightning_vrld.readers.reader import Reader
 
 
@@ -37,9 +37,9 @@ class Task:
         """What its first guess is called."""
         return self.modality.baseline_of(self.reader)
 
-    def scan(self, storage: Storage = HOST, version: int = VERSION) -> Scan:
+    def scan(self, storage: Storage = HOST) -> Scan:
         """Read the slice, and simulate or prepare its scan."""
-        return self.modality.scan(self.reader, self.index, storage, version)
+        return self.modality.scan(self.reader, self.index, storage)
 
 
 def share(tasks: list[Task], rank: int, ranks: int) -> list[Task]:

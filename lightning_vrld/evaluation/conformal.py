@@ -8,28 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
+from lightning_vrld import migrations
 from lightning_vrld.errors import InputError, require, require_known
 from lightning_vrld.evaluation.uncertainty import Image, anatomy
 from lightning_vrld.files import write_text
 from lightning_vrld.nesting import changes, nest
 
 FORMAT_VERSION = 3
-"""Earlier versions have no `slices`, and name people by hashes, which are dropped on reading."""
-VERSION = "model.version"
 _FILES = (
     *("data.mask.file", "data.kspace.noise_scan", "data.kspace.trajectory"),
     *("data.sinogram.flats", "data.sinogram.darks"),
 )
 """The options that may name a file."""
 _MULTIPLIERS = np.geomspace(0.01, 1000, 4001)
-
-
-def _width(std: Image, settings: Mapping[str, Any]) -> Image:
-    """Return what a multiplier applies to (H, W). Format 1's `std` has yet to be pooled."""
-    std = std.astype(float)
-    return np.sqrt(ndimage.gaussian_filter(std**2, 1.5)) if settings.get(VERSION) == 1 else std
 
 
 def _by_content(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,7 +60,7 @@ class Calibration:
 
     def bounds(self, mean: Image, std: Image) -> tuple[Image, Image]:
         """Return the lower and upper maps (H, W)."""
-        half = (self.multiplier * _width(std, self.settings)).astype(mean.dtype)
+        half = (self.multiplier * std.astype(float)).astype(mean.dtype)
         return mean - half, mean + half
 
     def options(self, method: str) -> dict[str, float]:
@@ -77,7 +69,7 @@ class Calibration:
         return dict(nest(self.settings)["model"].get("options", {})) if own else {}
 
     def check(self, settings: Mapping[str, Any]) -> None:
-        """Refuse settings other than those calibrated."""
+        """Refuse a sampler, weights or settings other than those calibrated."""
         changed = changes(self.settings, {**settings, **_by_content(settings)})
         require(
             not changed,
@@ -95,13 +87,8 @@ class Calibration:
         path = path / "calibration.json" if path.is_dir() else path
         try:
             stored = json.loads(path.read_bytes())
-            version = stored.pop("format_version")
-            require_known(path, version, FORMAT_VERSION)
-            if version == 1:
-                stored["settings"] |= {VERSION: 1, "model.pairs": False}
-            stored["settings"] = {"model.holdout": False, "model.explore": 0} | stored["settings"]
-            stored["held_out_coverage"] = _numbered(stored["held_out_coverage"].values())
-            return cls(**stored)
+            require_known(path, stored["format_version"], FORMAT_VERSION)
+            return cls(**migrations.calibration(stored))
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -125,7 +112,7 @@ def fit_calibration(
     """
     by_person: dict[str, list[Image]] = {}
     for person, mean, std, target in slices:
-        width = _width(std, settings) + 1e-300
+        width = std.astype(float) + 1e-300
         ratios = np.sort((np.abs(mean - target) / width)[anatomy(target)])
         covered = np.searchsorted(ratios, _MULTIPLIERS, side="right") / len(ratios)
         by_person.setdefault(person, []).append(covered)

@@ -42,14 +42,10 @@ def summarise(
     keep_samples: bool = False,
     *,
     pairs: bool = False,
-    version: int = 2,
     assumed: Sequence[str] = (),
     finding: Finding | None = None,
 ) -> SliceResult:
-    """Take the mean and error bar of samples (chains, H, W) on the host, and score them.
-
-    In a result of `version` 1, `std` is the spread.
-    """
+    """Take the mean and error bar of samples (chains, H, W) on the host, and score them."""
     chains, target = len(samples), scan.target
     mean, baseline = samples.double().mean(0).float(), scan.output(scan.guess).float()
     row, flags = {**facts, **scan.facts}, list(scan.flags)
@@ -62,7 +58,7 @@ def summarise(
         error = np.hypot(error, noise)
     maps = {
         "reconstruction": mean.numpy(),
-        "std": spread if version == 1 else error,
+        "std": error,
         "spread": spread,
         "baseline": baseline.numpy(),
     }
@@ -80,15 +76,15 @@ def summarise(
             row |= check_agreement(samples.numpy(), pairs)
         flags += flags_for(row)
         if target is not None and target.max() > target.min():
-            row |= {**scores(mean, target, version), "baseline_psnr": psnr(baseline, target)}
-            row |= _check_error_bars(maps, chains, version)
+            row |= {**scores(mean, target), "baseline_psnr": psnr(baseline, target)}
+            row |= _check_error_bars(maps, chains)
     words = {"flags": " ".join(flags), "assumed": "; ".join([*scan.assumed, *assumed])}
     return SliceResult(maps, row | words)
 
 
-def _check_error_bars(maps: dict[str, Image], chains: int, version: int) -> dict[str, float]:
-    target, few = maps["target"], chains if version == 1 else None
-    checks = check_spread(maps["reconstruction"], maps["std"], target, few) if chains > 1 else {}
+def _check_error_bars(maps: dict[str, Image], chains: int) -> dict[str, float]:
+    target = maps["target"]
+    checks = check_spread(maps["reconstruction"], maps["std"], target) if chains > 1 else {}
     if "lower" in maps:
         covered = (maps["lower"] <= target) & (target <= maps["upper"])
         checks["calibrated_coverage"] = float(np.mean(covered[anatomy(target)]))

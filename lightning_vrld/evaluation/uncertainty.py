@@ -25,20 +25,14 @@ def anatomy(image: Image) -> NDArray[np.bool_]:
     return inside if inside.any() else ~inside
 
 
-def check_spread(
-    mean: Image, std: Image, target: Image, chains: int | None = None
-) -> dict[str, float]:
+def check_spread(mean: Image, std: Image, target: Image) -> dict[str, float]:
     """Compare an error bar (H, W) with the error of the mean, inside the anatomy.
 
-    The error over `std` is taken to be Gaussian. With `chains`, `std` is instead the spread of so
-    many independent ones, as in format 1. If the truth is one more draw like them, then the error
-    over std * sqrt(1 + 1 / chains) follows Student's t with chains - 1 degrees of freedom.
+    The error over `std` is taken to be Gaussian.
     """
     inside, span = anatomy(target), float(np.ptp(target))
     error = np.abs(mean.astype(float) - target)[inside] / span
     scale, law = np.maximum(std[inside].astype(float) / span, 1e-12), stats.norm()
-    if chains:
-        scale, law = scale * math.sqrt(1 + 1 / chains), stats.t(chains - 1)
     varied = np.ptp(scale) > 0 and np.ptp(error) > 0
     return {
         "spread_error": math.sqrt(np.mean(scale**2) / max(np.mean(error**2), 1e-24)),

@@ -40,10 +40,8 @@ class Modality(ABC):
         """Hear which of a file's slices the run takes, before any is read."""
         reader.expect(indices)
 
-    def series(
-        self, reader: "Reader[Any]", shape: tuple[float, ...], version: int
-    ) -> list["Series"]:
-        """Place a file's outputs of this version in space. `shape` is what `uncropped` gives."""
+    def series(self, reader: "Reader[Any]", shape: tuple[float, ...]) -> list["Series"]:
+        """Place a file's outputs in space. `shape` is what `uncropped` gives."""
         return reader.series(shape)
 
     def baseline_of(self, reader: "Reader[Any]") -> str:
@@ -70,5 +68,5 @@ class Modality(ABC):
         """Do all that can fail quickly, and return a checksum of what the scan is made from."""
 
     @abstractmethod
-    def scan(self, reader: "Reader[Any]", index: int, storage: Storage, version: int) -> Scan:
-        """Build the slice record, on the host, with the estimates of this version."""
+    def scan(self, reader: "Reader[Any]", index: int, storage: Storage) -> Scan:
+        """Build the slice record, on the host."""

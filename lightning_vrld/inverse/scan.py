@@ -17,8 +17,6 @@ from lightning_vrld.sampling.contracts import Denoiser
 if TYPE_CHECKING:
     from lightning_vrld.priors.protocol import Prior
 
-VERSION = 2
-"""Of the sampler and of the estimates that it starts from. Stored runs keep their own."""
 MIN_SIDE = 11
 """The smallest image: the width of SSIM's window."""
 

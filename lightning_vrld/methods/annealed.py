@@ -13,7 +13,7 @@ from lightning_vrld.methods.method import Generators, Method
 from lightning_vrld.sampling.growth import exact_limit, safe_stability
 from lightning_vrld.sampling.langevin import Chains, langevin
 from lightning_vrld.sampling.noise import normal_like, uniform_like
-from lightning_vrld.sampling.schedules import FastSchedule, FastScheduleV1, Level, PaperSchedule
+from lightning_vrld.sampling.schedules import FastSchedule, Level, PaperSchedule
 
 HIGH_START = 20.0
 """The noise level at which chains forget the shape of their start."""
@@ -44,14 +44,12 @@ class Fast(FastSchedule, Method):
     reach: ClassVar = {"duration": 2, "stability": 1.6}
 
     @classmethod
-    def build(cls, options: dict[str, Any], temperature: float | None, version: int) -> "Fast":
+    def build(cls, options: dict[str, Any], temperature: float | None) -> "Fast":
         """Pace the levels by `calls`, and take the temperature from the prior unless it is set."""
-        built = FastV1(**options) if version == 1 else cls.paced(**options)
+        built = cls.paced(**options)
         if not temperature or "temperature" in options:
             return built
-        return replace(
-            built, temperature=temperature if version == 1 else built.warmed(temperature)
-        )
+        return replace(built, temperature=built.warmed(temperature))
 
     def start(self, problem: Problem, generators: Generators) -> Tensor:
         """Bury the guess in noise of the first level."""
@@ -92,7 +90,7 @@ class Fast(FastSchedule, Method):
 
     def safe_stability(self, problem: Problem) -> float:
         """Return `stability`, or less if the problem's recursion is not stable with that."""
-        operator, estimator, level = problem.likelihood.operator, problem.estimator, self._held()[0]
+        operator, estimator, level = problem.likelihood.operator, problem.estimator, self.held()[0]
         return operator.once(
             (estimator, level, self.stability),
             lambda: safe_stability(
@@ -110,18 +108,7 @@ class Brief(Fast):
 
     def safe_stability(self, problem: Problem) -> float:
         """Keep within the limit of an exact gradient."""
-        return min(self.stability, exact_limit(self._held()[0]))
-
-
-@dataclass(frozen=True)
-class FastV1(FastScheduleV1, Fast):
-    """The fast schedule of format 1. Its step is measured only once it has diverged."""
-
-    fits_batch = False
-
-    def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
-        """Take the levels."""
-        return _anneal(self.levels(problem.estimator.lag), problem, chains, generators)
+        return min(self.stability, exact_limit(self.held()[0]))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import ClassVar
 
@@ -15,7 +15,7 @@ from lightning_vrld.sampling.contracts import Subset
 from lightning_vrld.sampling.estimators import SGLD
 from lightning_vrld.sampling.langevin import Chains, langevin
 from lightning_vrld.sampling.noise import normal_like
-from lightning_vrld.sampling.schedules import FastScheduleV1, geometric
+from lightning_vrld.sampling.schedules import FastSchedule, Level, geometric
 
 
 def reverse_step(
@@ -124,17 +124,22 @@ class PnPDM(Method):
             )
             yield chains
 
+    def _coupling(self, rho: float) -> Level:
+        """Return heavily damped steps, short enough that their stability need not be measured."""
+        schedule = FastSchedule(1, self.data_steps, rho, rho, duration=2, friction=5, stability=1)
+        (level,) = schedule.held()
+        return replace(level, scatter=1 / level.step_size * (1 - level.momentum))
+
     def _given_data(
         self, problem: Problem, chains: Chains, rho: float, generators: Generators
     ) -> Chains:
         # The target is the likelihood times N(x, rho^2): one fast level whose denoiser answers x.
         x = chains.position
-        level = FastScheduleV1(1, self.data_steps, rho, rho, duration=2, friction=5, stability=1)
         start = Chains(x + rho * normal_like(x, generators), step=chains.level * self.data_steps)
         return next(
             langevin(
                 start,
-                level.levels(),
+                [self._coupling(rho)],
                 likelihood=problem.likelihood,
                 estimator=SGLD(problem.estimator.batch_size),
                 draws=problem.draws,

@@ -66,7 +66,7 @@ class Group:
 
 def is_retry(snapshot: Snapshot) -> bool:
     """Say whether a snapshot is of a second attempt."""
-    return bool(snapshot.get("retry", False))
+    return bool(snapshot["retry"])
 
 
 def can_continue(snapshot: Snapshot, device: torch.device) -> bool:
@@ -85,12 +85,7 @@ def run_groups(
     retry: bool = False,
 ) -> Iterator[Group]:
     """Yield each group after each level."""
-    # Another release may have modelled a truncated object on another grid.
-    saved = {
-        number: snapshot
-        for number, snapshot in (saved or {}).items()
-        if is_retry(snapshot) == retry and snapshot["position"].shape == problem.guess.shape
-    }
+    saved = {n: snapshot for n, snapshot in (saved or {}).items() if is_retry(snapshot) == retry}
     device = problem.guess.device
 
     def level(number: int) -> int:

@@ -52,7 +52,7 @@ class Method(ABC):
         require_positive("", **vars(self))
 
     @classmethod
-    def build(cls, options: dict[str, Any], temperature: float | None, version: int) -> "Method":
+    def build(cls, options: dict[str, Any], temperature: float | None) -> "Method":
         """Return the method with these options, for a prior of this temperature."""
         return cls(**options)
 

@@ -31,7 +31,6 @@ def build_method(
     name: str,
     options: Mapping[str, float],
     temperature: float | None = None,
-    version: int = 2,
     noise_range: tuple[float, float] | None = None,
 ) -> Method:
     """Return a method, with defaults for the options that are not given.
@@ -48,12 +47,12 @@ def build_method(
             kinds[key] is float or value % 1 == 0, f"model.options.{key} must be a whole number."
         )
     given = {key: kinds[key](value) for key, value in options.items()}
-    if noise_range and version > 1:
+    if noise_range:
         low, high = (float(f"{level:.3g}") for level in noise_range)
         usual = {key: getattr(method, key) for key in NOISE_LEVELS if key in kinds}
         given = {key: min(max(level, low), high) for key, level in usual.items()} | given
     try:
-        built: Method = method.build(given, temperature, version)
+        built: Method = method.build(given, temperature)
     except InputError as error:
         raise InputError(f"model.options.{error}") from None
     return built

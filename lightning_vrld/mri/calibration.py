@@ -27,7 +27,7 @@ DISTRUSTED = "the readouts disagree near the centre of k-space, so it was given 
 
 
 def cartesian_scan(
-    grid: Grid, mixes: Tensor, noise: Noise, sets: int | None, version: int, **fields: Any
+    grid: Grid, mixes: Tensor, noise: Noise, sets: int | None, **fields: Any
 ) -> MriScan:
     """Find the maps in the centre of k-space, or in a reference scan."""
     kspace, points = mix(mixes, grid.kspace), grid.points
@@ -41,8 +41,6 @@ def cartesian_scan(
         image = _least_squares(operator, operator.gather(noise.whitened(kspace)))
         unfolded, width = to_kspace(fold(joined * image, points.shape)), MAX_CALIBRATION
         fields["scale_by"] = root_sum_of_squares(unfolded)
-    elif version == 1:
-        maps = coil_maps.find_maps_v1(kspace, width)
     else:
         maps = coil_maps.find_maps(kspace, points, noise, sets)
     maps, phase, presence = side_by_side(maps, coil_maps.smooth_phase(unfolded, maps, width))

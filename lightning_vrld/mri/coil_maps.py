@@ -74,25 +74,6 @@ def _normalised(maps: Tensor) -> Tensor:
     return normalised
 
 
-def find_maps_v1(kspace: Tensor, width: int) -> Tensor:
-    """Return format 1's maps (1, coils, H, W): SigPy's, from a central square of k-space."""
-    if len(kspace) == 1:
-        return torch.ones_like(kspace)[None]
-    import sigpy.mri  # Slow to import.
-
-    height, breadth = kspace.shape[1:]
-    found = sigpy.mri.app.EspiritCalib(
-        centre_of(kspace, (min(height, GRID), min(breadth, GRID))).contiguous().numpy(),
-        calib_width=width,
-        kernel_width=min(6, max(2, width // 3)),
-        crop=0.0,
-        max_iter=30,
-        show_pbar=False,
-    ).run()
-    maps = _interpolate(torch.from_numpy(found.copy()).nan_to_num(), (height, breadth))
-    return _normalised(maps)[None]
-
-
 def _interpolate(maps: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Resample (coils, h, w), keeping the FFT's centre, index n // 2, in its place."""
     rows, columns = (

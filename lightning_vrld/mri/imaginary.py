@@ -49,15 +49,6 @@ class WithImaginaryPart:
         return denoised
 
 
-class WithImaginaryPartV1(WithImaginaryPart):
-    """Format 1's prior on the imaginary part: one Gaussian everywhere, of 5% of the peak."""
-
-    def _imaginary(self, x: Tensor, sigma: float) -> Tensor:
-        power = _spectrum(_squared_frequencies(x), 0.1)
-        denoised: Tensor = irfft2(rfft2(x) * power / (power + sigma**2), x.shape[-2:])
-        return denoised
-
-
 @dataclass(frozen=True)
 class RealPart:
     """A prior with relative phase, on images known to be real, as some in its training were."""

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from lightning_vrld.errors import require
-from lightning_vrld.inverse import MIN_SIDE, VERSION, Modality
+from lightning_vrld.inverse import MIN_SIDE, Modality
 from lightning_vrld.inverse.content import checksum
 from lightning_vrld.mri import coil_maps, coil_noise
 from lightning_vrld.mri.centring import STILL, Moves, centred
@@ -56,25 +56,23 @@ class KspaceIntake(Modality):
         noise = self._noise_scan(len(raw.values))
         if isinstance(raw, ScatteredSlice):
             scatter = self._scatter(reader, raw)
-            self._moves(reader, VERSION)
+            self._moves(reader)
             if not self.kspace.as_stored:
                 require_matching(scatter, reader.path)
             return checksum(raw.values, scatter.trajectory.positions, noise, raw.noise)
-        moves = self._moves(reader, VERSION)
+        moves = self._moves(reader)
         grid = self._grid(centred(raw, moves), reader.path)
-        if moves != STILL:  # The checksum is of the file as it is, whatever a version makes of it.
+        if moves != STILL:  # The checksum is of the file as it is.
             grid = undersample(to_grid(raw, None, self.image_size), self.mask)
         return checksum(raw.values, raw.target, grid.points, noise, raw.noise, raw.reference)
 
-    def _prepared(
-        self, reader: KspaceReader, raw: KspaceSlice | ScatteredSlice, version: int
-    ) -> Grid | Scatter:
+    def _prepared(self, reader: KspaceReader, raw: KspaceSlice | ScatteredSlice) -> Grid | Scatter:
         if isinstance(raw, ScatteredSlice):
             return self._scatter(reader, raw)
-        return self._grid(centred(raw, self._moves(reader, version)), reader.path)
+        return self._grid(centred(raw, self._moves(reader)), reader.path)
 
-    def _moves(self, reader: KspaceReader, version: int) -> Moves:
-        return STILL if self.kspace.as_stored or version == 1 else inspect(reader)
+    def _moves(self, reader: KspaceReader) -> Moves:
+        return STILL if self.kspace.as_stored else inspect(reader)
 
     def _grid(self, raw: KspaceSlice, path: Path) -> Grid:
         crop = self._crop(raw.values.shape[1:], path)

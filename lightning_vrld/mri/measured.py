@@ -17,7 +17,7 @@ from lightning_vrld.mri.calibration import cartesian_scan, scattered_scan
 from lightning_vrld.mri.centring import summed_power
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.coils import mix, principal_coils
-from lightning_vrld.mri.imaginary import WithImaginaryPart, WithImaginaryPartV1
+from lightning_vrld.mri.imaginary import WithImaginaryPart
 from lightning_vrld.mri.intake import KspaceIntake, KspaceReader
 from lightning_vrld.mri.model import CoilScan, MriScan
 from lightning_vrld.mri.scattered import Scatter
@@ -39,24 +39,22 @@ REFERENCE = "the coil maps are from reference lines that are not part of this im
 class MeasuredKspace(KspaceIntake):
     """K-space of one or more coils, on a grid or along a trajectory."""
 
-    def scan(self, reader: KspaceReader, index: int, storage: Storage, version: int) -> Scan:
+    def scan(self, reader: KspaceReader, index: int, storage: Storage) -> Scan:
         """Estimate the coil maps, the phase and the noise level."""
         if not (depth := reader.header.depth):
-            return self._scan(reader, index, version)
+            return self._scan(reader, index)
         # A scale and a noise floor for each slice could show as stripes across them.
         first = index - index % depth
         covariance, images = self._once(
-            ("volume", reader, first), lambda: self._survey(reader, first, version)
+            ("volume", reader, first), lambda: self._survey(reader, first)
         )
-        scan = self._scan(reader, index, version, covariance)
+        scan = self._scan(reader, index, covariance)
         return replace(scan, scale_by=images / scan.unit, steady_floor=True)
 
-    def _scan(
-        self, reader: KspaceReader, index: int, version: int, covariance: Tensor | None = None
-    ) -> CoilScan:
+    def _scan(self, reader: KspaceReader, index: int, covariance: Tensor | None = None) -> CoilScan:
         """Build a slice's scan. `covariance` is its volume's noise, in the input's units."""
         raw = reader.read(index)
-        data = self._prepared(reader, raw, version)
+        data = self._prepared(reader, raw)
         fields: dict[str, Any] = {"crop": data.crop, "target": data.target, "unit": data.unit}
         fields["seed"] = slice_seed(self.seed, data.kspace)
         if not data.kspace.any():
@@ -65,15 +63,15 @@ class MeasuredKspace(KspaceIntake):
             return MriScan(noise_std=0, flags=("empty",), **fields)
         data = widened(data) if isinstance(data, Scatter) else data
         mixes, sets = _principal(data), self.kspace.map_sets
-        noise, assumed = self._noise(data, mixes, raw.noise, covariance, version)
+        noise, assumed = self._noise(data, mixes, raw.noise, covariance)
         to_input = data.unit / data.noise_gain
         level = self.kspace.noise_std / to_input if self.kspace.noise_std else noise.std
         fields |= {
-            "imaginary": WithImaginaryPartV1 if version == 1 else WithImaginaryPart,
-            "floor": level * _floor(data, version) * self.kspace.noise_floor,
-            "keep_measured": version > 1 and self.kspace.noise_floor,
+            "imaginary": WithImaginaryPart,
+            "floor": level * _floor(data) * self.kspace.noise_floor,
+            "keep_measured": self.kspace.noise_floor,
             "noise_std": level,
-            "refit_noise": version > 1 and not self.kspace.noise_std,
+            "refit_noise": not self.kspace.noise_std,
             "facts": {"acceleration": 1 / data.coverage.fill, "noise_std": level * to_input},
             "flags": ("noise_only",) * _is_noise_only(data, mixes),
         }
@@ -81,26 +79,24 @@ class MeasuredKspace(KspaceIntake):
         if isinstance(data, Scatter):
             scan = scattered_scan(data, mixes, noise, sets, **fields)
         else:
-            scan = cartesian_scan(data, mixes, noise, sets, version, **fields)
+            scan = cartesian_scan(data, mixes, noise, sets, **fields)
             assumed += (REFERENCE,) * (data.reference is not None)
         assumed += (TWO_SETS,) * (scan.presence is not None and not sets)
         return replace(scan, assumed=(*data.assumed, *assumed, *scan.assumed))
 
-    def _survey(
-        self, reader: KspaceReader, first: int, version: int
-    ) -> tuple[Tensor | None, Tensor]:
+    def _survey(self, reader: KspaceReader, first: int) -> tuple[Tensor | None, Tensor]:
         """Return a volume's noise covariance, and some of its images, in the input's units."""
         depth = reader.header.depth
         energies = [summed_power(reader.read(first + n).values).sum() for n in range(depth)]
         offsets = np.union1d((np.arange(SURVEYED) + 0.5) * depth // SURVEYED, np.argmax(energies))
         covariances, images = [], []
         for index in (first + int(offset) for offset in offsets):
-            data = self._prepared(reader, reader.read(index), version)
+            data = self._prepared(reader, reader.read(index))
             if data.kspace.any():
                 noise = coil_noise.estimate_noise(data.kspace, data.coverage, self.kspace.whiten)
                 covariance = noise.covariance(len(data.kspace))
                 covariances.append(covariance * (data.unit / data.noise_gain) ** 2)
-            scan = self._scan(reader, index, version)
+            scan = self._scan(reader, index)
             images.append(scan.output(scan.guess if scan.scale_by is None else scan.scale_by))
         # Signal only adds to an estimate, but a receiver's filter takes from the outermost slices.
         covariances.sort(key=lambda covariance: float(covariance.trace().real))
@@ -112,7 +108,6 @@ class MeasuredKspace(KspaceIntake):
         mixes: Tensor,
         own: Array | None,
         volume: Tensor | None,
-        version: int,
     ) -> tuple[Noise, tuple[str, ...]]:
         """Return the noise of these mixes (virtual, coils), from the best source that there is."""
         kspace, double = mix(mixes, data.kspace), mixes.to(torch.complex128)
@@ -125,15 +120,13 @@ class MeasuredKspace(KspaceIntake):
         if volume is not None:
             noise = Noise.of_covariance(double @ volume @ double.mH)
             return noise, (WHITENED,) * bool((volume - volume[0, 0] * torch.eye(len(volume))).any())
-        noise = coil_noise.estimate_noise(kspace, data.coverage, self.kspace.whiten and version > 1)
+        noise = coil_noise.estimate_noise(kspace, data.coverage, self.kspace.whiten)
         return noise, (WHITENED,) * (noise.mixes is not None)
 
 
-def _floor(data: Grid | Scatter, version: int) -> float:
+def _floor(data: Grid | Scatter) -> float:
     """Return how many times the noise level a full scan's root sum of squares has as its floor."""
     coils = int(data.kspace.flatten(1).any(1).sum())
-    if version == 1:
-        return math.sqrt(2 * coils - 2)
     # Of the coils' real and imaginary parts, one lies along the image, and its noise averages out.
     return math.sqrt((2 * coils - 1) * data.extent)
 

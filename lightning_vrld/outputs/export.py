@@ -72,7 +72,6 @@ def _volumes(group: Results, name: str) -> Iterator[tuple[str, Callable[[Path], 
     paths, (task, *others) = [path for path, _ in group], [task for _, task in group]
     with open_hdf5(paths[0]) as file:
         keys, shape = [key for key in MAPS if key in file], file[MAPS[0]].shape[1:]
-        version = int(file.attrs["format_version"])
         # With data.max_slices or data.sinogram.rows, only some slices are there.
         stored = range(len(paths)) if others else file["slice"][()].tolist()
     places = {index: place for place, index in enumerate(stored)}
@@ -83,7 +82,7 @@ def _volumes(group: Results, name: str) -> Iterator[tuple[str, Callable[[Path], 
         uneven = f", in {len(found)} parts, as they are not one even stack" * (len(found) > 1)
         log.info("%d DICOM files were stacked by position as %s%s.", len(paths), name, uneven)
     else:
-        found = task.modality.series(task.reader, whole, version)
+        found = task.modality.series(task.reader, whole)
 
     def write(key: str, slices: Array, affine: Array, path: Path) -> None:
         with open_hdf5(paths[0]) as file:

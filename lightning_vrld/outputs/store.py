@@ -13,6 +13,7 @@ import safetensors.torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from lightning_vrld import migrations
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.errors import require_known
 from lightning_vrld.evaluation.summary import SliceResult
@@ -24,13 +25,11 @@ from lightning_vrld.readers.reader import naming_faults
 FORMAT_VERSION = 2
 STATE = ".state"
 """The hidden folder of work in progress."""
+_MAKER = {"sampler": str(migrations.SAMPLER)}
 
 
 def _result(maps: dict[str, Image], row: str) -> SliceResult:
-    """Fill in what format 1 lacks. Its `std` is the spread."""
-    return SliceResult(
-        {"spread": maps["std"]} | maps, {"assumed": "", "label": ""} | json.loads(row)
-    )
+    return SliceResult(*migrations.result(maps, json.loads(row)))
 
 
 def _write_samples(file: h5py.File, key: str, slices: int, place: int, samples: Image) -> None:
@@ -44,13 +43,9 @@ def _write_samples(file: h5py.File, key: str, slices: int, place: int, samples: 
 
 
 class ResultStore:
-    """The results of some tasks, under an output folder. Every file in it is whole or absent.
+    """The results of some tasks, under an output folder. Every file in it is whole or absent."""
 
-    A run that was begun in format 1 is finished in it, so that `std` means one thing in a folder.
-    """
-
-    def __init__(self, folder: Path, tasks: Sequence[Task], version: int = FORMAT_VERSION) -> None:
-        self.version = version
+    def __init__(self, folder: Path, tasks: Sequence[Task]) -> None:
         self.folder = folder
         self.tasks = tasks
         self.volumes: dict[str, list[Task]] = {}
@@ -127,7 +122,7 @@ class ResultStore:
                 incomplete.parent.rmdir()
 
     def _write(self, file: h5py.File, tasks: Sequence[Task]) -> None:
-        file.attrs["format_version"] = self.version
+        file.attrs["format_version"] = FORMAT_VERSION
         file["slice"] = [task.index for task in tasks]
         rows = file.create_dataset("metrics", (len(tasks),), h5py.string_dtype())
         for place, task in enumerate(tasks):
@@ -138,7 +133,8 @@ class ResultStore:
                 if stored.ndim == 3:
                     _write_samples(file, key, len(tasks), place, stored)
                 else:
-                    file.require_dataset(key, (len(tasks), *stored.shape), "f4")[place] = stored
+                    shape = (len(tasks), *stored.shape)
+                    file.require_dataset(key, shape, "f4", fillvalue=np.nan)[place] = stored
 
     def _stored(self, name: str) -> list[Task]:
         return [task for task in self.volumes[name] if self._slice_path(task).exists()]
@@ -153,12 +149,13 @@ class ResultStore:
         """Store running chains, a file each."""
         for number, snapshot in snapshots.items():
             with atomic(self._snapshot_folder(task) / f"{number}.safetensors") as partial:
-                partial.write_bytes(safetensors.torch.save(snapshot))
+                partial.write_bytes(safetensors.torch.save(snapshot, _MAKER))
 
     def load_snapshots(self, task: Task) -> dict[int, dict[str, Tensor]]:
-        """Return a slice's stored chains. One that cannot be read just starts again."""
+        """Return a slice's stored chains. Those that are damaged or outdated start again."""
         snapshots = {}
         for path in self._snapshot_folder(task).glob("[0-9]*.safetensors"):
-            with suppress(SafetensorError, OSError):
-                snapshots[int(path.stem)] = safetensors.torch.load(path.read_bytes())
+            with suppress(SafetensorError, OSError), safe_open(path, "pt") as stored:
+                if stored.metadata() == _MAKER:
+                    snapshots[int(path.stem)] = safetensors.torch.load(path.read_bytes())
         return snapshots

@@ -147,9 +147,10 @@ class FastSchedule:
         # A denoised image that is held for long lags behind the chains, and leaves them too cold.
         # Looking ahead, as Adams-Bashforth rules do, cancels that lag. The share is fitted to give
         # Gaussian posteriors their variance.
-        return [replace(level, foresight=0.36 * fall, carry=fall) for level in self._held()]
+        return [replace(level, foresight=0.36 * fall, carry=fall) for level in self.held()]
 
-    def _held(self) -> list[Level]:
+    def held(self) -> list[Level]:
+        """Return the levels as they would be with each denoised image held as it is."""
         damping = min(1, self.friction / self.steps)
         fraction = self.duration * damping / self.steps
         # A little more pull contracts the chains as fast as the noise level falls.
@@ -165,29 +166,4 @@ class FastSchedule:
             levels.append(
                 Level(told, pull, step_size, half, self.steps, 1 - damping, half, curvature)
             )
-        return levels
-
-
-@dataclass(frozen=True)
-class FastScheduleV1(FastSchedule):
-    """The fast schedule of format 1, which stored runs go on with.
-
-    Its levels are short and look no way ahead, and rules of thumb bound its step.
-    """
-
-    calls: int = 100
-    steps: int = 6
-    sigma_max: float = 1.0
-    duration: float = 0.3
-    friction: float = 0.5
-    stability: float = 1.6
-
-    def levels(self, lag: float = 0.0) -> list[Level]:
-        """Return a level for each denoiser call, for gradients that are `lag` steps old."""
-        levels = []
-        for level in self._held():
-            curvature, damping = self.stability / level.step_size, 1 - level.momentum
-            if lag:  # A late force feeds an oscillation, and must stay well below the friction.
-                curvature = min(curvature, damping / (3 * lag * level.step_size))
-            levels.append(replace(level, curvature=curvature, scatter=curvature * damping))
         return levels

@@ -133,7 +133,7 @@ class Command(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """Read what an earlier run passes on, the config files in order, then the rest."""
         paths, rest = split_configs(self.arguments)
-        layers = [(path, self.layer(path)) for path in paths]
+        layers = [(path, settings_for(self.name, path)) for path in paths]
         self.config = _parse(parser, layers, rest)
         if implied := self.implied_settings():
             last = max((n + 1 for n, path in enumerate(paths) if is_preset(path)), default=0)
@@ -141,10 +141,6 @@ class Command(LightningCLI):
             self.config = _parse(parser, layers, rest)
         if inherited := self.inherited_settings():
             self.config = _parse(parser, [(self.output / "config.yaml", inherited), *layers], rest)
-
-    def layer(self, path: Path) -> dict[str, Any]:
-        """Return the settings of a config file or preset."""
-        return settings_for(self.name, path)
 
     def stored_settings(self) -> dict[str, Any]:
         """Return the settings of the run that this one would continue, if there is one."""
@@ -207,7 +203,6 @@ class Command(LightningCLI):
         return claim(
             self.output,
             self.settings(),
-            command=self.name,
             products=self.products,
             files=self.files(),
             inputs=self.inputs(),

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from lightning_vrld import migrations
 from lightning_vrld.errors import require, require_known
 from lightning_vrld.files import bundled
 from lightning_vrld.shell.listing import COMMANDS
@@ -35,26 +36,24 @@ def is_preset(path: Path) -> bool:
     return path.resolve().parent == bundled("configs").resolve()
 
 
-def read_config(path: Path, command: str = "predict") -> dict[str, Any]:
-    """Read a config. One of format 1 is updated for the command, and keeps its meaning."""
-    settings = load_yaml(path)
-    require(isinstance(settings, dict), f"{path} holds no settings. Start from a preset.")
-    version = settings.pop("format_version", FORMAT_VERSION)
-    require_known(path, version, FORMAT_VERSION)
-    model = settings.get("model") or {}
-    if version == 1 and command not in ("fit", "experiment") and isinstance(model, dict):
-        settings["model"] = {"version": 1} | model
-        data = settings.get("data")
-        if isinstance(data, dict) and isinstance(data.get("sinogram"), dict):
-            data["sinogram"] = {"end_included": False, "refuse_cone": False} | data["sinogram"]
-    return dict(settings)
+def read_config(path: Path) -> dict[str, Any]:
+    """Read a config of any release."""
+    stored = load_yaml(path)
+    require(isinstance(stored, dict), f"{path} holds no settings. Start from a preset.")
+    require_known(path, stored.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    return migrations.config(stored)
+
+
+def has_earlier_sampler(path: Path) -> bool:
+    """Say whether a saved config is that of a run which an earlier sampler began."""
+    return migrations.sampler_of(load_yaml(path)) < migrations.SAMPLER
 
 
 def settings_for(command: str, path: Path) -> dict[str, Any]:
     """Read a config, without the options of other commands, so that presets serve them all."""
     owned = {option.name for listing in COMMANDS.values() for option in listing.options}
     foreign = owned - {option.name for option in COMMANDS[command].options}
-    settings = read_config(path, command)
+    settings = read_config(path)
     return {str(key): value for key, value in settings.items() if key not in foreign}
 
 

@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.files import RUN_MARKER, can_lock, write_text
 from lightning_vrld.nesting import changes, flatten
-from lightning_vrld.shell.configs import dump_config, read_config
+from lightning_vrld.shell.configs import dump_config, has_earlier_sampler, read_config
 from lightning_vrld.shell.manifest import Manifest
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,6 @@ def claim(
     folder: Path,
     settings: dict[str, Any],
     *,
-    command: str,
     products: Sequence[str],
     files: Sequence[Path],
     free: Sequence[str],
@@ -39,7 +38,6 @@ def claim(
     Args:
         folder: The output folder.
         settings: This run's resolved settings.
-        command: The command's name.
         products: The names that the command takes at the top of the folder.
         files: The files that this run may write.
         free: Patterns of the options that may change between a run and its continuation.
@@ -61,16 +59,19 @@ def claim(
     with _locked(marker):
         manifest = Manifest(folder)
         manifest.require_free(files)
+        continues = not overwrite and saved.exists() and holds_work(folder)
         if overwrite:
             kept = {folder / name for name in FOR_OTHER_RUNS}.difference(files)
             _require_spared(inputs, manifest.paths - kept)
             manifest.clear(kept)
-        elif saved.exists() and holds_work(folder):
-            changed = changes(flatten(read_config(saved, command)), flatten(settings), free)
+        elif continues:
+            changed = changes(flatten(read_config(saved)), flatten(settings), free)
             require(not changed, f"{folder} holds a run with other settings ({changed}). {CURE}")
         check()
         manifest.add(files)
-        write_text(saved, dump_config(settings))
+        # An earlier sampler's config stays, as the record of what made the first slices.
+        if not (continues and has_earlier_sampler(saved)):
+            write_text(saved, dump_config(settings))
         yield manifest
 
 

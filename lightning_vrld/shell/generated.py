@@ -64,7 +64,6 @@ OPTIONS = {
         Option('model.calibration', str | None, None, "A file from `calibrate`. It adds `lower` and `upper` maps, and gives its own values to the sampler's options that are unset."),
         Option('model.save_samples', bool, False, "Keep every chain's sample."),
         Option('model.pairs', bool | None, None, 'Run chains in pairs with opposite noise, which gives a better mean. False: run them independently, to look for a second mode. Unset: true.'),
-        Option('model.version', Literal[1, 2] | None, None, '1 is the sampler of stored runs of format 1, with four independent chains and their spread as `std`. Unset: 2, or that of the stored config, run or calibration.'),
         Option('model.holdout', bool | None, None, "Check each slice's error bar on data that a further, shorter run leaves out, and widen `std` by what that finds. Unset: for measured scans."),
         Option('model.explore', int | None, None, 'The independent chains of a slice with a missing wedge or a truncated object. They start from a higher noise level. 0: sample it as any other. Unset: `chains`, or else 4.'),
         Option('data.scan', Literal['mri', 'ct', 'kspace', 'sinogram'], 'mri', '`mri` and `ct` simulate a scan of images. `kspace` and `sinogram` read measured data.'),

@@ -1,10 +1,8 @@
 """What the commands that reconstruct scans share."""
 
 import json
-import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
 from lightning.pytorch.cli import LightningArgumentParser
@@ -13,16 +11,13 @@ from lightning_vrld import ranks
 from lightning_vrld.data.tasks import share
 from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import require
-from lightning_vrld.evaluation.conformal import Calibration
-from lightning_vrld.inverse import VERSION
-from lightning_vrld.nesting import flatten
 from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_json
 from lightning_vrld.posterior import PosteriorSamplingModule
 from lightning_vrld.priors.protocol import Prior
 from lightning_vrld.readers.checksums import field_sums
 from lightning_vrld.shell.command import Command
-from lightning_vrld.shell.configs import is_preset
+from lightning_vrld.shell.configs import has_earlier_sampler
 from lightning_vrld.shell.folder import holds_work
 from lightning_vrld.shell.input_record import (
     Checksums,
@@ -31,15 +26,6 @@ from lightning_vrld.shell.input_record import (
     require_unchanged,
 )
 from lightning_vrld.shell.manifest import TOTALS
-
-log = logging.getLogger(__name__)
-
-FORMER_PRESETS = {
-    "kspace.yaml": {"model": {"prior": "brain"}},
-    "ct.yaml": {"model": {"prior": "ct"}},
-    "sinogram.yaml": {"model": {"prior": "ct"}},
-}
-"""The sections of presets that have changed since format 1, as they were."""
 
 
 def traits(prior: Prior) -> dict[str, str]:
@@ -59,32 +45,20 @@ class ScanCommand(Command):
     datamodule: ScanDataModule
     checksums: Checksums
     """For each slice's label, a checksum of each thing that its file says of it."""
-    _former: Mapping[str, dict[str, Any]] = MappingProxyType({})
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         """Tie the seed to `--seed_everything`."""
         super().add_arguments_to_parser(parser)
         parser.link_arguments("seed_everything", "data.seed", int)
 
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        """Give a run or calibration of format 1 the presets as they were then."""
-        super().parse_arguments(parser, args)
-        version, path = self.config.model.version, self.config.model.calibration
-        if path and not version:
-            version = Calibration.load(Path(path).expanduser()).settings.get("model.version")
-        if version == 1:
-            self._former = FORMER_PRESETS
-            super().parse_arguments(parser, args)
+    @property
+    def is_migrated(self) -> bool:
+        """Whether this run continues one that an earlier sampler began."""
+        return bool(self.stored_settings()) and has_earlier_sampler(self.output / "config.yaml")
 
-    def layer(self, path: Path) -> dict[str, Any]:
-        """Return the settings of a config file, or of a preset in the run's own format."""
-        return super().layer(path) | (self._former.get(path.name, {}) if is_preset(path) else {})
-
-    def inherited_settings(self) -> dict[str, Any]:
-        """Pass on the settings of a run that was begun under other defaults, but not its layout."""
-        stored = self.stored_settings()
-        if flatten(stored).get("model.version", VERSION) == VERSION:
-            return {}
+    def implied_settings(self) -> dict[str, Any]:
+        """Keep the settings of a run that was begun under other presets, but not its layout."""
+        stored = self.stored_settings() if self.is_migrated else {}
         return {key: value for key, value in stored.items() if key not in ("trainer", "output")}
 
     def settings(self) -> dict[str, Any]:
@@ -94,7 +68,6 @@ class ScanCommand(Command):
             "chains": model.chains_asked,
             "options": dict(vars(model.method)),
             "pairs": model.pairs,
-            "version": model.version,
             "holdout": model.holds_out(self.datamodule.modality),
             "explore": model.explore,
         }
@@ -108,11 +81,6 @@ class ScanCommand(Command):
     def check_settings(self) -> None:
         """See that the model suits the data, and that no input lies in the way."""
         self.model.check(self.datamodule)
-        if self.model.version < VERSION:
-            log.info(
-                "These settings are of format 1, so they keep its sampler, and `std` is the "
-                "chains' spread. For today's, start from a preset, with a new --output."
-            )
         self.model.scratch = self.output / STATE
         products = [(self.output / name).resolve() for name in self.products]
         for path in self.datamodule.inputs:
@@ -135,7 +103,9 @@ class ScanCommand(Command):
         }
         fields = {"model.prior": traits(self.model.network), **self.checksums}
         if holds_work(self.output):
-            require_unchanged(self.output, _changed_totals(self.output / TOTALS, totals))
+            changed_totals = _changed_totals(self.output / TOTALS, totals)
+            dropped = ["model.calibration"] if self.is_migrated else []
+            require_unchanged(self.output, [key for key in changed_totals if key not in dropped])
             changed = changed_inputs(self.output, fields)
             require_unchanged(
                 self.output, self.unlike_their_results() if changed is None else changed

@@ -70,6 +70,4 @@ def _tuned(path: Path) -> tuple[str, Settings]:
     model = read_config(path).get("model") or {}
     own: Settings = {"method": "fast", "options": {}, "likelihood": {}}
     label = path.resolve().parent.name if path.name == "tuned.yaml" else path.stem
-    own = {key: model.get(key) or default for key, default in own.items()}
-    former = {"version": 1, "pairs": False, "holdout": False, "explore": 0}
-    return label, own | (former if model.get("version") == 1 else {})
+    return label, {key: model.get(key) or default for key, default in own.items()}

@@ -167,9 +167,3 @@ def test_a_calibration_is_fitted_to_the_checked_bar_and_brings_the_check(people,
     covered = np.mean([float(row["calibrated_coverage"]) for row in rows()])
     assert covered == pytest.approx(0.9, abs=0.01)
     assert "model.holdout was True" in refusal(*command, "--model.holdout=false", "--output=b")
-
-
-@pytest.mark.parametrize("option", ["holdout=true", "explore=4"])
-def test_format_1_has_no_check(option, refusal):
-    line = refusal(*SIMULATED, "--model.version=1", f"--model.{option}", "--output=out")
-    assert f"model.{option[:7]} needs model.version 2" in line

@@ -9,7 +9,7 @@ import tifffile
 import torch
 
 from lightning_vrld import ScanDataModule
-from lightning_vrld.ct.estimates import find_centre, noise_level
+from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.ct.settings import SinogramSettings
@@ -26,13 +26,6 @@ def scan_of(path, **options):
     return ScanDataModule("sinogram", path, **options).tasks[0].scan()
 
 
-@pytest.mark.parametrize(("size", "centre"), [(80, 43.3), (80, 55.0), (200, 45.5)])
-def test_the_rotation_centre_is_found_even_if_the_object_overflows(size, centre):
-    angles = np.arange(181) * np.pi / 180
-    values = ellipse_sinogram(size, angles, np.arange(100) - centre)
-    assert find_centre(values, angles) == pytest.approx(centre, abs=0.3)
-
-
 def test_data_exchange_counts_become_attenuation_and_beat_fbp(predict):
     integrals = 0.03 * ellipse_sinogram(64, ANGLES, np.arange(64) - 29.0)
     counts = 50 + np.random.default_rng(0).poisson(5000 * np.exp(-integrals))
@@ -42,8 +35,8 @@ def test_data_exchange_counts_become_attenuation_and_beat_fbp(predict):
         file["exchange/data_white"] = np.full((3, 1, 64), 5050)
         file["exchange/theta"] = np.degrees(ANGLES)
     (task,) = ScanDataModule("sinogram", "a.h5").tasks
-    for gains, root in ((task.scan(version=1).gains, 2), (task.scan().gains, 4)):
-        assert gains.max() / gains.min() == pytest.approx(np.exp(integrals.max() / root), rel=0.1)
+    gains = task.scan().gains
+    assert gains.max() / gains.min() == pytest.approx(np.exp(integrals.max() / 4), rel=0.1)
     assert predict("sinogram.yaml", "--data.path=a.h5", "--model.options.calls=50")["psnr"] is None
     truth = torch.from_numpy(0.03 * ellipse_image(64))
     ours, fbp = (
@@ -120,4 +113,3 @@ def test_fine_detail_does_not_pass_for_noise(source, share):
     rough = np.hypot(noise_level(np.load("a.npy"), np.ones((60, 64))), 0.005 * level / share)
     assert scan.facts["noise_std"] == pytest.approx(max(level, 0.3 * rough), rel=0.5)
     assert bool(scan.assumed) == (share == 0.01)
-    assert task.scan(version=1).facts["noise_std"] == pytest.approx(rough, rel=0.01)

@@ -51,8 +51,6 @@ def test_counts_of_a_faint_object_are_counts_and_weigh_their_rays(photons):
     scan = scan_of(counted(exact() / 3, photons))
     assert scan.output(scan.guess)[40:56, 30:46].mean() > 0.006
     assert scan.gains.max() / scan.gains.min() > 0.95 * np.exp(exact().max() / 3 / 4)
-    whitening = tasks_of("a.npy", arc=180)[0].scan(version=1).gains
-    assert whitening.max() / whitening.min() > 1.2
 
 
 @pytest.mark.parametrize("as_counts", [False, True])

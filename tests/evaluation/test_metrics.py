@@ -3,7 +3,6 @@ import pytest
 import torch
 from fastmri import evaluate
 from skimage.metrics import structural_similarity
-from torchmetrics.functional.image import structural_similarity_index_measure
 
 from lightning_vrld.evaluation.metrics import scores
 
@@ -21,12 +20,3 @@ def test_ssim_of_hounsfield_units_is_scikit_images_over_their_range(head):
     image = target + 40 * np.random.default_rng(0).standard_normal(target.shape)
     found = scores(torch.from_numpy(image), torch.from_numpy(target))["ssim"]
     assert found == pytest.approx(structural_similarity(target, image, data_range=np.ptp(target)))
-
-
-@pytest.mark.parametrize("height", [11, 32, 33, 100])
-def test_format_1s_ssim_in_strips_is_that_of_the_whole(height):
-    image, target = torch.rand(2, height, 20, dtype=torch.float64)
-    span = target.max() - target.min()
-    pair = (own[None, None] / span for own in (image, target))
-    expected = float(structural_similarity_index_measure(*pair, data_range=1.0))
-    assert scores(image, target, version=1)["ssim"] == pytest.approx(expected, abs=1e-12)

@@ -22,9 +22,9 @@ def chains_around(truth, count, temperature=1.0, seed=0):
 
 
 @pytest.mark.parametrize("count", [2, 4, 16])
-def test_honest_chains_are_found_honest_however_few(count):
-    samples = chains_around(TRUTH, count)
-    found = check_spread(samples.mean(0), samples.std(0, ddof=1), TRUTH, count)
+def test_an_honest_error_bar_is_found_honest(count):
+    std = np.broadcast_to(SPREAD * math.sqrt(1 + 1 / count), TRUTH.shape)
+    found = check_spread(chains_around(TRUTH, count).mean(0), std, TRUTH)
     assert found["spread_error"] == pytest.approx(1, abs=0.03)
     assert (found["coverage_50"], found["coverage_90"]) == pytest.approx((0.5, 0.9), abs=0.02)
     assert found["rank_correlation"] > 0.05
@@ -33,8 +33,8 @@ def test_honest_chains_are_found_honest_however_few(count):
 def test_cold_chains_are_found_out_whatever_the_background():
     inside = anatomy(TRUTH)
     honest, cold = (np.where(inside, chains_around(TRUTH, 8, t), 0) for t in (1, 0.5))
-    good, bad = (check_spread(s.mean(0), s.std(0, ddof=1), TRUTH, 8) for s in (honest, cold))
-    assert bad["spread_error"] == pytest.approx(0.5 * math.sqrt(1.125 / (1 + 0.25 / 8)), abs=0.02)
+    good, bad = (check_spread(s.mean(0), s.std(0, ddof=1), TRUTH) for s in (honest, cold))
+    assert bad["spread_error"] == pytest.approx(0.5 / math.sqrt(1 + 0.25 / 8), abs=0.02)
     assert bad["coverage_90"] < 0.7
     assert bad["nll"] > good["nll"]
 

@@ -194,8 +194,8 @@ def test_a_second_attempt_that_is_stopped_continues_as_one(misjudge, monkeypatch
 
 
 def test_ranks_that_share_a_slice_run_it_again_together():
-    # Format 1's step is not measured, and diverges here.
-    command = [*SMALL, "--model.version=1", "--model.chains=2", "--model.options.calls=40"]
+    command = [*SMALL, "--model.method=pula", "--model.options.calls=20"]
+    command += ["--model.options.step_size=3"]  # It is stable below 2.
     finish(Forked(*command, "--trainer.accelerator=cpu", "--trainer.devices=2", "--output=out"))
     assert main([*command, "--output=alone"]) == 0
     assert "smaller step" in rows()[0]["assumed"]
