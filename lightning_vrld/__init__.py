@@ -4,10 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lightning_vrld.api import reconstruct
     from lightning_vrld.ct.settings import SinogramSettings
     from lightning_vrld.datamodules.fitting import TrainingDataModule
     from lightning_vrld.datamodules.prediction import ScanDataModule
     from lightning_vrld.errors import DivergenceError, InputError
+    from lightning_vrld.measurements import KSpace, Sinogram, read
     from lightning_vrld.methods.api import sample_posterior
     from lightning_vrld.methods.options import LikelihoodSettings, Runtime
     from lightning_vrld.mri.masks import MaskSettings
@@ -15,22 +17,28 @@ if TYPE_CHECKING:
     from lightning_vrld.posterior import PosteriorSamplingModule
     from lightning_vrld.priors.kinds import load_prior
     from lightning_vrld.priors.network import NetworkSpec
+    from lightning_vrld.result import Result
     from lightning_vrld.training import ScoreModule
 
 _HOMES = {
     "DivergenceError": "errors",
     "InputError": "errors",
+    "KSpace": "measurements",
     "KspaceSettings": "mri.settings",
     "LikelihoodSettings": "methods.options",
     "MaskSettings": "mri.masks",
     "NetworkSpec": "priors.network",
     "PosteriorSamplingModule": "posterior",
+    "Result": "result",
     "Runtime": "methods.options",
     "ScanDataModule": "datamodules.prediction",
     "ScoreModule": "training",
+    "Sinogram": "measurements",
     "SinogramSettings": "ct.settings",
     "TrainingDataModule": "datamodules.fitting",
     "load_prior": "priors.kinds",
+    "read": "measurements",
+    "reconstruct": "api",
     "sample_posterior": "methods.api",
 }
 __all__ = list(_HOMES)

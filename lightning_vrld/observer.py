@@ -1,25 +1,22 @@
-"""The hooks by which callbacks follow a slice's chains."""
+"""Follow a slice while it is reconstructed: the hooks, the progress bar and the notes."""
 
+import logging
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, cast
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from tqdm.auto import tqdm
 
 from lightning_vrld.data.tasks import Task
+from lightning_vrld.evaluation.diagnostics import meaning
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.inverse import Problem, Scan
 from lightning_vrld.methods.groups import Group, Snapshot
+from lightning_vrld.outputs.findings import clauses
 
-if TYPE_CHECKING:
-    from lightning_vrld.posterior import PosteriorSamplingModule
+log = logging.getLogger(__name__)
 
 
-class ChainObserver(Callback):
-    """A callback that also sees inside `predict_step`, while the chains run."""
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Meet the module."""
-        self.module = cast("PosteriorSamplingModule", pl_module)
+class Observer:
+    """Hears how slices fare. Each hook does nothing until a subclass fills it."""
 
     def on_slice_start(self, task: Task) -> Mapping[int, Snapshot]:
         """Hear of a slice, and return any snapshots of its chains to continue from."""
@@ -35,8 +32,57 @@ class ChainObserver(Callback):
     def on_slice_end(self, task: Task, result: SliceResult) -> None:
         """Hear of a slice's result, on the rank that returns it."""
 
-    def on_predict_batch_end(self, *arguments: Any, **_: Any) -> None:
-        """Pass Lightning's hook on to `on_slice_end`."""
-        _trainer, _module, result, task = arguments[:4]
-        if result is not None:
-            self.on_slice_end(task, result)
+
+class Progress(Observer):
+    """A bar over slices, in fractions and with the time left, in a terminal or a notebook."""
+
+    bar: tqdm | None = None
+    task: int | None = None
+    done = -1
+
+    def open(self, slices: float, delay: float = 0) -> None:
+        """Show the bar, once the work has taken `delay` seconds."""
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+        self.bar = tqdm(total=slices, bar_format=layout, mininterval=1, smoothing=0.05, delay=delay)
+
+    def close(self) -> None:
+        """Leave the bar as it stands."""
+        if self.bar is not None:
+            self.bar.close()
+
+    def on_slice_start(self, task: Task) -> Mapping[int, Snapshot]:
+        """Name the slice."""
+        if self.bar is not None:
+            if task.number != self.task:  # A slice that has diverged starts twice.
+                self.task, self.done = task.number, self.done + 1
+            self.bar.set_description_str(
+                f"slice {self.done + 1} of {self.bar.total}", refresh=False
+            )
+        return {}
+
+    def on_level(self, task: Task, scan: Scan, problem: Problem, group: Group) -> None:
+        """Move on to where the group is."""
+        if self.bar is not None:
+            self.bar.update(self.done + group.progress - self.bar.n)
+
+    def on_slice_end(self, task: Task, result: SliceResult) -> None:
+        """Count the slice as done, even if it was empty."""
+        if self.bar is not None:
+            self.bar.update(self.done + 1 - self.bar.n)
+
+
+class Notes(Observer):
+    """Logs what was assumed and what is flagged, each at the first slice that it holds for."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def on_slice_end(self, task: Task, result: SliceResult) -> None:
+        """Say what is new about a slice."""
+        flags, assumed = result.row["flags"].split(), clauses(result.row)
+        for flag in flags:
+            if flag not in self._said:
+                log.warning("\nWarning: %s: %s.", task.label, meaning(flag, result.row))
+        if new := [words for kind, words in assumed if kind not in self._said]:
+            log.warning("\nNote: %s: %s.", task.label, "; ".join(new))
+        self._said.update(flags, (kind for kind, _ in assumed))

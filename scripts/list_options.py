@@ -12,6 +12,7 @@ from lightning.pytorch import Trainer
 
 from lightning_vrld.commands.fit import Fit
 from lightning_vrld.commands.predict import Predict
+from lightning_vrld.priors.protocol import Prior
 
 TABLE = Path(__file__).parents[1] / "lightning_vrld/shell/generated.py"
 LINKED = ("model.seed", "data.seed", "data.channels", "data.peak_quantile", "data.relative_phase")
@@ -28,7 +29,8 @@ from lightning_vrld.shell.listing import Option
 
 def rows(kind: type, prefix: str, defaults: Any = None) -> Iterator[str]:
     """Yield a line for each option of a class, and of the option groups inside it."""
-    described = docstring_parser.parse(kind.__doc__ or "").params
+    constructed_as = next(base for base in kind.__mro__ if "__init__" in vars(base))
+    described = docstring_parser.parse(constructed_as.__doc__ or "").params
     helps = {entry.arg_name: " ".join((entry.description or "").split()) for entry in described}
     for key, parameter in inspect.signature(kind).parameters.items():
         name, default = prefix + key, getattr(defaults, key, parameter.default)
@@ -39,7 +41,7 @@ def rows(kind: type, prefix: str, defaults: Any = None) -> Iterator[str]:
 
 
 def _source(annotation: Any) -> str:
-    text = inspect.formatannotation(annotation)
+    text = inspect.formatannotation(annotation).removesuffix(f" | {Prior.__module__}.Prior")
     return f"{text[9:-1]} | None" if text.startswith("Optional[") else text
 
 

@@ -9,13 +9,13 @@ from lightning.pytorch import LightningModule, Trainer
 from torch.utils.tensorboard import SummaryWriter
 
 from lightning_vrld.background import Background
+from lightning_vrld.callbacks.observing import ChainObserver
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.files import EVENTS_SUFFIX
 from lightning_vrld.inverse import Problem, Scan
 from lightning_vrld.methods.groups import Group
-from lightning_vrld.observer import ChainObserver
 from lightning_vrld.outputs.panels import panels, strip
 
 WATCHED_SLICES = 8

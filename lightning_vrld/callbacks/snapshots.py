@@ -3,12 +3,12 @@
 import time
 from collections.abc import Mapping
 
+from lightning_vrld.callbacks.observing import ChainObserver
 from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.errors import Stopped
 from lightning_vrld.inverse import Problem, Scan
 from lightning_vrld.methods.groups import Group, Snapshot
-from lightning_vrld.observer import ChainObserver
 from lightning_vrld.outputs.store import ResultStore
 
 

@@ -9,14 +9,14 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_vrld import tracebacks
 from lightning_vrld.background import Background
+from lightning_vrld.callbacks.observing import ChainObserver
 from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped
-from lightning_vrld.evaluation.diagnostics import WARNINGS
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.files import cure_for
-from lightning_vrld.observer import ChainObserver
+from lightning_vrld.observer import Notes
 from lightning_vrld.outputs.figures import save_slice_figure
 from lightning_vrld.outputs.store import ResultStore
 from lightning_vrld.ranks import gather
@@ -36,7 +36,7 @@ class ResultWriter(ChainObserver):
         self.failures: dict[str, str] = {}
         self.fatal = ""
         self._in_a_row = 0
-        self._last_assumed = ""
+        self._notes = Notes()
         self._behind: Background[None] = Background()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -50,11 +50,8 @@ class ResultWriter(ChainObserver):
 
     def on_slice_end(self, task: Task, result: SliceResult) -> None:
         """Say what is odd about a slice, and have it written while the next is sampled."""
-        for flag in result.row["flags"].split():
-            log.warning("\nWarning: %s: %s.", task.label, WARNINGS[flag])
-        if (assumed := result.row["assumed"]) and assumed != self._last_assumed:
-            log.warning("\nNote: %s: %s.", task.label, assumed)
-        self._last_assumed, self._in_a_row = assumed, 0
+        self._notes.on_slice_end(task, result)
+        self._in_a_row = 0
         self._behind.start(partial(self._write, task, result))
 
     def _write(self, task: Task, result: SliceResult) -> None:

@@ -79,8 +79,7 @@ class Compare(ScanCommand):
     def _named_files(self, model: dict[str, Any]) -> list[object]:
         """Sum up the files that a method's own settings name, as they may change under one name."""
         try:
-            is_shared = model["prior"] == self.config.model.prior
-            prior = self.model.network if is_shared else load_prior(model["prior"])
+            prior = load_prior(model["prior"])
             path = model["calibration"]
             multiplier = path and Calibration.load(Path(path).expanduser()).multiplier
         except InputError:

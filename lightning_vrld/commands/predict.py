@@ -20,8 +20,6 @@ from lightning_vrld.shell.scan_command import ScanCommand
 
 log = logging.getLogger(__name__)
 
-TABLES = ("metrics.csv", "summary.json", "report.html")
-
 
 class Predict(ScanCommand):
     """Reconstruct scans, with a standard deviation for each pixel."""
@@ -29,7 +27,7 @@ class Predict(ScanCommand):
     name = "predict"
     products: Sequence[str] = (
         *("reconstructions", "incomplete", "figures", "nifti", "tensorboard", STATE),
-        *TABLES,
+        *report.FILES,
     )
     free: Sequence[str] = (*ScanCommand.free, "nifti")
 
@@ -48,7 +46,7 @@ class Predict(ScanCommand):
 
     def files(self) -> list[Path]:
         """List the results, figures and tables. NIfTI files are listed when they are exported."""
-        return self.store.files() + [self.output / name for name in TABLES]
+        return self.store.files() + [self.output / name for name in report.FILES]
 
     def unlike_their_results(self) -> list[str]:
         """See from one finished slice of each file that its lengths and its grid are as before."""
@@ -88,9 +86,7 @@ class Predict(ScanCommand):
         rows = [preview["row"] for preview in previews]
         summary = tables.summary_of(rows, self.writer.failures)
         if rows:
-            tables.write_csv(output / "metrics.csv", rows)
-            report.write_report(output / "report.html", summary, previews)
-            tables.write_json(output / "summary.json", summary)
+            report.write_all(output, summary, previews)
             log.info("%s Open %s.", _in_words(summary), output / "report.html")
         self.writer.raise_if_failed()
 

@@ -46,7 +46,7 @@ def evenly_spaced(views: int, count: int | None) -> Array:
 class MeasuredSinogram(Modality):
     """A parallel or fan beam. Results are attenuation per unit of the geometry's lengths."""
 
-    reads, baseline = "sinograms", "FBP"
+    name, reads, baseline = "sinogram", "sinograms", "FBP"
 
     views: int | None = None
     sinogram: SinogramSettings
@@ -90,7 +90,7 @@ class MeasuredSinogram(Modality):
     def survey(self, reader: Reader[SinogramSlice]) -> Survey:
         """Return what holds for all of a file's slices."""
         if reader not in self._surveys:
-            self._surveys[reader] = Survey(reader, self.sinogram, self._folders)
+            self._surveys[reader] = Survey(reader, self.sinogram, self._folders, self.arrays)
         return self._surveys[reader]
 
     def series(self, reader: Reader[SinogramSlice], shape: tuple[float, ...]) -> list[Series]:

@@ -20,7 +20,7 @@ from lightning_vrld.simulation import Simulation
 class SimulatedCt(Simulation):
     """A parallel beam over half a circle."""
 
-    baseline, example = "FBP", "ct"
+    name, baseline, example = "ct", "FBP", "ct"
 
     views: int = 180
 

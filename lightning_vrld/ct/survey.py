@@ -1,6 +1,7 @@
 """What holds for all slices of a file: how they are read, and their one rotation axis."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -79,11 +80,18 @@ class Survey:
     """Looks at a few of the chosen rows, whatever `data.views` and `data.max_slices` say."""
 
     def __init__(
-        self, reader: Reader[SinogramSlice], settings: SinogramSettings, folders: Folders
+        self,
+        reader: Reader[SinogramSlice],
+        settings: SinogramSettings,
+        folders: Folders,
+        arrays: Mapping[str, Array],
     ) -> None:
         self.reader, self.settings = reader, settings
         needs_angles = not (settings.angles or settings.arc)
-        fields: dict[Kind, Given] = {"flats": settings.flats, "darks": settings.darks}
+        fields: dict[Kind, Given] = {
+            "flats": arrays.get("flats", settings.flats),
+            "darks": arrays.get("darks", settings.darks),
+        }
         self.source = Completed(reader, fields, needs_angles, folders)
         chosen = settings.chosen_rows(reader.header.slices, reader.path)
         self.rows = sorted({chosen[(2 * n + 1) * len(chosen) // (2 * ROWS)] for n in range(ROWS)})

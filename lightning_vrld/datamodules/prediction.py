@@ -128,10 +128,6 @@ class ScanDataModule(LightningDataModule):
         readers = {task.reader for task in self.tasks}
         return {r.path for r in readers} | {r.trajectory.path for r in readers if r.trajectory}
 
-    def fingerprint(self) -> dict[str, Any]:
-        """Return the settings that decide how good a reconstruction is."""
-        return {"scan": self.scan, **self.modality.settings()}
-
     def predict_dataloader(self) -> DataLoader[Task]:
         """Hand out this rank's tasks. `predict_step` reads each, so a fault costs one slice."""
         assert self.trainer is not None

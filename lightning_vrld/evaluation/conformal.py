@@ -17,7 +17,7 @@ from lightning_vrld.nesting import changes, nest
 
 FORMAT_VERSION = 3
 _FILES = (
-    *("data.mask.file", "data.kspace.noise_scan", "data.kspace.trajectory"),
+    *("data.mask.file", "data.kspace.noise_scan", "data.kspace.trajectory", "data.kspace.maps"),
     *("data.sinogram.flats", "data.sinogram.darks"),
 )
 """The options that may name a file."""

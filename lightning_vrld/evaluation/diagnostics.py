@@ -1,6 +1,7 @@
 """Checks that need no target."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +18,7 @@ HOLDOUT_LIMIT = 2 / 3
 WARNINGS = {
     "empty": "the slice is empty, so it was not sampled",
     "noise_only": "the slice looks like noise alone, so any anatomy in the result is the prior's",
-    "poor_fit": (
-        "the images do not explain the data to within the noise. The prior may not fit this kind "
-        "of image, the chains may not have converged, or the noise level or geometry may be wrong"
-    ),
+    "poor_fit": "the image does not explain the data to within the noise",
     "unconverged": (
         "the chains disagree, so they may not have converged, or the data may be too few to decide "
         "the image"
@@ -43,6 +41,22 @@ WARNINGS = {
         "outside, most of all near the rim. No left-out data can vouch for that"
     ),
 }
+
+
+def meaning(flag: str, row: Mapping[str, Any]) -> str:
+    """Say what a slice's flag means. A poor fit gets the causes that its scan and method allow."""
+    if flag != "poor_fit":
+        return WARNINGS[flag]
+    causes = ["the noise level may be set too low"]
+    if row.get("centre") is not None:
+        causes.insert(0, "the rotation axis (data.sinogram.centre) or the angles may be wrong")
+    elif row.get("acceleration") is not None:
+        causes.insert(0, "the subject may have moved, or the coil maps may be wrong")
+    if row["network_evaluations"]:
+        causes.append("the prior may not fit this kind of image, or the run may be too short")
+    else:
+        causes.append("the scan may be too sparse for this method")
+    return f"{WARNINGS[flag]}. Likely causes: {'; '.join(causes)}"
 
 
 def check_agreement(samples: Image, pairs: bool = False) -> dict[str, float]:

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lightning_vrld.evaluation.conformal import Calibration
@@ -19,14 +20,22 @@ SHOWN = 8
 """The most samples that the report flicks between."""
 
 
+class Sample(NamedTuple):
+    """A chain's output (H, W), its residual over the noise level, and any complex image (H, W)."""
+
+    image: Tensor
+    residual: float
+    complex_image: Tensor | None = None
+
+
 @dataclass  # Not frozen: Lightning rebuilds the predictions that it returns.
 class SliceResult:
     """What `predict_step` returns.
 
     Args:
         maps: float32 arrays (H, W), upright and in the input's units: `reconstruction`, `std`,
-            `spread` and `baseline`; and where there are any, `target`, `lower`, `upper`, `samples`
-            (chains, H, W) and the first few samples' `deviations` from their mean.
+            `spread` and `baseline`; and where there are any, `phase`, `target`, `lower`, `upper`,
+            `samples` (chains, H, W) and the first few samples' `deviations` from their mean.
         row: The slice's line in `metrics.csv`.
     """
 
@@ -36,7 +45,7 @@ class SliceResult:
 
 def summarise(
     scan: Scan,
-    samples: Tensor,
+    drawn: Sequence[Sample],
     facts: dict[str, Any],
     calibration: Calibration | None = None,
     keep_samples: bool = False,
@@ -45,23 +54,31 @@ def summarise(
     assumed: Sequence[str] = (),
     finding: Finding | None = None,
 ) -> SliceResult:
-    """Take the mean and error bar of samples (chains, H, W) on the host, and score them."""
-    chains, target = len(samples), scan.target
+    """Take the mean and error bar of samples on the host, and score them."""
+    chains, target = len(drawn), scan.target
+    samples, residual = (
+        torch.stack([s.image for s in drawn]),
+        sum(s.residual for s in drawn) / chains,
+    )
     mean, baseline = samples.double().mean(0).float(), scan.output(scan.guess).float()
-    row, flags = {**facts, **scan.facts}, list(scan.flags)
+    row, flags = {**facts, "residual": residual, **scan.facts}, list(scan.flags)
     spread, error = (m.astype(np.float32) for m in spread_and_error(samples.numpy(), pairs))
     if chains > 1:
-        noise = np.asarray(scan.output_noise(facts["residual"]), np.float32)
+        noise = np.asarray(scan.output_noise(residual), np.float32)
         if finding:
             error, found = finding.applied(samples.numpy(), error, noise)
             row |= found
         error = np.hypot(error, noise)
+        if scan.support is not None:
+            error *= samples.numpy().any(0)
     maps = {
         "reconstruction": mean.numpy(),
         "std": error,
         "spread": spread,
         "baseline": baseline.numpy(),
     }
+    if phased := [sample.complex_image for sample in drawn if sample.complex_image is not None]:
+        maps["phase"] = torch.stack(phased).sum(0).angle().numpy()
     if calibration:
         maps["lower"], maps["upper"] = calibration.bounds(maps["reconstruction"], maps["std"])
     if chains > 1:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.inverse.operator import Operator, Weight
-from lightning_vrld.sampling.contracts import Likelihood, Subset
+from lightning_vrld.sampling.contracts import Likelihood, Parameters, Subset
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,14 @@ class GaussianLikelihood(Likelihood):
     def difference(self, x: Tensor, previous: Tensor, beta: float, subset: Subset) -> Tensor:
         """Take both gradients in one pass, as A is linear."""
         return self.gradient(x.sub(previous, alpha=beta), subset, 1 - beta)
+
+    def fitted(self, parameters: Parameters, denoised: Tensor) -> Parameters:
+        """Leave the fit to the operator."""
+        return self.operator.at(parameters).fit(denoised, self.y)
+
+    def at(self, parameters: Parameters) -> "GaussianLikelihood":
+        """Set the operator's parameters."""
+        return replace(self, operator=self.operator.at(parameters)) if parameters else self
 
     def tempered(
         self, subsets: tuple[Subset, ...], curvature: float, scatter: float | None = None

@@ -1,10 +1,12 @@
 """The contract of a modality: from a file's slice to a `Scan`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, is_dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
+
+from numpy.typing import NDArray
 
 from lightning_vrld.inverse.scan import Scan
 from lightning_vrld.inverse.storage import Storage
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 class Modality(ABC):
     """Simulates a scan from an image, or prepares a measured one. Fields are `data.` options."""
 
+    name: ClassVar[str] = ""
+    """What `data.scan` calls it."""
     reads: ClassVar["Content"]
     baseline: ClassVar[str]
     """What the first guess is called."""
@@ -28,6 +32,8 @@ class Modality(ABC):
 
     image_size: int | None = None
     seed: int = 0
+    arrays: Mapping[str, NDArray[Any]] = field(default_factory=dict, compare=False, repr=False)
+    """What a program gives in place of the files that options name, by the options' names."""
 
     def found(self, roots: Sequence[Path], readers: Sequence["Reader[Any]"]) -> None:  # noqa: B027
         """Hear which files were found, and where."""

@@ -1,17 +1,18 @@
 """A linear map from images to measurements, split into blocks."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from lightning_vrld.inverse.solvers import LinearMap, largest_eigenvalue
 from lightning_vrld.inverse.storage import Storage
-from lightning_vrld.sampling.contracts import Subset
+from lightning_vrld.sampling.contracts import Parameters, Subset
 
 T = TypeVar("T")
 
@@ -20,13 +21,13 @@ Weight = float | Tensor
 
 
 class Operator(ABC):
-    """Maps real images (chains, channels, H, W) to measurements (chains, blocks, points).
+    """Maps real images (chains, channels, ...) to measurements (chains, blocks, points).
 
     A subclass gives the map of a few blocks and its adjoint. Larger subsets are worked through in
     such parts, so the working memory does not grow with the number of blocks.
 
     Args:
-        shape: An image's (channels, H, W).
+        shape: An image's (channels, ...): a slice, a volume or a series.
         blocks: The number of coils, views or other blocks.
         device: Where images are.
     """
@@ -41,7 +42,20 @@ class Operator(ABC):
         self.blocks = blocks
         self.device = device
         self.everything: Subset = tuple(range(blocks))
+        self.parameters: Parameters = {}
         self._known: dict[Hashable, Any] = {}
+
+    def at(self, parameters: Parameters) -> Self:
+        """Return the operator of a scanner with these parameters. Its norms are measured anew."""
+        if not parameters:
+            return self
+        changed = copy.copy(self)
+        changed.parameters, changed._known = parameters, {}
+        return changed
+
+    def fit(self, x: Tensor, y: Tensor) -> Parameters:
+        """Return parameters that better explain data y (blocks, points) by images (chains, ...)."""
+        return self.parameters
 
     @abstractmethod
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
@@ -61,7 +75,7 @@ class Operator(ABC):
     def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
         # A CPU is fastest with its work in the cache, a GPU with much work at once.
         pixels = 2**17 * torch.get_num_threads() if self.device.type == "cpu" else 2**23
-        size = max(1, pixels // (chains * math.prod(self.shape[-2:])))
+        size = max(1, pixels // (chains * math.prod(self.shape[1:])))
         return (subset[start : start + size] for start in range(0, len(subset), size))
 
     def forward(self, x: Tensor, storage: Storage | None = None) -> Tensor:
@@ -139,7 +153,7 @@ class Operator(ABC):
         return known
 
     def random_image(self) -> Tensor:
-        """Return white noise (1, channels, H, W) that is the same on every call and device."""
+        """Return white noise (1, channels, ...) that is the same on every call and device."""
         noise = torch.randn(1, *self.shape, generator=torch.Generator().manual_seed(0))
         return noise.to(self.device)
 

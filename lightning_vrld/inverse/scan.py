@@ -39,6 +39,8 @@ class Scan(ABC):
         offset: The value of empty space, in the input's units.
         crop: The (H, W) of the output, cut from the middle.
         target: The true image (H, W), as an output, where it is known.
+        support: Where (H, W) x can be other than empty. Unset: everywhere.
+        has_phase: Whether x is complex, and `complex_images` gives it.
         facts: Numbers to report, such as the acceleration reached.
         flags: What is odd about the slice.
         assumed: What was detected or corrected, in words.
@@ -55,6 +57,8 @@ class Scan(ABC):
     offset: float = 0.0
     crop: tuple[int, ...] | None = None
     target: Tensor | None = None
+    support: Tensor | None = None
+    has_phase: bool = False
     facts: dict[str, float] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
@@ -81,6 +85,10 @@ class Scan(ABC):
     def images(self, problem: Problem, x: Tensor) -> Tensor:
         """Turn a problem's positions (chains, channels, H, W) into outputs (chains, H, W)."""
         return self.output(self._magnitude(problem, x))
+
+    def complex_images(self, problem: Problem, x: Tensor) -> Tensor:
+        """Turn positions into complex images (chains, H, W), cropped as the outputs are."""
+        return self.images(problem, x) + 0j
 
     def residuals(self, problem: Problem, x: Tensor) -> Tensor:
         """Return each chain's data residual (chains,) over the noise level: ideally near 1."""

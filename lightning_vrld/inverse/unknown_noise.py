@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from lightning_vrld.inverse.likelihood import GaussianLikelihood
-from lightning_vrld.sampling.contracts import Subset
+from lightning_vrld.sampling.contracts import Subset, per_chain
 
 REACH = 3.0
 """The factor by which the noise level may differ from its first estimate."""
@@ -19,37 +19,37 @@ class UnknownNoise(GaussianLikelihood):
     at each level is a Gibbs step, and it needs no state but the chains' positions.
 
     Args:
-        fitted: Each chain's variance (chains, 1, 1, 1), once it has been refitted.
+        refitted: Each chain's variance (chains, 1, ...), once it has been refitted.
     """
 
-    fitted: Tensor | None = None
+    refitted: Tensor | None = None
 
     def given(self, x: Tensor, sigma: float) -> "UnknownNoise":
-        """Refit to images (chains, channels, H, W), unless `sigma` swamps the noise."""
+        """Refit to images (chains, channels, ...), unless `sigma` swamps the noise."""
         if sigma > 2 * self.variance**0.5:
             return self
-        misfit = self.operator.misfit(x, self.y).view(-1, 1, 1, 1)
+        misfit = per_chain(self.operator.misfit(x, self.y), x)
         return replace(
-            self, fitted=misfit.clamp(self.variance / REACH**2, self.variance * REACH**2)
+            self, refitted=misfit.clamp(self.variance / REACH**2, self.variance * REACH**2)
         )
 
     def tempered(
         self, subsets: tuple[Subset, ...], curvature: float, scatter: float | None = None
     ) -> GaussianLikelihood:
         """Keep any refitted weight within what stability allows."""
-        if self.fitted is None:
+        if self.refitted is None:
             return super().tempered(subsets, curvature, scatter)
         least = GaussianLikelihood(self.operator, self.y, self.variance / REACH**2)
         return replace(self, tempering=least.tempered(subsets, curvature, scatter).tempering)
 
     def gradient(self, x: Tensor, subset: Subset, share: float = 1.0) -> Tensor:
         """Weigh each chain's gradient by its own variance."""
-        if self.fitted is not None and isinstance(self.tempering, Tensor):
-            weights = self.tempering.clamp(max=1 / self.fitted[..., 0])
-            return replace(self, fitted=None, tempering=weights).gradient(x, subset, share)
+        if self.refitted is not None and isinstance(self.tempering, Tensor):
+            weights = self.tempering.clamp(max=1 / self.refitted.view(-1, 1, 1))
+            return replace(self, refitted=None, tempering=weights).gradient(x, subset, share)
         gradient = super().gradient(x, subset, share)
-        if self.fitted is None:
+        if self.refitted is None:
             return gradient
         if self.tempering is None:
-            return gradient.mul_(self.variance / self.fitted)
-        return gradient.div_((self.fitted * self.tempering).clamp(min=1))
+            return gradient.mul_(self.variance / self.refitted)
+        return gradient.div_((self.refitted * self.tempering).clamp(min=1))

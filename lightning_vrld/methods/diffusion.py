@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_vrld.inverse import Problem
 from lightning_vrld.methods.method import Generators, Method, advance
-from lightning_vrld.sampling.contracts import Subset
+from lightning_vrld.sampling.contracts import Subset, per_chain
 from lightning_vrld.sampling.estimators import SGLD
 from lightning_vrld.sampling.langevin import Chains, langevin
 from lightning_vrld.sampling.noise import normal_like
@@ -40,7 +40,7 @@ def guidance(problem: Problem, x: Tensor, sigma: float, subset: Subset) -> tuple
         denoised = problem.denoiser(leaf, sigma)
     clean = denoised.detach()
     components = len(subset) * y.shape[1] * (1 + y.is_complex())
-    norm = (operator.misfit(clean, y, subset) * components).sqrt().view(-1, 1, 1, 1)
+    norm = per_chain(operator.misfit(clean, y, subset) * components, x).sqrt()
     direction = operator.normal(clean, subset, 1.0, y) / norm.clamp(min=1e-20)
     return clean, torch.autograd.grad(denoised, leaf, direction)[0]
 

@@ -17,6 +17,8 @@ from lightning_vrld.seeding import generator
 
 Snapshot = dict[str, Tensor]
 """One chain's whole state, as named tensors on the host."""
+SCANNER = "scanner."
+"""How the names of the scanner's parameters begin there."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Group:
             "gradient": estimate.gradient,
             "previous": estimate.position,
             "denoised": chains.denoised,
+            **{SCANNER + name: value for name, value in chains.parameters.items()},
         }
         return {
             number: {
@@ -128,4 +131,5 @@ def _restore(
     velocity, denoised = (
         stacked(name) if name in snapshots[0] else None for name in ("velocity", "denoised")
     )
-    return Chains(stacked("position"), velocity, estimate, level, step, calls, denoised)
+    fitted = {k.removeprefix(SCANNER): stacked(k) for k in snapshots[0] if k.startswith(SCANNER)}
+    return Chains(stacked("position"), velocity, estimate, level, step, calls, denoised, fitted)

@@ -1,6 +1,9 @@
 """Pose a scan as a problem in the prior's range."""
 
+from functools import partial
+
 import torch
+from torch import Tensor
 
 from lightning_vrld.inverse import GaussianLikelihood, Problem, Scan, Storage
 from lightning_vrld.inverse.unknown_noise import UnknownNoise
@@ -39,6 +42,8 @@ def pose(
 
     origin = torch.tensor([-1.0 if channels == 1 else 0.0, 0.0][: operator.shape[0]])
     origin = origin.view(-1, 1, 1).to(device)
+    if scan.support is not None:
+        denoiser = partial(_within, scan.support.to(device), origin, denoiser)
     scaled = operator.forward(origin.expand(1, *operator.shape), storage)[0]
     scaled.add_(scan.y.to(scaled.device), alpha=gain)
     variance = (gain * scan.noise_std) ** 2
@@ -51,5 +56,10 @@ def pose(
     return Problem(likelihood, denoiser, start, estimator, draws, gain, origin)
 
 
-def _start(scan: Scan, method: Method) -> torch.Tensor:
+def _within(support: Tensor, empty: Tensor, denoiser: Denoiser, x: Tensor, sigma: float) -> Tensor:
+    """Keep a prior from drawing where no data could contradict it."""
+    return torch.where(support, denoiser(x, sigma), empty)
+
+
+def _start(scan: Scan, method: Method) -> Tensor:
     return scan.guess if scan.start is None or method.is_baseline else scan.start

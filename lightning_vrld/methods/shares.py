@@ -1,12 +1,13 @@
 """What the ranks that share a slice each know of it, and what each has sampled."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from lightning_vrld.evaluation.self_check import Finding
+from lightning_vrld.evaluation.summary import Sample
 from lightning_vrld.inverse import Problem, Scan
 from lightning_vrld.inverse.holdout import Holdout
 from lightning_vrld.methods.groups import Group
@@ -14,7 +15,7 @@ from lightning_vrld.methods.plan import Plan
 
 
 @dataclass(frozen=True)
-class Setting:
+class Calibrated:
     """What every rank that shares a slice works out for itself. An empty one has no problem."""
 
     scan: Scan
@@ -32,10 +33,10 @@ class Setting:
 
 @dataclass
 class Share:
-    """What one rank has sampled of one slice: each chain's image and residual, and the cost."""
+    """What one rank has sampled of one slice: each chain's sample, and the cost."""
 
     task: int
-    chains: dict[int, tuple[Tensor, float]] = field(default_factory=dict)
+    samples: dict[int, Sample] = field(default_factory=dict)
     twins: dict[int, Tensor] = field(default_factory=dict)
     """The last positions of the chains that ran without some of the data."""
     network_evaluations: int = 0
@@ -47,16 +48,21 @@ class Share:
     wants_retry: bool = False
     failed: bool = False
 
-    def add(self, setting: Setting, group: Group) -> None:
+    def add_blanks(self, scan: Scan, numbers: Iterable[int]) -> None:
+        """Fill in the chains of an empty slice."""
+        blank = scan.output(scan.guess)
+        sample = Sample(blank, 0.0, blank + 0j if scan.has_phase else None)
+        self.samples = dict.fromkeys(numbers, sample)
+
+    def add(self, calibrated: Calibrated, group: Group) -> None:
         """Keep a finished group."""
-        scan, problem, x = setting.scan, setting.problem, group.chains.position
+        scan, problem, x = calibrated.scan, calibrated.problem, group.chains.position
         assert problem is not None
-        if group.numbers[0] in setting.plan.twins:
+        if group.numbers[0] in calibrated.plan.twins:
             self.twins.update(zip(group.numbers, x.cpu(), strict=True))
             return
-        results = zip(
-            scan.images(problem, x).cpu(), scan.residuals(problem, x).tolist(), strict=True
-        )
-        self.chains.update(zip(group.numbers, results, strict=True))
+        images, residuals = scan.images(problem, x).cpu(), scan.residuals(problem, x).tolist()
+        phased = list(scan.complex_images(problem, x).cpu()) if scan.has_phase else [None] * len(x)
+        self.samples.update(zip(group.numbers, map(Sample, images, residuals, phased), strict=True))
         self.network_evaluations = group.chains.network_evaluations
         self.block_evaluations = group.chains.block_evaluations

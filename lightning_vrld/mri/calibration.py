@@ -27,22 +27,22 @@ DISTRUSTED = "the readouts disagree near the centre of k-space, so it was given 
 
 
 def cartesian_scan(
-    grid: Grid, mixes: Tensor, noise: Noise, sets: int | None, **fields: Any
+    grid: Grid, mixes: Tensor, noise: Noise, sets: int | None, given: Tensor | None, **fields: Any
 ) -> MriScan:
-    """Find the maps in the centre of k-space, or in a reference scan."""
-    kspace, points = mix(mixes, grid.kspace), grid.points
+    """Take the `given` maps, or find them in a reference scan or else in the ACS region."""
+    kspace, points, maps = mix(mixes, grid.kspace), grid.points, given
     width, unfolded = calibration_width(points, MAX_CALIBRATION), kspace
-    if grid.reference is not None:
-        reference = mix(mixes, grid.reference)
-        maps = coil_maps.find_maps(reference, grid.calibration_points, noise, sets)
-        # The reference may have another contrast, so only these data can give phase and scale.
+    if maps is None and grid.reference is not None:
+        maps = coil_maps.find_maps(mix(mixes, grid.reference), grid.calibration_points, noise, sets)
+    if maps is None:
+        maps = coil_maps.find_maps(kspace, points, noise, sets)
+    else:
+        # Maps from elsewhere say nothing of phase and scale, which a SENSE image then gives.
         joined = side_by_side(maps, maps[:, 0])[0]
         operator = MultiCoil(noise.whitened(joined), points, channels=2)
         image = _least_squares(operator, operator.gather(noise.whitened(kspace)))
         unfolded, width = to_kspace(fold(joined * image, points.shape)), MAX_CALIBRATION
-        fields["scale_by"] = root_sum_of_squares(unfolded)
-    else:
-        maps = coil_maps.find_maps(kspace, points, noise, sets)
+        fields["scale_by"] = _unshaded(root_sum_of_squares(unfolded), given)
     maps, phase, presence = side_by_side(maps, coil_maps.smooth_phase(unfolded, maps, width))
     # The maps are whitened with the data, so the image keeps the input's units.
     return MriScan(
@@ -51,15 +51,21 @@ def cartesian_scan(
         presence=presence,
         mask=points,
         y=MultiCoil(maps, points).gather(noise.whitened(kspace)),
-        guess=root_sum_of_squares(grid.kspace),
+        guess=_unshaded(root_sum_of_squares(grid.kspace), given),
+        support=None if given is None else (maps != 0).any(0),
         **fields,
     )
 
 
 def scattered_scan(
-    scatter: Scatter, mixes: Tensor, noise: Noise, sets: int | None, **fields: Any
+    scatter: Scatter,
+    mixes: Tensor,
+    noise: Noise,
+    sets: int | None,
+    given: Tensor | None,
+    **fields: Any,
 ) -> NonCartesianScan:
-    """Complete the centre of k-space on a grid, and find the maps there."""
+    """Complete the centre of k-space on a grid, and find maps there unless they are `given`."""
     samples, trajectory = mix(mixes, scatter.kspace), scatter.trajectory
     white = noise.whitened(samples)
     fit = fit_centre(white, trajectory, tuple(min(23, side / 2) for side in trajectory.shape))
@@ -68,7 +74,7 @@ def scattered_scan(
     width = min(MAX_CALIBRATION, 2 * min(trajectory.shape) // 3)
     points = torch.zeros(trajectory.shape, dtype=torch.bool)
     centre_of(points, (width, width)).fill_(True)
-    maps = coil_maps.find_maps(kspace, points, noise, sets)
+    maps = coil_maps.find_maps(kspace, points, noise, sets) if given is None else given
     maps, phase, presence = side_by_side(maps, coil_maps.smooth_phase(kspace, maps, width))
     maps, trust = noise.whitened(maps) * phase, _trust(fit, trajectory.positions, noise.std)
     fields["assumed"] = (DISTRUSTED,) * bool(trust.min() < 0.2) + trajectory.directions.words()
@@ -86,10 +92,19 @@ def scattered_scan(
         trust=trust,
         independence=float(independence.mean()),
         y=white * trust,
-        guess=torch.linalg.vector_norm(trajectory.gridded(scatter.kspace), dim=0),
+        guess=_unshaded(torch.linalg.vector_norm(trajectory.gridded(scatter.kspace), dim=0), given),
+        support=None if given is None else (maps != 0).any(0),
         scale_by=fold(image.abs().square(), trajectory.shape).sqrt(),
         **fields,
     )
+
+
+def _unshaded(image: Tensor, maps: Tensor | None) -> Tensor:
+    """Divide a root sum of squares (H, W) by that of any given maps (sets, coils, H, W)."""
+    if maps is None:
+        return image
+    shading: Tensor = torch.linalg.vector_norm(maps, dim=1).amax(0)
+    return image * (shading > 0) / shading.clamp(min=0.05)
 
 
 def _trust(fit: CoarseFit, positions: Tensor, noise_std: float) -> Tensor:

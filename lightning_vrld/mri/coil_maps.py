@@ -60,13 +60,13 @@ def find_maps(kspace: Tensor, points: Tensor, noise: Noise, sets: int | None) ->
     overlap = ((values[..., 1] - 0.9) / 0.07).clamp(0, 1)
     first, second = (_refined(own, shape) for own in untangled(vectors, overlap))
     second = _normalised(second - first * (first.conj() * second).sum(0))
-    return torch.stack([first, second * _interpolate(overlap[None] + 0j, shape).real])
+    return torch.stack([first, second * resampled(overlap[None] + 0j, shape).real])
 
 
 def _refined(vectors: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Turn vectors (h, w, coils) of any phase into maps (coils, H, W) whose squares sum to one."""
     maps = vectors.permute(2, 0, 1)
-    return _normalised(_interpolate(maps * torch.exp(-1j * maps[0].angle()), shape))
+    return _normalised(resampled(maps * torch.exp(-1j * maps[0].angle()), shape))
 
 
 def _normalised(maps: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def _normalised(maps: Tensor) -> Tensor:
     return normalised
 
 
-def _interpolate(maps: Tensor, shape: tuple[int, ...]) -> Tensor:
+def resampled(maps: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Resample (coils, h, w), keeping the FFT's centre, index n // 2, in its place."""
     rows, columns = (
         (2 * ((torch.arange(fine) - fine // 2) * (coarse / fine) + coarse // 2) + 1) / coarse - 1

@@ -14,7 +14,7 @@ from lightning_vrld.inverse.grids import to_images
 from lightning_vrld.mri.coils import mix
 from lightning_vrld.readers.bart import COIL_DIMENSION, open_cfl
 from lightning_vrld.readers.npy import open_npy
-from lightning_vrld.readers.reader import MAX_VALUES, naming_faults
+from lightning_vrld.readers.reader import MAX_VALUES, Array, naming_faults
 
 
 @dataclass(frozen=True)
@@ -148,24 +148,28 @@ def _signal_share(kspace: Tensor, coverage: Coverage, edge: Tensor) -> Tensor:
     return torch.maximum(growth - 3 * (2 / count) ** 0.5, placed).clamp(0, 1).nan_to_num(1)
 
 
-def read_noise_scan(path: Path, coils: int) -> Tensor:
-    """Read noise samples (coils, samples) from a NumPy or BART file, in either axis order."""
-    with naming_faults(path):
-        if path.suffix.lower() not in (".cfl", ".hdr", ""):
-            samples = open_npy(path)
-            if samples.shape[-1] == coils != samples.shape[0]:
-                samples = np.moveaxis(samples, -1, 0)
-        else:
-            samples = np.moveaxis(open_cfl(path), COIL_DIMENSION, 0)
-        require(
-            len(samples) == coils and 2 * coils**2 <= samples.size <= MAX_VALUES,
-            f"data.kspace.noise_scan {path} has shape {samples.shape}, but the data need "
-            f"({coils}, samples) with at least {2 * coils} samples.",
-        )
-        noise = torch.from_numpy(np.array(samples, dtype=np.complex128).reshape(coils, -1))
+def read_noise_scan(source: Path | Array, coils: int) -> Tensor:
+    """Take noise samples (coils, samples) from an array, or a NumPy or BART file, in any order."""
+    if isinstance(source, Path):
+        name = f"data.kspace.noise_scan {source}"
+        is_bart = source.suffix.lower() in (".cfl", ".hdr", "")
+        with naming_faults(source):
+            samples = (
+                np.moveaxis(open_cfl(source), COIL_DIMENSION, 0) if is_bart else open_npy(source)
+            )
+    else:
+        name, samples = "data.kspace.noise_scan", source
+    if samples.ndim and samples.shape[-1] == coils != samples.shape[0]:
+        samples = np.moveaxis(samples, -1, 0)
+    require(
+        samples.shape[:1] == (coils,) and 2 * coils**2 <= samples.size <= MAX_VALUES,
+        f"{name} has shape {samples.shape}, but the data need ({coils}, samples) with at least "
+        f"{2 * coils} samples.",
+    )
+    noise = torch.from_numpy(np.array(samples, dtype=np.complex128).reshape(coils, -1))
     require(
         noise.isfinite().all() and torch.linalg.matrix_rank(noise) == coils,
-        f"data.kspace.noise_scan {path} has NaN, or a coil with no noise of its own. Replace it.",
+        f"{name} has NaN, or a coil with no noise of its own. Replace it.",
     )
     return noise
 

@@ -1,7 +1,8 @@
 """Look at a file as a whole: is it 2-D k-space at all, and where is its centre?"""
 
-from functools import lru_cache
 from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -18,9 +19,17 @@ from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
 OVERRIDE = "add --data.kspace.as_stored true."
 
 
-@lru_cache(maxsize=64)
+_MOVES: WeakKeyDictionary[Reader[Any], Moves] = WeakKeyDictionary()
+
+
 def inspect(reader: Reader[KspaceSlice | ScatteredSlice]) -> Moves:
     """Refuse what is not slices of k-space. Return one set of moves, so that its slices line up."""
+    if reader not in _MOVES:
+        _MOVES[reader] = _inspect(reader)
+    return _MOVES[reader]
+
+
+def _inspect(reader: Reader[KspaceSlice | ScatteredSlice]) -> Moves:
     count = reader.header.depth or reader.header.slices
     nearby = range(max(0, count // 2 - 3), min(count, count // 2 + 4))
     energies = np.array([summed_power(reader.read(index).measured()).sum() for index in nearby])

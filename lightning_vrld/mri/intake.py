@@ -14,6 +14,7 @@ from lightning_vrld.inverse.content import checksum
 from lightning_vrld.mri import coil_maps, coil_noise
 from lightning_vrld.mri.centring import STILL, Moves, centred
 from lightning_vrld.mri.coil_maps import calibration_width
+from lightning_vrld.mri.given_maps import GivenMaps
 from lightning_vrld.mri.inspection import inspect
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.mri.placing import Placement, place
@@ -32,7 +33,7 @@ KspaceReader = Reader[KspaceSlice | ScatteredSlice]
 class KspaceIntake(Modality):
     """All that `MeasuredKspace` does before it estimates anything."""
 
-    reads, baseline, complex_images = "k-space", "Zero-filled", True
+    name, reads, baseline, complex_images = "kspace", "k-space", "Zero-filled", True
 
     mask: MaskSettings
     kspace: KspaceSettings
@@ -56,15 +57,17 @@ class KspaceIntake(Modality):
         noise = self._noise_scan(len(raw.values))
         if isinstance(raw, ScatteredSlice):
             scatter = self._scatter(reader, raw)
+            maps = self._maps(reader, index, raw, scatter)
             self._moves(reader)
             if not self.kspace.as_stored:
                 require_matching(scatter, reader.path)
-            return checksum(raw.values, scatter.trajectory.positions, noise, raw.noise)
+            return checksum(raw.values, scatter.trajectory.positions, noise, raw.noise, maps)
         moves = self._moves(reader)
         grid = self._grid(centred(raw, moves), reader.path)
+        maps = self._maps(reader, index, raw, grid)
         if moves != STILL:  # The checksum is of the file as it is.
             grid = undersample(to_grid(raw, None, self.image_size), self.mask)
-        return checksum(raw.values, raw.target, grid.points, noise, raw.noise, raw.reference)
+        return checksum(raw.values, raw.target, grid.points, noise, raw.noise, raw.reference, maps)
 
     def _prepared(self, reader: KspaceReader, raw: KspaceSlice | ScatteredSlice) -> Grid | Scatter:
         if isinstance(raw, ScatteredSlice):
@@ -84,10 +87,10 @@ class KspaceIntake(Modality):
         )
         width = calibration_width(grid.calibration_points, coil_maps.MIN_CALIBRATION)
         require(
-            width == coil_maps.MIN_CALIBRATION or not raw.values.any(),
+            width == coil_maps.MIN_CALIBRATION or self._has_maps or not raw.values.any(),
             f"{path} has {width} fully measured lines at the centre of k-space, but coil maps and "
-            f"phase need {coil_maps.MIN_CALIBRATION}. Raise data.mask.centre, or check that "
-            "k-space is centred and that data.axes is right.",
+            f"phase need {coil_maps.MIN_CALIBRATION}. Give data.kspace.maps, raise "
+            "data.mask.centre, or check that k-space is centred and that data.axes is right.",
         )
         return grid
 
@@ -100,7 +103,8 @@ class KspaceIntake(Modality):
         """Place the middle slice. Where nothing gives the image's size, it is the object's."""
         raw = reader.read(reader.header.slices // 2)
         assert isinstance(raw, ScatteredSlice)
-        placement = place(raw, self.image_size, reader.path)
+        size = self.image_size or (max(self._given_maps(reader).shape) if self._has_maps else None)
+        placement = place(raw, size, reader.path)
         if not placement.guessed:
             return placement
         scatter = to_scatter(raw, placement, MaskSettings("none"), reader.path)
@@ -118,7 +122,46 @@ class KspaceIntake(Modality):
 
     def _noise_scan(self, coils: int) -> Tensor | None:
         path = self.kspace.noise_scan
-        return coil_noise.read_noise_scan(Path(path).expanduser(), coils) if path else None
+        source = Path(path).expanduser() if path else self.arrays.get("noise_scan")
+        return None if source is None else coil_noise.read_noise_scan(source, coils)
+
+    @property
+    def _has_maps(self) -> bool:
+        return bool(self.kspace.maps) or "maps" in self.arrays
+
+    def _given_maps(self, reader: KspaceReader) -> GivenMaps:
+        source = self.kspace.maps or self.arrays["maps"]
+        return self._once(("maps", reader), lambda: GivenMaps(source, reader))
+
+    def _maps(
+        self,
+        reader: KspaceReader,
+        index: int,
+        raw: KspaceSlice | ScatteredSlice,
+        data: Grid | Scatter,
+    ) -> Tensor | None:
+        """Return the user's coil maps (sets, coils, H, W) on a slice's grid, if there are any."""
+        if not self._has_maps:
+            return None
+        given = self._given_maps(reader)
+        if isinstance(data, Scatter):
+            is_alike = np.ptp(np.divide(given.shape, grid := data.trajectory.shape)) < 0.02
+            stored = field = given.shape if is_alike else grid
+        else:
+            assert isinstance(raw, KspaceSlice)
+            require(
+                not any(move.alternate or any(move.padding) for move in self._moves(reader)),
+                f"{reader.path} is not centred, so data.kspace.maps may not lie on its image. "
+                "Centre both, or set data.kspace.as_stored true.",
+            )
+            stored, grid = raw.values.shape[1:], tuple(data.points.shape)
+            field = tuple(to_grid(raw, self._crop(stored, reader.path), None).points.shape)
+        maps = given.on_grid(index, stored, field, grid)[: self.kspace.map_sets]
+        require(
+            maps.any() or not data.kspace.any() or reader.header.slices > 1,
+            "data.kspace.maps is all zeros. Give the coils' sensitivities, or leave it unset.",
+        )
+        return maps
 
     def _once(self, key: tuple[Hashable, ...], find: Callable[[], T]) -> T:
         """Remember the latest answer of each kind, as a file's slices come one after another."""

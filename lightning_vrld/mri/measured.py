@@ -55,14 +55,21 @@ class MeasuredKspace(KspaceIntake):
         """Build a slice's scan. `covariance` is its volume's noise, in the input's units."""
         raw = reader.read(index)
         data = self._prepared(reader, raw)
+        maps, sets = self._maps(reader, index, raw, data), self.kspace.map_sets
         fields: dict[str, Any] = {"crop": data.crop, "target": data.target, "unit": data.unit}
-        fields["seed"] = slice_seed(self.seed, data.kspace)
-        if not data.kspace.any():
+        fields |= {"seed": slice_seed(self.seed, data.kspace), "has_phase": True}
+        if not data.kspace.any() or (maps is not None and not maps.any()):
             blank = torch.zeros(1, *data.crop)
             fields |= {"maps": blank + 0j, "y": blank + 0j, "mask": blank[0] > 0, "guess": blank[0]}
             return MriScan(noise_std=0, flags=("empty",), **fields)
-        data = widened(data) if isinstance(data, Scatter) else data
-        mixes, sets = _principal(data), self.kspace.map_sets
+        if maps is None:
+            data = widened(data) if isinstance(data, Scatter) else data
+            mixes = _principal(data.centre)
+        else:
+            # The operator keeps a norm of 1, and the image the units of the maps' SENSE image.
+            peak = float(torch.linalg.vector_norm(maps, dim=1).max())
+            mixes, fields["unit"] = _principal(maps.transpose(0, 1)), data.unit / peak
+            maps = torch.stack([mix(mixes, one_set / peak) for one_set in maps])
         noise, assumed = self._noise(data, mixes, raw.noise, covariance)
         to_input = data.unit / data.noise_gain
         level = self.kspace.noise_std / to_input if self.kspace.noise_std else noise.std
@@ -77,11 +84,11 @@ class MeasuredKspace(KspaceIntake):
         }
         scan: CoilScan
         if isinstance(data, Scatter):
-            scan = scattered_scan(data, mixes, noise, sets, **fields)
+            scan = scattered_scan(data, mixes, noise, sets, maps, **fields)
         else:
-            scan = cartesian_scan(data, mixes, noise, sets, **fields)
-            assumed += (REFERENCE,) * (data.reference is not None)
-        assumed += (TWO_SETS,) * (scan.presence is not None and not sets)
+            scan = cartesian_scan(data, mixes, noise, sets, maps, **fields)
+            assumed += (REFERENCE,) * (data.reference is not None and maps is None)
+        assumed += (TWO_SETS,) * (scan.presence is not None and not sets and maps is None)
         return replace(scan, assumed=(*data.assumed, *assumed, *scan.assumed))
 
     def _survey(self, reader: KspaceReader, first: int) -> tuple[Tensor | None, Tensor]:
@@ -131,10 +138,10 @@ def _floor(data: Grid | Scatter) -> float:
     return math.sqrt((2 * coils - 1) * data.extent)
 
 
-def _principal(data: Grid | Scatter) -> Tensor:
-    """Return the mixes (virtual, coils) that hold the signal at the centre of k-space."""
+def _principal(signals: Tensor) -> Tensor:
+    """Return the coil compression (virtual, coils) that keeps these signals (coils, ...)."""
     # An energy just under 1 drops coils that are dead or repeated, and no others.
-    return principal_coils(data.centre, 1 - 1e-9)[:MAX_VIRTUAL_COILS]
+    return principal_coils(signals, 1 - 1e-9)[:MAX_VIRTUAL_COILS]
 
 
 def _is_noise_only(data: Grid | Scatter, mixes: Tensor) -> bool:
@@ -151,7 +158,7 @@ def complex_image(reader: KspaceReader, index: int, size: int | None) -> Tensor:
     require(not grid.undersampled, f"{reader.path} is undersampled. {cure}")
     if not grid.kspace.any():
         return torch.zeros(grid.crop, dtype=torch.complex64)
-    kspace = mix(_principal(grid), grid.kspace)
+    kspace = mix(_principal(grid.centre), grid.kspace)
     noise = coil_noise.estimate_noise(kspace, grid.coverage, whiten=True)
     maps = coil_maps.find_maps(kspace, grid.points, noise, sets=1)
     return centre_crop((to_images(kspace) * maps[0].conj()).sum(0), grid.crop)

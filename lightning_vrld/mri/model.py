@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.inverse import Problem, Scan, Storage
+from lightning_vrld.inverse.grids import centre_crop
 from lightning_vrld.inverse.holdout import Holdout
 from lightning_vrld.inverse.operator import Weight
 from lightning_vrld.inverse.unknown_noise import UnknownNoise
@@ -101,7 +102,25 @@ class CoilScan(Scan):
             power = fold(power * self.presence.to(power).square(), shape)
         if isinstance(problem.likelihood, UnknownNoise) and not self.steady_floor:
             floor = floor * self.residuals(problem, x).clamp(max=MOST_NOISE)
-        return (power + floor.view(-1, 1, 1).square()).sqrt()
+        magnitude = (power + floor.view(-1, 1, 1).square()).sqrt()
+        return (
+            magnitude
+            if self.support is None
+            else magnitude * fold(self.support, shape).to(x.device)
+        )
+
+    def complex_images(self, problem: Problem, x: Tensor) -> Tensor:
+        """Give back the smooth phase that was folded into the maps. Of two sets, add the images."""
+        assert self.phase is not None
+        # A baseline is a bare magnitude, whose fine phase is still in the residual.
+        if self.keep_measured or not x[:, 1].any():
+            x = self._with_measured(problem, x)
+        images = torch.complex(*problem.unscaled(x).unbind(1)).cpu()
+        # A prior whose empty space is 0 has learnt the smooth phase, and was left to draw it.
+        images = images * self.phase if torch.as_tensor(problem.origin).any() else images
+        for weight in (self.presence, self.support):
+            images = images if weight is None else images * weight
+        return centre_crop(fold(images, self._gridding()[0]), self.crop or images.shape[1:])
 
     def _with_measured(self, problem: Problem, x: Tensor) -> Tensor:
         """Add the zero-filled or gridded image of their residual to positions (chains, 2, H, W)."""

@@ -22,6 +22,8 @@ class KspaceSettings:
             an image, a 3-D scan or radial readouts.
         trajectory: A BART or NumPy file of where each sample lies, in cycles a field of view.
             Other units need `data.image_size`. Unset: the file's own, or the one named after it.
+        maps: A file of coil maps (coils, H, W), or with slices, on the grid of the k-space. Where
+            they are zero, so is the image. Unset: ESPIRiT finds them in the ACS region.
     """
 
     noise_scan: str | None = None
@@ -32,6 +34,7 @@ class KspaceSettings:
     whiten: bool = True
     as_stored: bool = False
     trajectory: str | None = None
+    maps: str | None = None
 
     def __post_init__(self) -> None:
         require_positive("data.kspace.", noise_std=self.noise_std)

@@ -21,6 +21,7 @@ _cached_maps = lru_cache(maxsize=1)(birdcage_maps)
 class SimulatedMri(Simulation):
     """Birdcage coils and a mask on a Cartesian grid."""
 
+    name = "mri"
     baseline, complex_images, example = "Zero-filled", True, "mri"
 
     coils: int

@@ -20,7 +20,7 @@ from lightning_vrld.readers.hdf5 import open_hdf5
 from lightning_vrld.readers.nifti import Nifti
 from lightning_vrld.readers.reader import Array, Reader
 
-MAPS = ("reconstruction", "std", "lower", "upper")
+MAPS = ("reconstruction", "std", "phase", "lower", "upper")
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from statistics import median
 
-from lightning_vrld.evaluation.diagnostics import WARNINGS
+from lightning_vrld.evaluation.diagnostics import WARNINGS, meaning
 from lightning_vrld.outputs.tables import Row
 
 CLOSE = 0.95
@@ -24,12 +24,18 @@ def sentence(words: str) -> str:
     return f"{words[:1].upper()}{words[1:]}."
 
 
+def clauses(row: Row) -> list[tuple[str, str]]:
+    """Split what a slice assumed. Each clause comes after its kind, which lacks its numbers."""
+    said = filter(None, row.get("assumed", "").split("; "))
+    return [(re.sub(r"-?\d[\d., ]*", "", words), words) for words in said]
+
+
 def assumptions(rows: Sequence[Row]) -> list[str]:
     """List what was assumed. Of clauses that differ only in their numbers, the first stands."""
     alike = defaultdict(list)
     for row in rows:
-        for words in filter(None, row.get("assumed", "").split("; ")):
-            alike[re.sub(r"-?\d[\d., ]*", "", words)].append(words)
+        for kind, words in clauses(row):
+            alike[kind].append(words)
 
     def where(own: list[str]) -> str:
         varies = ", with varying numbers" * (len(set(own)) > 1)
@@ -64,9 +70,9 @@ def check(rows: Sequence[Row]) -> str:
 def flags(rows: Sequence[Row]) -> list[dict[str, str]]:
     """Return each flag that was raised, with where and what it means."""
     found = []
-    for name, meaning in WARNINGS.items():
+    for name in WARNINGS:
         if own := [row for row in rows if name in row["flags"].split()]:
-            words = sentence(meaning)
+            words = sentence(meaning(name, own[0]))
             if name in EVIDENCE:
                 key, worst, evidence = EVIDENCE[name]
                 words += " " + evidence.format(worst(row[key] for row in own))

@@ -14,8 +14,9 @@ from lightning_vrld.files import write_text
 from lightning_vrld.outputs import findings
 from lightning_vrld.outputs.packing import SHARP, packed
 from lightning_vrld.outputs.panels import panels
-from lightning_vrld.outputs.tables import Row, mean_of
+from lightning_vrld.outputs.tables import Row, mean_of, write_csv, write_json
 
+FILES = ("metrics.csv", "summary.json", "report.html")
 MEASURES = {
     "psnr": ("PSNR, dB", 2),
     "baseline_psnr": ("Baseline PSNR, dB", 2),
@@ -53,6 +54,13 @@ def preview(result: SliceResult, slices: int, baseline: str) -> dict[str, Any]:
         "layout": layout,
     }
     return {"row": result.row, "view": view, "maps": text}
+
+
+def write_all(folder: Path, summary: Mapping[str, Any], previews: Sequence[Row]) -> None:
+    """Write the page and the two tables. The summary comes last, as it marks a finished run."""
+    write_csv(folder / "metrics.csv", [item["row"] for item in previews])
+    write_report(folder / "report.html", summary, previews)
+    write_json(folder / "summary.json", summary)
 
 
 def write_report(path: Path, summary: Mapping[str, Any], previews: Sequence[Row]) -> None:

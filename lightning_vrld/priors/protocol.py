@@ -34,3 +34,26 @@ class Prior(Protocol):
 
     def remarks(self, shape: tuple[int, ...]) -> tuple[str, ...]:
         """Say what is assumed in using it on images of this (H, W)."""
+
+
+class NoPrior:
+    """Stands in where a method calls no denoiser, so that no network need be loaded."""
+
+    channels, relative_phase, peak_quantile, temperature = 1, False, 0.995, 0.0
+    span, noise_range = (-1.0, 1.0), (0.0, 1e3)
+
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        """Leave images as they are."""
+        return x
+
+    def digest(self) -> str:
+        """Return the digest of no weights."""
+        return ""
+
+    def prepared(self, device: torch.device, bfloat16: bool | None, compile: bool) -> Denoiser:
+        """Return itself."""
+        return self
+
+    def remarks(self, shape: tuple[int, ...]) -> tuple[str, ...]:
+        """Return none."""
+        return ()

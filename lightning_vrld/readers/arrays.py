@@ -4,7 +4,8 @@ import itertools
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,9 +13,12 @@ from lightning_vrld.errors import InputError, require
 from lightning_vrld.readers.axes import ORDERS, Labelled, checked, is_complex, is_pairs, usual_axes
 from lightning_vrld.readers.hybrid import BLOCK, Block, hybrid_slice
 from lightning_vrld.readers.pairing import Pairing, pair
-from lightning_vrld.readers.reader import MAX_SIDE, MAX_VALUES, Array, Header, Reader
+from lightning_vrld.readers.reader import MAX_SIDE, MAX_VALUES, Array, Content, Header, Reader
 from lightning_vrld.readers.sinograms import SinogramSlice
 from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
+
+if TYPE_CHECKING:
+    from lightning_vrld.readers.trajectory_file import TrajectoryFile
 
 PAIRS = "the last axis was taken for real and imaginary parts"
 COILS_LAST = "the last axis was taken for the coils"
@@ -168,3 +172,28 @@ class BareArray(Reader[Any]):
             f"{self.path} holds {values} values, past the limit of {MAX_VALUES} for a format that "
             "is read whole. Save it as .npy, which is read a slice at a time.",
         )
+
+
+class InMemory(BareArray):
+    """An array that a program holds, read just as a NumPy file of it would be.
+
+    Args:
+        array: The data.
+        name: What messages and results call it.
+    """
+
+    is_on_disk = False
+
+    def __init__(
+        self,
+        array: Array,
+        name: str,
+        content: Content,
+        axes: str | None = None,
+        trajectory: "TrajectoryFile | None" = None,
+    ) -> None:
+        self.array = array
+        super().__init__(Path(name), content, axes, name=name, trajectory=trajectory)
+
+    def _load(self) -> tuple[Array, dict[str, Any]]:
+        return self.array, {}

@@ -12,15 +12,15 @@ from lightning_vrld.errors import InputError, require
 from lightning_vrld.readers import scanners
 from lightning_vrld.readers.angle_lists import read_angles, without_spares
 from lightning_vrld.readers.companions import Companions, Folder, Folders
-from lightning_vrld.readers.field_files import KEYS, FieldFiles
+from lightning_vrld.readers.field_files import KEYS, FieldFiles, row_of
 from lightning_vrld.readers.field_names import Kind
 from lightning_vrld.readers.projections import Projections
-from lightning_vrld.readers.reader import Reader, naming_faults
+from lightning_vrld.readers.reader import Array, Reader, naming_faults
 from lightning_vrld.readers.sinograms import Field, SinogramSlice
 from lightning_vrld.readers.units import angles_in
 
-Given = str | float | None
-"""A field as the user gives it: a file or folder, one level, `none`, or unset."""
+Given = str | float | Array | None
+"""A field as the user gives it: a file or folder, frames, one level, `none`, or unset."""
 
 
 class Completed:
@@ -43,7 +43,11 @@ class Completed:
         self.reader, self.given, self.needs_angles = reader, given, needs_angles
         self.shape = reader.header.slices, reader.header.shape[1]
         self.views = reader.views if isinstance(reader, Projections) else None
-        near = folders.of_views(self.views.paths) if self.views else folders.of_file(reader.path)
+        near = Companions()
+        if reader.is_on_disk:
+            near = (
+                folders.of_views(self.views.paths) if self.views else folders.of_file(reader.path)
+            )
         if reader.knows_axes and not self.views:
             near = replace(near, scanner=None)  # A beamline's file is not a scanner's.
         self.near: Companions = near
@@ -68,7 +72,9 @@ class Completed:
                 said.append(f"the geometry is from {self.near.scanner.name}")
         for kind, files in self.files.items():
             given = self.given[kind]
-            if given is not None and not isinstance(given, str):
+            if isinstance(given, np.ndarray):
+                known[kind] = Field(row_of(given, kind, self.shape, index))
+            elif given is not None and not isinstance(given, str):
                 known[kind] = Field.even(given)
             elif given == "none":
                 known[kind] = None
@@ -76,7 +82,10 @@ class Completed:
                 known[kind] = field
                 said.append(_in_words(files))
         require(
-            raw.flats or "flats" in known or "darks" not in known or self.given["darks"],
+            raw.flats
+            or "flats" in known
+            or "darks" not in known
+            or self.given["darks"] is not None,
             f"{self.reader.path} has darks beside it, but no flats under a known name. Name them "
             "with --data.sinogram.flats, or set that to none.",
         )

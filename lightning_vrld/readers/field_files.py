@@ -58,6 +58,16 @@ def _order(stored: tuple[int, ...], shape: tuple[int, int]) -> tuple[int, ...] |
     return None
 
 
+def row_of(frames: Array, kind: Kind, shape: tuple[int, int], index: int) -> Array:
+    """Return one row (frames, detectors) of flats or darks, for views of this (rows, detectors)."""
+    require(
+        frames.size == 1 or _order(frames.shape, shape),
+        f"data.sinogram.{kind} has shape {frames.shape}, but a view has {shape}. Give one such "
+        "frame, or a stack of them.",
+    )
+    return _Source(frames, slice(None)).rows([index], shape)[:, 0].astype(np.float32)
+
+
 class FieldFiles(Shelved):
     """A scan's flats, or its darks. Arrays and pictures of another shape are passed over.
 

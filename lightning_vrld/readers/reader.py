@@ -119,6 +119,8 @@ class Reader(ABC, Generic[T]):
     """A file so named that no format recognises is tried all the same, and never passed over."""
     has_companions: ClassVar[bool] = False
     """Whether the header also depends on other files, so that it must never be cached."""
+    is_on_disk: ClassVar[bool] = True
+    """False if `path` is only what messages call the data."""
     takes_key: ClassVar[bool] = False
     """Whether the format has its own use for a `key`."""
     knows_axes: ClassVar[bool] = False

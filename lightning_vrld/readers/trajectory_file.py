@@ -1,7 +1,7 @@
 """A trajectory in a file of its own."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from lightning_vrld.errors import require
@@ -16,10 +16,14 @@ ENDINGS = ("_trajectory", "_traj")
 
 @dataclass(frozen=True)
 class TrajectoryFile:
-    """A BART or NumPy file of positions, and what was `assumed` in finding it."""
+    """A BART or NumPy file of positions, and what was `assumed` in finding it.
+
+    A program may give the `array` itself. The path is then only what messages call it.
+    """
 
     path: Path
     assumed: tuple[str, ...] = ()
+    array: Array | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def named(cls, name: str) -> "TrajectoryFile":
@@ -50,5 +54,7 @@ class TrajectoryFile:
 
     def positions(self) -> Array:
         """Read the positions (..., 3)."""
+        if self.array is not None:
+            return coordinates(self.array, self.path)
         with naming_faults(self.path):
             return coordinates((open_cfl if self.is_bart else open_npy)(self.path), self.path)

@@ -1,7 +1,7 @@
 """What the loop asks of a prior and of the data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 from torch import Tensor
@@ -11,6 +11,14 @@ Denoiser = Callable[[Tensor, float], Tensor]
 
 Subset = tuple[int, ...]
 """Block numbers. They stay on the host, so that choosing them never waits for the device."""
+
+Parameters = Mapping[str, Tensor]
+"""What is unknown of the scanner, such as its axis. Each value has a first axis of chains."""
+
+
+def per_chain(values: Tensor, x: Tensor) -> Tensor:
+    """Shape a number for each chain (chains,) to multiply states (chains, ...) of any shape."""
+    return values.view(-1, *[1] * (x.ndim - 1))
 
 
 class Likelihood(ABC):
@@ -31,6 +39,14 @@ class Likelihood(ABC):
     def difference(self, x: Tensor, previous: Tensor, beta: float, subset: Subset) -> Tensor:
         """Return `gradient(x) - beta * gradient(previous)`, with one subset for both."""
         return self.gradient(x, subset) - beta * self.gradient(previous, subset)
+
+    def fitted(self, parameters: Parameters, denoised: Tensor) -> Parameters:
+        """Improve the scanner's parameters, against the denoised images (chains, ...)."""
+        return parameters
+
+    def at(self, parameters: Parameters) -> "Likelihood":
+        """Return the likelihood of a scanner with these parameters."""
+        return self
 
     def given(self, x: Tensor, sigma: float) -> "Likelihood":
         """Refit what is unknown besides the image, to chains (chains, ...) at this noise level."""

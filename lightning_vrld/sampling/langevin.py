@@ -1,12 +1,12 @@
 """The Langevin loop."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from lightning_vrld.sampling.contracts import Denoiser, Likelihood
+from lightning_vrld.sampling.contracts import Denoiser, Likelihood, Parameters
 from lightning_vrld.sampling.estimators import Estimate, Estimator
 from lightning_vrld.sampling.noise import normal_like
 from lightning_vrld.sampling.schedules import Level
@@ -26,6 +26,7 @@ class Chains:
         step: Steps done.
         network_evaluations: Denoiser calls so far, a chain.
         denoised: The denoiser's last answer, if the schedule looks ahead from it.
+        parameters: The scanner's, as far as they are fitted.
     """
 
     position: Tensor
@@ -35,6 +36,7 @@ class Chains:
     step: int = 0
     network_evaluations: int = 0
     denoised: Tensor | None = None
+    parameters: Parameters = field(default_factory=dict)
 
     @property
     def block_evaluations(self) -> int:
@@ -69,12 +71,13 @@ def langevin(
         anchor = denoised = denoiser(x, level.sigma) if denoiser else None
         if denoised is not None and chains.denoised is not None:
             anchor = denoised.lerp(chains.denoised, -level.foresight)
-        data = likelihood
+        parameters = chains.parameters
+        if denoised is not None:
+            parameters = likelihood.fitted(parameters, denoised)
+        data = likelihood.at(parameters)
         if level.curvature is not None:
             subsets = partition(likelihood.blocks, estimator.batch_size)
-            data = likelihood.given(x, level.sigma).tempered(
-                subsets, level.curvature, level.scatter
-            )
+            data = data.given(x, level.sigma).tempered(subsets, level.curvature, level.scatter)
         for step in range(chains.step, chains.step + level.steps):
             estimate = estimator(data, x, estimate, draws, step)
             noise = normal_like(x, generators) if level.noise else torch.zeros_like(x)
@@ -93,5 +96,5 @@ def langevin(
                 check_calm(x, velocity, chains.velocity, level.sigma, steps)
         calls = chains.network_evaluations + (denoiser is not None)
         kept = denoised if level.foresight else None
-        chains = Chains(x, velocity, estimate, done, steps, calls, kept)
+        chains = Chains(x, velocity, estimate, done, steps, calls, kept, parameters)
         yield chains

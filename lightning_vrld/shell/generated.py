@@ -89,6 +89,7 @@ OPTIONS = {
         Option('data.kspace.whiten', bool, True, "Whiten the coils by the file's own noise scan, or else by the edge of k-space."),
         Option('data.kspace.as_stored', bool, False, 'Leave the centre of k-space where it is, and do not refuse data that look like an image, a 3-D scan or radial readouts.'),
         Option('data.kspace.trajectory', str | None, None, "A BART or NumPy file of where each sample lies, in cycles a field of view. Other units need `data.image_size`. Unset: the file's own, or the one named after it."),
+        Option('data.kspace.maps', str | None, None, 'A file of coil maps (coils, H, W), or with slices, on the grid of the k-space. Where they are zero, so is the image. Unset: ESPIRiT finds them in the ACS region.'),
         Option('data.sinogram.angles', list[float] | None, None, "Each view's angle, anticlockwise."),
         Option('data.sinogram.arc', float | None, None, 'Instead, the degrees over which the views are evenly spread.'),
         Option('data.sinogram.source_origin', float | None, None, 'From the source to the rotation axis. It makes the beam a fan.'),

@@ -5,11 +5,10 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin
-
-from jsonargparse import ArgumentError, ArgumentParser
+from typing import Any
 
 from lightning_vrld.errors import InputError, require
+from lightning_vrld.keywords import in_words, parsed
 from lightning_vrld.nesting import flatten
 from lightning_vrld.shell.configs import named_values, presets, settings_for, split_configs
 from lightning_vrld.shell.generated import LIGHTNING, OPTIONS, TRAINER
@@ -28,7 +27,7 @@ def help_text(command: str) -> str:
         ("--config NAME", f"A YAML file of these options, or a preset: {', '.join(presets())}."),
         ("--print_config", "Print the resolved settings, and exit."),
         *(
-            (f"--{o.name} {_in_words(o.type)} (default: {_as_typed(o.default)})", o.help)
+            (f"--{o.name} {in_words(o.type)} (default: {_as_typed(o.default)})", o.help)
             for o in all_options(command)
         ),
         ("--trainer.NAME", f"Lightning's options: {', '.join(TRAINER)}."),
@@ -51,8 +50,8 @@ def precheck(command: str, arguments: Sequence[str]) -> None:
     data: Any = None
     for source, name, value in _given(command, arguments):
         if name in options:
-            parsed = _parse(options[name], value, source)
-            data = parsed if name == "data.path" else data
+            typed = parsed(f"{source}{name}", options[name].type, value)
+            data = typed if name == "data.path" else data
         # Groups can be set whole, and some options are dictionaries or classes.
         elif not any(_inside(name.rstrip("+"), key) or _inside(key, name) for key in known):
             raise InputError(f"{source}{name} is not an option. {_nearest(name, known, command)}")
@@ -74,36 +73,11 @@ def _inside(name: str, group: str) -> bool:
     return f"{name}.".startswith(f"{group}.")
 
 
-def _parse(option: Option, value: Any, source: str) -> Any:
-    parser = ArgumentParser(exit_on_error=False)
-    parser.add_argument("--value", type=option.type)
-    try:
-        parsed = parser.parse_object({"value": value}).value
-        if parsed is not None or type(None) in get_args(option.type):
-            return parsed
-    except (ArgumentError, TypeError):
-        pass
-    given = "nothing" if value is True or value is None else repr(value)
-    raise InputError(
-        f"{source}{option.name} takes {_in_words(option.type)}, but was given {given}."
-    )
-
-
 def _nearest(name: str, known: Sequence[str], command: str) -> str:
     # The right word in the wrong group is as likely as a slip of the finger.
     misplaced = [key for key in known if key.rpartition(".")[2] == name.rpartition(".")[2]]
     close = difflib.get_close_matches(name, misplaced or known, n=1, cutoff=0 if misplaced else 0.6)
     return f"Did you mean {close[0]}?" if close else f"`{command} --help` lists them."
-
-
-def _in_words(kind: Any) -> str:
-    if get_origin(kind) is Literal:
-        return " | ".join(map(str, get_args(kind)))
-    if get_origin(kind) in (list, dict):
-        return str(kind).replace("typing.", "")
-    if get_args(kind):
-        return " | ".join(_in_words(part) for part in get_args(kind) if part is not type(None))
-    return str(kind.__name__)
 
 
 def _as_typed(value: Any) -> str:

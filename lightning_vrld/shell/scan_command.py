@@ -14,7 +14,7 @@ from lightning_vrld.errors import require
 from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_json
 from lightning_vrld.posterior import PosteriorSamplingModule
-from lightning_vrld.priors.protocol import Prior
+from lightning_vrld.priors.protocol import NoPrior, Prior
 from lightning_vrld.readers.checksums import field_sums
 from lightning_vrld.shell.command import Command
 from lightning_vrld.shell.configs import has_earlier_sampler
@@ -80,7 +80,7 @@ class ScanCommand(Command):
 
     def check_settings(self) -> None:
         """See that the model suits the data, and that no input lies in the way."""
-        self.model.check(self.datamodule)
+        self.model.check(self.datamodule.modality)
         self.model.scratch = self.output / STATE
         products = [(self.output / name).resolve() for name in self.products]
         for path in self.datamodule.inputs:
@@ -101,11 +101,14 @@ class ScanCommand(Command):
             "model.calibration": calibration and calibration.multiplier,
             **self.datamodule.checksums,
         }
-        fields = {"model.prior": traits(self.model.network), **self.checksums}
+        fields, ignored = dict(self.checksums), ["model.calibration"] if self.is_migrated else []
+        if isinstance(self.model.network, NoPrior):
+            ignored.append("model.prior")
+        else:
+            fields["model.prior"] = traits(self.model.network)
         if holds_work(self.output):
             changed_totals = _changed_totals(self.output / TOTALS, totals)
-            dropped = ["model.calibration"] if self.is_migrated else []
-            require_unchanged(self.output, [key for key in changed_totals if key not in dropped])
+            require_unchanged(self.output, [key for key in changed_totals if key not in ignored])
             changed = changed_inputs(self.output, fields)
             require_unchanged(
                 self.output, self.unlike_their_results() if changed is None else changed

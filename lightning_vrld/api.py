@@ -1,0 +1,84 @@
+"""Arrays in, result out."""
+
+from contextlib import closing
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import torch
+
+from lightning_vrld.errors import InputError, require
+from lightning_vrld.files import bundled
+from lightning_vrld.keywords import built, naming_keywords
+from lightning_vrld.measurements import Measurement
+from lightning_vrld.observer import Notes, Progress
+from lightning_vrld.reconstructor import Reconstructor
+from lightning_vrld.result import Result
+from lightning_vrld.shell.configs import read_config
+
+PATIENCE = 2.0
+"""Work that takes more seconds shows a progress bar."""
+
+
+def reconstruct(
+    scan: Measurement,
+    *,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+    progress: bool = True,
+    **model: Any,
+) -> Result:
+    """Reconstruct a scan, with an error bar for each pixel, just as the `predict` command does.
+
+    Args:
+        scan: A `KSpace` or a `Sinogram`, or what `read` returns.
+        seed: Seeds the chains.
+        device: Where they run. Unset: a CUDA device if there is one.
+        progress: Show a bar during long work.
+        model: The `model.` options, such as `prior`, `chains`, `method` and `options`. Unset, they
+            are as in `kspace.yaml` and `sinogram.yaml`. `prior` may also be an object.
+    """
+    require(
+        isinstance(scan, Measurement),
+        f"scan is {type(scan).__name__}. Give KSpace(array), Sinogram(array, ...) or read(path).",
+    )
+    require(
+        isinstance(seed, Integral) and int(seed) >= 0, f"seed is a whole number from 0, not {seed}."
+    )
+    with naming_keywords(), closing(Progress()) as bar:
+        modality = replace(scan.modality, seed=int(seed))
+        reconstructor = built(Reconstructor, _settings(modality.name, model), ("seed", "device"))
+        reconstructor.device = _device(device)
+        reconstructor.check(modality)
+        tasks, notes, slices = scan.tasks(modality), Notes(), []
+        if progress:
+            bar.open(len(tasks), PATIENCE)
+        for task in tasks:
+            result = reconstructor.reconstruct(task, [bar])
+            assert result is not None
+            for observer in (bar, notes):
+                observer.on_slice_end(task, result)
+            slices.append(result)
+        shape = slices[0].maps["reconstruction"].shape
+        return Result.of_slices(slices, scan.voxels(modality, shape))
+
+
+def _settings(preset: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Lay a program's keywords over a preset, as the command line lays its options."""
+    usual = read_config(bundled("configs") / f"{preset}.yaml")["model"]
+    settings = usual | {"save_samples": True} | given
+    # The preset's options are its method's, and would mean something else to another.
+    is_usual = settings.get("method", "fast") == usual.get("method", "fast")
+    settings["options"] = (usual.get("options", {}) if is_usual else {}) | (
+        given.get("options") or {}
+    )
+    return settings
+
+
+def _device(name: str | torch.device | None) -> torch.device:
+    try:
+        return torch.empty(
+            0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")
+        ).device
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(f"device {name} cannot be used ({error}). Try device='cpu'.") from error

@@ -1,0 +1,74 @@
+"""Check the values of options, and word errors for a program's keywords as well as a command's."""
+
+import inspect
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import is_dataclass
+from os import PathLike, fspath
+from typing import Any, Literal, TypeVar, get_args, get_origin
+
+from jsonargparse import ArgumentError, ArgumentParser
+
+from lightning_vrld.errors import InputError, require, suggest
+
+T = TypeVar("T")
+
+_PREFIX = re.compile(
+    r"(?<![\w/.])(--)?(data\.(kspace\.|sinogram\.)?|model\.)(?=arc|key|[a-z_]{4,}\b)(?!tiff)"
+)
+
+
+def built(kind: Callable[..., T], given: Mapping[str, Any], others: Iterable[str] = ()) -> T:
+    """Call a constructor with checked keywords. A slip may also have meant one of `others`."""
+    known, values = inspect.signature(kind).parameters, dict(given)
+    for name, value in given.items():
+        require(name in known, f"There is no argument '{name}'. {suggest(name, [*known, *others])}")
+        if is_dataclass(default := known[name].default):
+            is_mapping = isinstance(value, Mapping)
+            values[name] = built(type(default), value) if is_mapping else value
+        elif isinstance(value := _plain(value), str | int | float | list | dict | None):
+            values[name] = parsed(name, known[name].annotation, value)
+    return kind(**values)
+
+
+def _plain(value: Any) -> Any:
+    """Turn paths, and NumPy's numbers and arrays, into what a config file would hold."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, PathLike):
+        return fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def parsed(name: str, kind: Any, value: Any) -> Any:
+    """Return an option's value as its type, or refuse it."""
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_argument("--value", type=kind)
+    with suppress(ArgumentError, TypeError):
+        typed = parser.parse_object({"value": value}).value
+        if typed is not None or type(None) in get_args(kind):
+            return typed
+    given = "nothing" if value is True or value is None else f"{value!r:.80}"
+    raise InputError(f"{name} takes {in_words(kind)}, but was given {given}.")
+
+
+def in_words(kind: Any) -> str:
+    """Name a type as `--help` shows it."""
+    if get_origin(kind) is Literal:
+        return " | ".join(map(str, get_args(kind)))
+    if get_origin(kind) in (list, dict):
+        return str(kind).replace("typing.", "")
+    if get_args(kind):
+        return " | ".join(in_words(part) for part in get_args(kind) if part is not type(None))
+    return str(kind.__name__)
+
+
+@contextmanager
+def naming_keywords() -> Iterator[None]:
+    """Have errors say `arc` where a command's would say `--data.sinogram.arc`."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (_PREFIX.sub("", str(error)),)
+        raise

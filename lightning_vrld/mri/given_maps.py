@@ -1,0 +1,76 @@
+"""Coil maps that the user gives, as a file or as an array."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_vrld.errors import InputError, require
+from lightning_vrld.inverse.grids import centre_crop
+from lightning_vrld.mri.coil_maps import resampled
+from lightning_vrld.readers.arrays import InMemory
+from lightning_vrld.readers.formats import open_files
+from lightning_vrld.readers.reader import Array, Reader
+
+OPTION = "data.kspace.maps"
+
+
+class GivenMaps:
+    """Maps for each slice of a scan, or the same for all, in any format that k-space can have.
+
+    Args:
+        source: A file or an array. BART's two sets of maps count as twice the slices.
+        scan: The k-space, whose axes the maps may share.
+    """
+
+    def __init__(self, source: str | Array, scan: Reader[Any]) -> None:
+        self.reader = _open(source, None if scan.header.scattered else scan.axes)
+        (coils, *shape), count = self.reader.header.shape, self.reader.header.slices
+        self.shape, slices = tuple(shape), scan.header.slices
+        self.sets = 2 if count == 2 * slices else 1
+        require(
+            coils == scan.header.shape[0]
+            and count in (1, self.sets * slices)
+            and not self.reader.header.depth,
+            f"{OPTION} has {count} slices of {coils} coils, but {scan.path} has {slices} of "
+            f"{scan.header.shape[0]}. Give (coils, H, W), or (slices, coils, H, W).",
+        )
+
+    def of_slice(self, index: int) -> Tensor:
+        """Return the maps (sets, coils, H, W) as they are stored."""
+        first = index * self.sets % self.reader.header.slices
+        sets = [self.reader.read(first + number).measured() for number in range(self.sets)]
+        return torch.from_numpy(np.stack(sets if sets[-1].any() else sets[:1]))
+
+    def on_grid(
+        self, index: int, stored: tuple[int, ...], field: tuple[int, ...], grid: tuple[int, ...]
+    ) -> Tensor:
+        """Cut maps of the `stored` k-space's (H, W) to the `field` that is kept, on this `grid`."""
+        require(
+            self.shape in (stored, field, grid),
+            f"{OPTION} has images of shape {self.shape}, but the k-space has {stored}. Give maps "
+            "on the grid of the k-space.",
+        )
+        maps = self.of_slice(index)
+        maps = centre_crop(maps, field) if self.shape == stored else maps
+        return maps if maps.shape[2:] == grid else torch.stack([resampled(m, grid) for m in maps])
+
+
+def _open(source: str | Array, axes: str | None) -> Reader[Any]:
+    def opened(axes: str | None) -> Reader[Any]:
+        if not isinstance(source, str):
+            return InMemory(source.astype(np.complex64), OPTION, "k-space", axes)
+        path = Path(source).expanduser()
+        path = path if path.is_file() else Path(f"{path}.cfl")  # As BART names its files.
+        require(path.is_file(), f"{OPTION}: {source} is no file. Check the spelling.")
+        return open_files([path], "k-space", axes)[0]
+
+    if axes:
+        with suppress(InputError):  # One set for all slices lacks their axis.
+            return opened(axes)
+        with suppress(InputError):
+            return opened(axes.replace("s", ""))
+    return opened(None)

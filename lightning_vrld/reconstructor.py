@@ -1,0 +1,317 @@
+"""The way of a slice from its data to its result: calibrate, sample, summarise."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_vrld.background import Ahead
+from lightning_vrld.data.tasks import Task
+from lightning_vrld.errors import DivergenceError, require, require_positive
+from lightning_vrld.evaluation.conformal import Calibration
+from lightning_vrld.evaluation.summary import SliceResult, summarise
+from lightning_vrld.hardware import peak_memory_mb
+from lightning_vrld.inverse import Modality, Problem, Scan, Storage
+from lightning_vrld.methods.groups import Snapshot, can_continue, is_retry
+from lightning_vrld.methods.method import Method
+from lightning_vrld.methods.options import LikelihoodSettings, Runtime
+from lightning_vrld.methods.plan import Plan
+from lightning_vrld.methods.posing import pose
+from lightning_vrld.methods.shares import Calibrated, Share
+from lightning_vrld.methods.table import build_method
+from lightning_vrld.migrations import SAMPLER
+from lightning_vrld.nesting import flatten
+from lightning_vrld.observer import Observer
+from lightning_vrld.priors.kinds import load_prior
+from lightning_vrld.priors.protocol import NoPrior, Prior
+from lightning_vrld.priors.scaling import sampled_noise_range
+from lightning_vrld.ranks import gather
+from lightning_vrld.sampling.contracts import Denoiser
+
+CHAINS = 2
+"""The default number of chains."""
+EXPLORERS = 4
+"""The default number of chains where a wedge is missing, or the object is truncated."""
+RETRIED = "the chains diverged, and were run again with a smaller step"
+RESTARTED = "the chains were begun on another kind of device, and were started again"
+
+
+class Reconstructor:
+    """Reconstructs slices, for `reconstruct` and for `PosteriorSamplingModule` alike.
+
+    Args:
+        prior: A bundled name (`mri`, `brain`, `xray`, `ct`), what `fit` wrote, the paper's
+            `fastmri_brain.pth`, an MRI prior of InverseBench, or a diffusers pipeline's folder.
+        chains: Samples of each slice. Their mean is the image, and their spread gives its error
+            bar. Unset: 2, which is one pair.
+        method: `fast` or `paper` annealed Langevin; or `pula`, `direct`, `tv`, `red`, `pnp_fista`,
+            `dps` or `pnp_dm`.
+        options: The method's own options, such as `--model.options.step_size 5e-6`.
+        likelihood: How the data enter each step.
+        runtime: How the work is laid out.
+        calibration: A file from `calibrate`. It adds `lower` and `upper` maps, and gives
+            its own values to the sampler's options that are unset.
+        save_samples: Keep every chain's sample.
+        pairs: Run chains in pairs with opposite noise, which gives a better mean. False: run them
+            independently, to look for a second mode. Unset: true.
+        holdout: Check each slice's error bar on data that a further, shorter run leaves out, and
+            widen `std` by what that finds. Unset: for measured scans.
+        explore: The independent chains of a slice with a missing wedge or a truncated object. They
+            start from a higher noise level. 0: sample it as any other. Unset: `chains`, or else 4.
+    """
+
+    device: torch.device
+    """Where chains run. A LightningModule has its own, and others must set it."""
+
+    def __init__(
+        self,
+        prior: str | Prior = "brain",
+        chains: int | None = None,
+        method: str = "fast",
+        options: dict[str, float] | None = None,
+        likelihood: LikelihoodSettings = LikelihoodSettings(),  # noqa: B008
+        runtime: Runtime = Runtime(),  # noqa: B008
+        calibration: str | None = None,
+        save_samples: bool = False,
+        pairs: bool | None = None,
+        holdout: bool | None = None,
+        explore: int | None = None,
+    ) -> None:
+        super().__init__()
+        require_positive("model.", chains=chains)
+        self.calibration = Calibration.load(Path(calibration).expanduser()) if calibration else None
+        stored = self.calibration.settings if self.calibration else {}
+        require(
+            stored.get("sampler", SAMPLER) == SAMPLER,
+            f"model.calibration: {calibration} was fitted for an earlier sampler, and does not "
+            "hold for today's. Fit it again with `calibrate`, on the same scans.",
+        )
+        self.pairs: bool = stored.get("model.pairs", True) if pairs is None else pairs
+        self.holdout: bool | None = stored.get("model.holdout") if holdout is None else holdout
+        usual = stored.get("model.explore", chains or EXPLORERS)
+        self.explore: int = usual if explore is None else explore
+        require(self.explore >= 0, f"model.explore must be 0 or more, not {self.explore}.")
+        self.chains_asked: int = chains or stored.get("model.chains", CHAINS)
+        options = (self.calibration.options(method) if self.calibration else {}) | (options or {})
+        self.method_name = method
+        if isinstance(prior, str | Path):
+            prior = NoPrior() if method == "direct" else load_prior(prior)
+        self.network = prior  # Of any kind. The name is the key in `fit` checkpoints.
+        known = sampled_noise_range(self.network)
+        self.method = build_method(method, options, self.network.temperature, known)
+        require(
+            not self.method.needs_spaced
+            or likelihood.order == "spaced"
+            or likelihood.estimator == "full",
+            f"The {method} method sets its step from evenly spaced subsets. "
+            "Set model.likelihood.order to spaced.",
+        )
+        self.chains = self.chains_asked if self.method.samples else 1
+        full_batch = replace(likelihood, estimator="full")
+        self.likelihood = full_batch if self.method.full_batch else likelihood
+        self.runtime = runtime
+        self.save_samples = save_samples
+        self.scratch: Path | None = None
+        """Where measurements go with `runtime.measurements: disk`. Unset: the working folder."""
+        self._denoisers: dict[torch.device, Denoiser] = {}
+        self._ahead: Ahead[Task, Calibrated] = Ahead()
+
+    def reconstruct(self, task: Task, observers: Sequence[Observer] = ()) -> SliceResult | None:
+        """Return a slice's result. Of ranks that share it, only the first does."""
+        began, share, calibrated = time.perf_counter(), Share(task.number), None
+        following = task.following if self.runtime.read_ahead else None
+        with self._plainly():
+            with _observed(task, share, observers):
+                snapshots = self._resume(task, share, observers)
+                calibrated = self._ahead.take(self._calibrate, task, following)
+                self._sample(task, calibrated, snapshots, share, observers)
+            shares = self._pool(task, calibrated, share, observers)
+            if calibrated is None or task.member or any(share.failed for share in shares):
+                return None
+            return self._summarise(task, calibrated, shares, began)
+
+    def holds_out(self, modality: Modality) -> bool:
+        """Say whether scans of this kind check their own error bars."""
+        return modality.is_measured if self.holdout is None else self.holdout
+
+    def fingerprint(self, modality: Modality) -> dict[str, Any]:
+        """Return the settings that decide how good a reconstruction is, by their option names."""
+        model = {
+            "prior": self.network.digest(),
+            "chains": self.chains,
+            "pairs": self.pairs,
+            "holdout": self.holds_out(modality),
+            "explore": self.explore,
+            "method": self.method_name,
+            "options": vars(self.method),
+            "likelihood": asdict(self.likelihood),
+        }
+        data = {"scan": modality.name, **modality.settings()}
+        return flatten({"sampler": SAMPLER, "model": model, "data": data})
+
+    def check(self, modality: Modality) -> None:
+        """Refuse a prior or a calibration that does not suit the data."""
+        require(
+            self.network.channels == 1 or modality.complex_images,
+            f"model.prior is complex, but {modality.name} images are real. "
+            "Use a one-channel prior.",
+        )
+        if self.calibration:
+            self.calibration.check(self.fingerprint(modality))
+
+    def pose(
+        self, scan: Scan, likelihood: LikelihoodSettings | None = None, method: Method | None = None
+    ) -> Problem:
+        """Scale a scan to the prior's range, on the device."""
+        device, runtime = self.device, self.runtime
+        if device not in self._denoisers:
+            self._denoisers = {
+                device: self.network.prepared(device, runtime.bfloat16, runtime.compile)
+            }
+        settings, method = likelihood or self.likelihood, method or self.method
+        denoiser = self._denoisers[device]
+        return pose(scan, self.network, denoiser, settings, device, self._storage(), method)
+
+    def _calibrate(self, task: Task) -> Calibrated:
+        """Read a slice, estimate all that its operator needs, and plan its chains."""
+        with self._plainly():
+            scan = task.scan(self._storage().host)
+            checks = self.holds_out(task.modality) and self.chains > 1
+            plan = Plan(self.method, self.chains, self.pairs, checks).suited(scan, self.explore)
+            if "empty" in scan.flags:
+                return Calibrated(scan, plan)
+            problem = self.pose(scan)
+            return Calibrated(scan, plan, problem, scan.holdout(problem) if plan.checks else None)
+
+    def _resume(
+        self, task: Task, share: Share, observers: Sequence[Observer]
+    ) -> dict[int, Snapshot]:
+        """Announce a slice, and return the chains of an earlier run that can go on here."""
+        found = {n: saved for o in observers for n, saved in o.on_slice_start(task).items()}
+        usable = {n: saved for n, saved in found.items() if can_continue(saved, self.device)}
+        share.restarted = len(usable) < len(found)
+        share.retry |= any(map(is_retry, usable.values()))
+        return usable
+
+    def _sample(
+        self,
+        task: Task,
+        calibrated: Calibrated,
+        snapshots: Mapping[int, Snapshot],
+        share: Share,
+        observers: Sequence[Observer],
+    ) -> None:
+        """Run this rank's chains of a slice, and add them to its share."""
+        scan, plan, problem = calibrated.scan, calibrated.plan, calibrated.problem
+        numbers = range(task.member, plan.chains, task.team)
+        if problem is None:
+            share.add_blanks(scan, numbers)
+            return
+        chosen = [*numbers, *(n for n in plan.twins if n % task.team == task.member)]
+        at_once, holdout = self.runtime.chains_at_once, calibrated.holdout
+        try:
+            for group in plan.run(problem, holdout, chosen, at_once, snapshots, share.retry):
+                for observer in observers:
+                    observer.on_level(task, scan, problem, group)
+                if group.is_done:
+                    share.add(calibrated, group)
+        except DivergenceError:
+            # If only the check has diverged, the image stands.
+            if len(share.samples) < len(numbers):
+                if share.retry or plan.method.gentler(problem) is None:
+                    raise
+                share.wants_retry = True
+
+    def _pool(
+        self, task: Task, calibrated: Calibrated | None, share: Share, observers: Sequence[Observer]
+    ) -> list[Share]:
+        """Return the shares of all ranks that have this slice, after any second attempt."""
+        while True:
+            # Even a rank that has failed joins in, or the others would wait for ever.
+            everyone = gather(share) if task.together else [share]
+            team = [other for other in everyone if other.task == task.number]
+            if not any(other.wants_retry for other in everyone):
+                return team
+            # All of a slice's chains run again, so that it does not matter which rank had which.
+            if any(other.wants_retry for other in team) and not (share.failed or share.retry):
+                assert calibrated is not None
+                share = Share(task.number, retry=True)
+                with _observed(task, share, observers):
+                    snapshots = self._resume(task, share, observers)
+                    self._sample(task, calibrated, snapshots, share, observers)
+
+    def _summarise(
+        self, task: Task, calibrated: Calibrated, shares: Sequence[Share], began: float
+    ) -> SliceResult:
+        """Turn all ranks' samples into maps and a row of numbers."""
+        scan, plan, first = calibrated.scan, calibrated.plan, shares[0]
+        finding = calibrated.finding({n: x for share in shares for n, x in share.twins.items()})
+        if plan.checks and not finding:
+            scan = replace(scan, flags=(*scan.flags, "unchecked"))
+        by_number = {n: sample for share in shares for n, sample in share.samples.items()}
+        samples = [by_number[number] for number in range(plan.chains)]
+        assumed = list(plan.assumed)
+        if first.network_evaluations:
+            assumed[:0] = self.network.remarks(samples[0].image.shape)
+        if first.retry:
+            assumed.append(RETRIED)
+        if any(share.restarted for share in shares):
+            assumed.append(RESTARTED)
+        facts = {
+            "name": task.reader.name,
+            "file": task.reader.path.name,
+            "slice": task.index,
+            "label": task.reader.label(task.index),
+            "sampler": SAMPLER,
+            "network_evaluations": first.network_evaluations,
+            "block_evaluations": first.block_evaluations,
+            "seconds": time.perf_counter() - began,
+            "peak_memory_mb": peak_memory_mb(self.device),
+        }
+        return summarise(
+            scan,
+            samples,
+            facts,
+            self.calibration,
+            self.save_samples,
+            pairs=plan.pairs,
+            assumed=assumed,
+            finding=finding,
+        )
+
+    @contextmanager
+    def _plainly(self) -> Iterator[None]:
+        """Work in one way, in any thread and under any trainer.
+
+        Inference mode would block the gradient of `dps`. Under `trainer.precision` only the network
+        may lose precision, and it sees to that itself.
+        """
+        with (
+            torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext(),
+            torch.inference_mode(False),
+            torch.no_grad(),
+            torch.autocast(self.device.type, enabled=False),
+        ):
+            yield
+
+    def _storage(self) -> Storage:
+        place = self.runtime.measurements
+        if place == "device":
+            return Storage(self.device)
+        return Storage(torch.device("cpu"), (self.scratch or Path()) if place == "disk" else None)
+
+
+@contextmanager
+def _observed(task: Task, share: Share, observers: Sequence[Observer]) -> Iterator[None]:
+    """Tell every observer of a fault. If one takes it on, the share has failed and no more."""
+    try:
+        yield
+    except Exception as error:
+        is_handled = [observer.on_slice_error(task, error) for observer in observers]
+        if not any(is_handled):
+            raise
+        share.failed = True

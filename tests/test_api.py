@@ -1,0 +1,239 @@
+"""Arrays in, result out."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+
+import lightning_vrld as vrld
+from lightning_vrld import api
+from lightning_vrld.cli import main
+from lightning_vrld.mri.coils import birdcage_maps
+from tests import ct_files
+from tests.builders import ROOT, write_cfl
+from tests.raw_files import centred_fft, exact_samples, radial, white
+
+SIDE = 48
+Y, X = np.mgrid[-1 : 1 : SIDE * 1j, -1 : 1 : SIDE * 1j]
+PHASE = 1.5 * X + Y**2 + 0.6 * (np.hypot(X - 0.2, Y) < 0.2)
+MAPS = birdcage_maps(4, (SIDE, SIDE)).numpy()
+SHORT = {"options": {"calls": 12}}
+DEGREES = ct_files.DEGREES[::3]
+LINES = ct_files.noisy(ct_files.exact(DEGREES, 32, size=32))
+
+
+@pytest.fixture(scope="module")
+def image(head):
+    return head(SIDE) * np.exp(1j * PHASE)
+
+
+def measured(image, maps=MAPS, step=2, centre=10):
+    kspace = centred_fft(image * maps, (-2, -1))
+    lines = [*range(0, SIDE, step), *range((SIDE - centre) // 2, (SIDE + centre) // 2)]
+    return (kspace + white(*kspace.shape, std=0.003)) * np.isin(np.arange(SIDE), lines)
+
+
+def error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def phase_error(result, image):
+    return np.sqrt(np.mean(np.angle(np.exp(1j * result.phase) / image)[abs(image) > 0.2] ** 2))
+
+
+@pytest.mark.parametrize("kind", ["kspace", "sinogram"])
+def test_an_array_its_file_and_the_command_give_the_same_bits(image, kind):
+    array, options = (measured(image), {}) if kind == "kspace" else (LINES, {"arc": 180})
+    np.save("a.npy", array)
+    scan = (vrld.KSpace if kind == "kspace" else vrld.Sinogram)(torch.tensor(array), **options)
+    typed = [f"--data.{kind}.{name}={value}" for name, value in options.items()]
+    typed += ["--model.options.calls=12", "--seed_everything=3", "--output=out"]
+    assert main(["predict", f"--config={kind}.yaml", "--data.path=a.npy", *typed]) == 0
+    command = vrld.Result.load("out")
+    for given in (scan, vrld.read("a.npy", **options)):
+        result = vrld.reconstruct(given, seed=3, **SHORT)
+        np.testing.assert_equal({name: result.maps[name] for name in command.maps}, command.maps)
+    np.testing.assert_allclose(command.samples, result.samples, atol=1e-6)
+    assert (result.phase is None) == (kind == "sinogram")
+    assert not np.array_equal(vrld.reconstruct(scan, **SHORT).samples, result.samples)
+
+
+@pytest.mark.parametrize("method", [{"method": "direct"}, SHORT, SHORT | {"prior": "brain"}])
+def test_with_the_users_maps_the_phase_is_that_of_the_image(image, method):
+    step = 1 if "method" in method else 2
+    result = vrld.reconstruct(vrld.KSpace(measured(image, step=step), maps=MAPS), **method)
+    assert error(result.reconstruction, abs(image)) < 0.06
+    assert phase_error(result, np.exp(1j * PHASE) * np.maximum(abs(image), 1e-9)) < 0.05
+
+
+def test_without_maps_the_phase_keeps_its_detail(image):
+    result = vrld.reconstruct(vrld.KSpace(measured(image)), **SHORT)
+    rest = np.exp(1j * (result.phase - PHASE))  # That of a virtual coil, which is smooth.
+    steps = np.angle(rest[1:] / rest[:-1])[(abs(image[1:]) > 0.2) & (abs(image[:-1]) > 0.2)]
+    assert np.quantile(abs(steps), 0.99) < 0.25
+
+
+@pytest.mark.parametrize("shading", [1, 300 * (1.2 + 0.5 * X)])
+def test_maps_need_no_acs_region_and_keep_their_own_scale(image, shading):
+    maps = MAPS * shading
+    result = vrld.reconstruct(vrld.KSpace(measured(image, maps, 2, 0), maps=maps), **SHORT)
+    assert error(result.reconstruction, abs(image)) < 0.06
+
+
+def test_the_maps_of_bart_ecalib_give_its_phase_and_nothing_outside_the_body(image):
+    small = np.zeros_like(image)
+    small[12:36, 12:36] = image[::2, ::2]
+    write_cfl(Path("k.cfl"), measured(small, centre=24))
+    for command in ("ecalib -r 20 k maps", "pics -S -r 0.001 k maps sense"):
+        subprocess.run(["bart", *command.split()], check=True, capture_output=True)
+    maps = np.fromfile("maps.cfl", "c8").reshape((SIDE, SIDE, -1), order="F")
+    sense = np.fromfile("sense.cfl", "c8").reshape((SIDE, SIDE, -1), order="F")[..., 0]
+    result, outside = vrld.reconstruct(vrld.read("k.cfl", maps="maps"), **SHORT), ~maps.any(-1)
+    assert outside.sum() > 100
+    for found in (result.reconstruction, result.std, result.baseline, *result.samples):
+        assert not found[outside].any()
+    assert error(result.reconstruction, abs(small)) < 0.1
+    assert phase_error(result, np.where(abs(small) > 0.2, sense / (abs(sense) + 1e-9), 0.1)) < 0.1
+
+
+def test_a_trajectory_and_its_maps_may_be_arrays(image):
+    spokes = radial(30, SIDE)
+    samples = exact_samples(image * MAPS, spokes)
+    scan = vrld.KSpace(samples + white(*samples.shape, std=0.003), trajectory=spokes, maps=MAPS)
+    result = vrld.reconstruct(scan, **SHORT)
+    assert error(result.reconstruction, abs(image)) < 0.08
+    assert phase_error(result, np.exp(1j * PHASE) * np.maximum(abs(image), 1e-9)) < 0.08
+
+
+def test_maps_follow_the_axes_the_slices_and_the_size_of_their_kspace(image):
+    maps = np.stack([MAPS, MAPS[::-1]])
+    kspace = np.stack([measured(image, one, 1) for one in maps]).transpose(2, 3, 1, 0)
+    scan = vrld.KSpace(kspace, axes="hwcs", maps=maps.transpose(2, 3, 1, 0), image_size=32)
+    phases = vrld.reconstruct(scan, method="direct").phase
+    inside = abs(image[::3, ::3]) > 0.3
+    assert phases.shape == (2, 32, 32)
+    assert np.median(abs(phases[:, ::2, ::2] - PHASE[::3, ::3])[:, inside], 1).max() < 0.05
+
+
+def test_a_noise_scan_gives_the_same_as_its_file(image):
+    np.save("noise.npy", noise := white(4, 500, std=0.003))
+    images = [
+        vrld.reconstruct(vrld.KSpace(measured(image), noise_scan=given), method="direct").metrics
+        for given in (noise, "noise.npy", 2 * noise)
+    ]
+    levels = [rows[0]["noise_std"] for rows in images]
+    assert levels[0] == levels[1] == pytest.approx(levels[2] / 2)
+
+
+def test_projections_take_their_flats_and_darks_as_arrays_and_no_file_nearby():
+    views, flat, dark = ct_files.frames(2)
+    Path("angles.txt").write_text("1 2 3")
+    scan = vrld.Sinogram(views, axes="vsd", angles=ct_files.DEGREES, flats=flat, darks=dark)
+    found = vrld.reconstruct(scan, method="direct").reconstruction
+    assert error(found, ct_files.densities(2)[:, None, None] * ct_files.TRUTH) < 0.2
+    with pytest.raises(vrld.InputError, match=r"sinogram does not give its angles\. Set arc"):
+        vrld.reconstruct(vrld.Sinogram(LINES))
+
+
+def test_a_prior_may_be_an_object():
+    scan = vrld.Sinogram(LINES, arc=180)
+    results = [vrld.reconstruct(scan, prior=p, **SHORT) for p in ("ct", vrld.load_prior("ct"))]
+    np.testing.assert_equal(results[0].maps, results[1].maps)
+
+
+def test_a_result_is_saved_whole_and_never_over_anything(image):
+    scan = vrld.KSpace(np.stack([measured(image), 0 * MAPS]), voxel_size=(3, 0.5, 0.5))
+    result = vrld.reconstruct(scan, **SHORT)
+    assert (result.samples.shape, result.flags) == ((2, 2, SIDE, SIDE), ["empty"])
+    result.save("run")
+    loaded = vrld.Result.load("run")
+    np.testing.assert_equal(loaded.maps, result.maps)
+    assert (loaded.metrics, loaded.voxel_size) == (result.metrics, (3, 0.5, 0.5))
+    with h5py.File("run/reconstructions/kspace.h5") as file:
+        np.testing.assert_array_equal(file["phase"], result.phase)
+    assert "<html" in Path("run/report.html").read_text()
+    with pytest.raises(vrld.InputError, match="overwrite=True"):
+        result.save("run")
+    result.save("run", overwrite=True)
+
+
+@pytest.mark.parametrize(("run", "sampler"), [("version_1/predict", 1), ("version_2/kspace", 2)])
+def test_results_of_earlier_releases_load(run, sampler):
+    result = vrld.Result.load(ROOT / "tests/stored" / run)
+    with h5py.File(next((ROOT / "tests/stored" / run).glob("reconstructions/*"))) as file:
+        np.testing.assert_array_equal(result.std, file["std"][0])
+    assert (result.metrics[0]["sampler"], result.phase) == (sampler, None)
+
+
+FULL = centred_fft(ct_files.ellipse_image(SIDE) * MAPS, (1, 2))
+BAD = {
+    "kspace is real": lambda: vrld.KSpace(FULL.real),
+    r"kspace holds str.*read\(\)": lambda: vrld.KSpace("a.npy"),
+    "kspace holds NaN": lambda: vrld.KSpace(FULL * np.nan),
+    "kspace has shape .* Set axes": lambda: vrld.KSpace(FULL[0, 0]),
+    "^axes is 'hw'": lambda: vrld.KSpace(FULL, axes="hw"),
+    "Did you mean maps": lambda: vrld.KSpace(FULL, map=MAPS),
+    "^maps has 1 slices of 3 coils": lambda: vrld.KSpace(FULL, maps=MAPS[:3]),
+    r"^maps has images of shape \(48, 40\)": lambda: vrld.KSpace(FULL, maps=MAPS[..., :40]),
+    "^maps holds NaN": lambda: vrld.KSpace(FULL, maps=MAPS * np.nan),
+    "^maps is all zeros": lambda: vrld.KSpace(FULL, maps=0 * MAPS),
+    "^noise_scan has shape": lambda: vrld.KSpace(FULL, noise_scan=white(3, 99)),
+    "multiply the k-space": lambda: vrld.KSpace(FULL, mask=np.ones(SIDE)),
+    "^voxel_size is": lambda: vrld.KSpace(FULL, voxel_size=(1, -1)),
+    "sinogram is complex": lambda: vrld.Sinogram(FULL),
+    "rows of different lengths": lambda: vrld.Sinogram([[1, 2], [3]]),
+    "^arc takes float": lambda: vrld.Sinogram(LINES, arc="half"),
+    "there are 19 angles": lambda: vrld.Sinogram(LINES, angles=DEGREES[1:]),
+    "^flats has shape": lambda: vrld.Sinogram(LINES, arc=180, flats=np.ones(7)),
+    "does not exist": lambda: vrld.read("a.npy"),
+    r"Give KSpace\(array\)": lambda: FULL,
+}
+
+
+@pytest.mark.parametrize("words", BAD)
+def test_a_bad_scan_is_refused_in_the_terms_of_its_arguments(words):
+    with pytest.raises(vrld.InputError, match=words) as caught:
+        vrld.reconstruct(BAD[words](), method="direct")
+    assert "--" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"chain": 2}, "Did you mean chains"),
+        ({"chains": 0}, "^chains must be above zero"),
+        ({"options": {"call": 3}}, "Did you mean calls"),
+        ({"runtime": {"bfloat": True}}, "Did you mean bfloat16"),
+        ({"device": "abacus"}, "device abacus cannot be used"),
+        ({"seed": -1}, "seed is a whole number"),
+    ],
+)
+def test_a_bad_option_is_refused_by_name(options, words):
+    with pytest.raises(vrld.InputError, match=words):
+        vrld.reconstruct(vrld.KSpace(FULL), **options)
+
+
+def test_long_work_shows_a_bar_and_a_note_comes_once(monkeypatch, capsys, caplog):
+    monkeypatch.setattr(api, "PATIENCE", 0)
+    scan = vrld.Sinogram(np.stack([LINES + 0.1 + n / 100 for n in range(10)]), axes="svd", arc=180)
+    assert len(vrld.reconstruct(scan, method="direct").metrics) == 10
+    assert "100%" in capsys.readouterr().err
+    assert caplog.text.count("the air was brought to 0") == 1
+
+
+def test_fbp_with_a_wrong_centre_blames_the_centre_and_no_prior(caplog):
+    scan = vrld.Sinogram(ct_files.noisy(ct_files.exact()), arc=180, centre=40)
+    assert "poor_fit" in vrld.reconstruct(scan, method="direct").flags
+    assert "rotation axis" in caplog.text
+    assert "prior" not in caplog.text
+
+
+def test_neither_lightning_nor_an_unused_network_is_imported():
+    np.save("a.npy", FULL)
+    program = "import sys, lightning_vrld as v; v.reconstruct(v.read('a.npy'), method='direct')"
+    program += "; print(sorted({'lightning', 'diffusers'} & sys.modules.keys()))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
