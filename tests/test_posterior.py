@@ -11,10 +11,10 @@ from lightning.pytorch import Trainer
 
 from lightning_vrld import InputError, PosteriorSamplingModule, Runtime, ScanDataModule
 from lightning_vrld.callbacks import writer
+from lightning_vrld.callbacks.observing import ChainObserver
 from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.data.tasks import Task
-from lightning_vrld.posterior import ChainObserver
 from tests.builders import stored
 
 PREDICT = ["predict", "--config=mri.yaml", "--data.image_size=24", "--data.coils=4"]

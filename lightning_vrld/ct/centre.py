@@ -40,8 +40,10 @@ def find_axis(values: Array, angles: Array, source: float, is_cut: bool) -> Cent
     if not (mass and seam):
         return mass or seam
     # The mass has less noise, but is led astray by uneven air. The seam looks at edges alone.
-    is_astray = abs(seam.column - mass.column) > 0.3 + 3 * seam.error
-    return seam if is_astray or mass.error > max(0.25, seam.error) else mass
+    # Between sparse views a small detail moves by more than its width, and meets the wrong one.
+    doubt = math.hypot(seam.error, step * values.shape[1] / 20)
+    is_astray = abs(seam.column - mass.column) > 0.3 + 3 * doubt
+    return seam if is_astray or mass.error > max(0.25, doubt) else mass
 
 
 def _by_mass(values: Array, angles: Array) -> Centre | None:

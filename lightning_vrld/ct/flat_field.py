@@ -38,6 +38,11 @@ def corrected(raw: SinogramSlice, path: Path) -> SinogramSlice:
         )
         if not flats:
             return replace(raw, values=(views - dark).astype(np.float32), assumed=tuple(said))
+        require(
+            not _are_clipped(flats.frames, views),
+            f"{path} has flats that are all saturated. Set --data.sinogram.flats to some of a "
+            "shorter exposure, or to none.",
+        )
         if _exposures_differ(raw.seconds, flats.seconds):
             exposure = np.median(raw.seconds)  # type: ignore[arg-type]
             views = _scaled(Field(views, raw.seconds), darks, exposure)
@@ -113,6 +118,18 @@ def _lacks_pattern(views: Array, flats: Field, darks: Field | None) -> bool:
         return bool(np.median(abs(view)) < 0.3 * np.median(abs(even)))
 
 
+def _are_clipped(flats: Array, views: Array) -> bool:
+    """Say whether part of every flat (frames, detectors) is at the top of a converter's range.
+
+    A level that views reach as well is only the white of frames that were corrected before.
+    """
+    top = float(np.nan_to_num(flats).max())
+    is_full = flats.size > 1 and top in {2**bits - 1 for bits in range(10, 21)}
+    return (
+        is_full and np.mean((flats == top).all(0)) > 0.05 and _signal(_typical(views)) < 0.8 * top
+    )
+
+
 def _exposures_differ(of_views: Array | None, of_flats: Array | None) -> bool:
     if of_views is None or of_flats is None:
         return False
@@ -161,7 +178,10 @@ def _are_open(beams: Array, view: Array) -> Array:
     brightest = smooth[is_open].max(0)
     lit = brightest > 0.5 * np.median(brightest)
     shaded = _shading(ndimage.median_filter(view, 5, mode="mirror")[None, lit], brightest[lit])
-    is_clear: Array = is_open & (_shading(smooth[:, lit], brightest[lit]) < max(shaded / 2, 0.1))
+    shading = _shading(smooth[:, lit], brightest[lit])
+    # In a dim beam, noise alone shades every frame somewhat.
+    noise = 4 * noise_level(np.nan_to_num(beams)) / np.median(brightest)
+    is_clear: Array = is_open & (shading < max(shaded / 2, 0.1 + noise))
     return is_clear if is_clear.any() else is_open
 
 

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from lightning_vrld.ct.air import Air, contrast, densest_bath, widened
+from lightning_vrld.ct.air import Air, contrast, densest_bath, outline, widened
 from lightning_vrld.ct.centre import Centre, find_axis
 from lightning_vrld.ct.cleaning import cleaned
 from lightning_vrld.ct.extent import cut_ends, is_half_acquisition, is_off_centre
@@ -114,21 +114,31 @@ class Survey:
             "meant as a reference, set --data.sinogram.check_views false.",
         )
         if self.settings.level_air is None:
-            self._require_air(clearest.values, stored.has_exposures)
+            self._require_air(clearest.values, stored)
         return self._checked(reading, clearest) if self.settings.check_views else reading
 
-    def _require_air(self, values: Array, is_timed: bool) -> None:
+    def _require_air(self, values: Array, stored: SinogramSlice) -> None:
         """Refuse to level a steady layer at the ends if, as matter, it would show in the image.
 
         Flats of another exposure explain any such layer, unless the file gives both exposures.
         """
         span, detectors = contrast(values), values.shape[1]
-        if not span or (air := Air.of(values, span).level(detectors, span)) is None:
+        if not span:
+            return
+        if (air := Air.of(values, span).level(detectors, span)) is None:
+            excess = -float(np.median(outline(values).min(1)))
+            require(
+                not (stored.flats and self.settings.check_views)
+                or excess < max(STEADY_BEAM, 0.1 * span),
+                f"{self.reader.path} has views that are brighter than its flats, and too little "
+                "air to tell by how much. Set --data.sinogram.flats to some of the views' "
+                "exposure, or keep them with --data.sinogram.level_air false.",
+            )
             return
         layer = float(np.quantile(air.mean(1), 0.05))  # A beam that fades starts from its flats.
         if layer < STEADY_BEAM:
             return
-        bath = layer if is_timed else densest_bath(values, layer)
+        bath = layer if stored.has_exposures else densest_bath(values, layer)
         require(
             bath < FAINT_BATH * span,
             f"{self.reader.path} has line integrals of {layer:.2g} at both ends of all views. If "
@@ -144,16 +154,17 @@ class Survey:
     def _checked(self, reading: Reading, raw: SinogramSlice) -> Reading:
         """See that the views follow their angles, in the right sense and the right kind of beam."""
         assert raw.angles is not None
-        fault = disorder(raw.values, raw.angles)
+        opposite = OppositeRays(raw.values, np.radians(raw.angles), raw.centre)
+        is_fan = bool(raw.source_origin) or opposite.show_a_fan()
+        fault = disorder(raw.values, raw.angles, is_fan)
         require(
             not fault,
             f"The views of {self.reader.path} do not follow their angles: {fault}. Correct "
             "data.sinogram.arc, give each view's angle as --data.sinogram.angles, or set "
             "--data.sinogram.check_views false.",
         )
-        opposite = OppositeRays(raw.values, np.radians(raw.angles), raw.centre)
         require(
-            raw.source_origin or not (self.settings.refuse_cone and opposite.show_a_fan()),
+            raw.source_origin or not (self.settings.refuse_cone and is_fan),
             f"{self.reader.path} looks like a fan or cone beam, going by its opposite rays, but "
             "gives no distances. Set --data.sinogram.source_origin, source_detector and "
             "detector_pixel, or else --data.sinogram.check_views false.",

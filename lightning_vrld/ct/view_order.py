@@ -8,11 +8,12 @@ from scipy.spatial.distance import cdist
 
 from lightning_vrld.ct.air import contrast, widened
 from lightning_vrld.ct.centre import find_axis, opposite_mismatch
+from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.extent import cut_ends
 from lightning_vrld.readers.reader import Array
 
 
-def disorder(values: Array, degrees: Array) -> str | None:
+def disorder(values: Array, degrees: Array, is_fan: bool) -> str | None:
     """Say in what way views do not follow their angles, if they clearly do not."""
     steps = np.diff(degrees)
     if len(values) < 16 or not contrast(widened(values)):
@@ -24,12 +25,8 @@ def disorder(values: Array, degrees: Array) -> str | None:
     if usual < 0.04 * span:  # An object that looks the same from all sides shows only jitter.
         return None
     step, nearest = np.median(following), np.median(np.sort(apart)[:, 1])
-    # Over wide steps, a box may come to look the same again. Its moments still vary slowly.
-    has_nearer = nearest < 0.4 * step and np.median(steps) <= 4.5
-    is_whole = not cut_ends(values, contrast(values)).any()
-    if (step > 0.7 * usual and has_nearer) or (
-        step > 0.35 * usual and is_whole and _moments_stray(views, degrees)
-    ):
+    # Over wide steps, a box may come to look the same again.
+    if step > 0.7 * usual and nearest < 0.4 * step and np.median(steps) <= 4.5:
         return "neighbours are no more alike than any two"
     # A column that fails for a while makes a jump too, but not in the median.
     moves = np.diff(_coarse(ndimage.median_filter(values, (1, 5))), axis=0).std(1)
@@ -37,11 +34,19 @@ def disorder(values: Array, degrees: Array) -> str | None:
     least = np.maximum(5 * beside, max(0.7 * usual, 4 * np.quantile(following, 0.9)))
     if ((np.minimum(following, moves) > least) & (steps < 2 * np.median(steps))).any():
         return "they jump where the angles do not"
-    if 150 < steps.sum() < 200 and apart[0, -1] < 2.5 * step:
-        # Half a turn on, a view is the mirror image of the first.
-        last, halfway = (_unlike_mirrored(views[n], views[0]) for n in (-1, len(views) // 2))
-        if last > max(3 * apart[0, -1], 2 * halfway, 0.02 * span):
-            return "they end as they began, as after a full turn"
+    # Half a turn on, a view is the mirror image of the first.
+    last, halfway = (_unlike_mirrored(views[n], views[0]) for n in (-1, len(views) // 2))
+    is_closed = 150 < steps.sum() < 200 and apart[0, -1] < 2.5 * step
+    if is_closed and last > max(3 * apart[0, -1], 2 * halfway, 0.02 * span):
+        return "they end as they began, as after a full turn"
+    if cut_ends(values, contrast(values)).any():
+        return None
+    is_full = not is_fan and 330 < steps.sum() < 361 and np.ptp(steps) < 0.1 * steps.mean()
+    if is_full and halfway > max(3 * last, 2 * step, 0.02 * span):
+        return "they end as the mirror image of the first, as after half a turn"
+    noise = noise_level(values) * (views.shape[1] / values.shape[1]) ** 0.5
+    if _moments_stray(views, degrees, noise):
+        return "their shadows move as no one object's can"
     return None
 
 
@@ -52,11 +57,11 @@ def _coarse(values: Array) -> Array:
     return views - views.mean(1, keepdims=True)
 
 
-def _moments_stray(views: Array, degrees: Array) -> bool:
+def _moments_stray(views: Array, degrees: Array, noise: float) -> bool:
     """Say whether the first two moments of coarse views vary, but not as any one object's do.
 
     By the Helgason-Ludwig conditions, those of untruncated views hold no harmonic of the angle
-    beyond the second.
+    beyond the second. `noise` is that of one moment.
     """
     changes = views - views.mean(0)
     powers = np.linalg.qr(np.vander(np.linspace(-1, 1, views.shape[1]), 3, increasing=True))[0]
@@ -64,7 +69,8 @@ def _moments_stray(views: Array, degrees: Array) -> bool:
     turns = np.outer(np.radians(degrees), range(3))
     harmonics = np.c_[np.cos(turns), np.sin(turns[:, 1:])]
     stray = moments - harmonics @ np.linalg.lstsq(harmonics, moments)[0]
-    return bool(np.sum(stray**2) > max(0.5 * np.sum(moments**2), 0.1 * np.sum(changes**2)))
+    least = max(0.2 * np.sum(moments**2), 0.08 * np.sum(changes**2), 4 * stray.size * noise**2)
+    return bool(np.sum(stray**2) > least)
 
 
 def _unlike_mirrored(view: Array, other: Array) -> float:

@@ -23,14 +23,19 @@ def are_coils(kspace: Array) -> bool:
     down, across = fftshift(fftfreq(rows))[:, None], fftshift(fftfreq(columns)) * columns / rows
     band = down * np.exp(-(down**2 + across**2) / 0.04)
     edges, run = to_images(torch.from_numpy(block * band)).numpy(), max(4, rows // 20)
-    runs = edges[:, : rows // run * run].reshape(count, -1, run, columns).transpose(1, 3, 0, 2)
-    powers = np.linalg.svd(runs.reshape(-1, count, run), compute_uv=False) ** 2
+    cut = edges[:, : rows // run * run].reshape(count, -1, run, columns)
+    runs = cut.transpose(1, 3, 0, 2).reshape(-1, count, run)
+    powers = np.linalg.svd(runs, compute_uv=False) ** 2
     total, unshared = powers.sum(1), powers[:, 1:].sum(1)
     noise = total[total <= np.quantile(total, 0.25)].mean()
     strong = total >= np.quantile(total, 0.9)
     if total[strong].mean() <= 5 * noise:
         return True
-    return bool(np.median((unshared[strong] - noise) / total[strong]) < MOST_UNSHARED)
+    nearby = np.median((unshared[strong] - noise) / total[strong])
+    everywhere = np.linalg.svd(np.hstack(runs[strong]), compute_uv=False) ** 2
+    overall = 1 - everywhere[0] / everywhere.sum() - noise / total[strong].mean()
+    # Slices that look alike leave little unshared. But they leave as much nearby as overall.
+    return bool(nearby < np.clip(0.3 * overall, 0.015, MOST_UNSHARED))
 
 
 def _acs_region(kspace: Array) -> Array:

@@ -51,7 +51,9 @@ class Completed:
         if reader.knows_axes and not self.views:
             near = replace(near, scanner=None)  # A beamline's file is not a scanner's.
         self.near: Companions = near
-        self.files = {kind: FieldFiles(kind, self._paths(kind), self.shape) for kind in KEYS}
+        self.files = {
+            kind: FieldFiles(kind, self._paths(kind), self.shape, reader.path) for kind in KEYS
+        }
 
     def expect(self, rows: Collection[int]) -> None:
         """Hear which rows will be read."""
@@ -119,7 +121,7 @@ class Completed:
             given or named or len(files.paths) <= 1,
             f"{self.reader.path} has no {kind}, and several files beside it hold some "
             f"({', '.join(path.name for path in files.paths[:4])}). Name the right one with "
-            f"--data.sinogram.{kind}.",
+            f"--data.sinogram.{kind}, or set that to none.",
         )
         return files.row(index)
 

@@ -75,10 +75,13 @@ class FieldFiles(Shelved):
         kind: Which of the two.
         paths: The files, each with whether it was named as being of that kind.
         shape: The (rows, detectors) of a view.
+        scan: The scan's own file.
     """
 
-    def __init__(self, kind: Kind, paths: dict[Path, bool], shape: tuple[int, int]) -> None:
-        self.kind, self.shape, self._is_named = kind, shape, paths
+    def __init__(
+        self, kind: Kind, paths: dict[Path, bool], shape: tuple[int, int], scan: Path | None = None
+    ) -> None:
+        self.kind, self.shape, self._is_named, self._scan = kind, shape, paths, scan
 
     @cached_property
     def paths(self) -> list[Path]:
@@ -130,6 +133,8 @@ class FieldFiles(Shelved):
                 n: {*map(kind_of, re.split("[./]", n))} for n in arrays if "detector/f" not in n
             }
             named = [name for name in kinds if self.kind in kinds[name]]
+            if not (self._is_named[path] or path == self._scan):
+                named = []  # They are another scan's, unless its `image_key` shows no views.
             if not named and self._is_named[path]:
                 plain = [name for name in kinds if kinds[name] == {None}]
                 named = sorted(plain, key=lambda name: -np.prod(arrays[name].shape))[:1]

@@ -405,3 +405,34 @@ def test_a_beam_that_is_dim_at_the_ends_is_no_shadow(centre, gain):
     )
     write_exchange("a.h5", views[:, None], 2e4 * beam[None, None], degrees)
     assert len(tasks_of("a.h5", level_air=True)) == 1
+
+
+@pytest.mark.parametrize("corrected", [False, True])
+def test_another_scans_fields_are_never_borrowed(corrected):
+    views = (5e4 * np.exp(-exact()))[:, None] * np.ones((ROWS, 1)) if corrected else VIEWS - 400.0
+    for name in "bc":
+        write_exchange(f"{name}.h5", VIEWS, FLATS)
+        with h5py.File(f"{name}.h5", "a") as file:
+            file["exchange/data_dark"] = DARKS
+    write_exchange("a.h5", views.round(), 0 * FLATS if corrected else FLATS - 400)
+    assert_true(integrals_of("a.h5"))
+
+
+def test_flats_that_are_all_saturated_are_refused():
+    write_exchange("a.h5", VIEWS, (16.0 * FLATS).clip(max=65535))
+    with pytest.raises(InputError, match=r"all saturated.*data\.sinogram\.flats"):
+        tasks_of("a.h5")
+
+
+def test_dim_flats_are_refused_where_no_air_tells_their_exposure():
+    cut = np.s_[..., 30:66]
+    write_exchange("a.h5", VIEWS[cut], fields(1.0, 0.3)[cut])
+    with pytest.raises(InputError, match="brighter than its flats"):
+        tasks_of("a.h5", darks=300)
+
+
+def test_the_noise_of_a_dim_beam_spoils_no_flat():
+    random = np.random.default_rng(0)
+    views = random.poisson(300 * np.exp(-exact() / 10))[:, None]
+    write_exchange("a.h5", views, random.poisson(300, (40, 1, 96)))
+    assert "bad" not in " ".join(integrals_of("a.h5").assumed)

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+from scipy import ndimage
 
 from lightning_vrld import InputError
 from lightning_vrld.mri.coils import birdcage_maps
@@ -78,14 +79,14 @@ def test_images_and_sinograms_have_no_use_for_one(content, shape, slices):
     np.testing.assert_array_equal(getattr(last, "values", last), values.reshape(-1, 32, 24)[-1])
 
 
-@pytest.mark.parametrize("step", [1, 4])
-def test_slices_of_one_coil_are_not_taken_for_coils(head, step):
+@pytest.mark.parametrize(("step", "shift"), [(1, 3), (4, 3), (1, 0.25)])
+def test_slices_of_one_coil_are_not_taken_for_coils(head, step, shift):
     def save(images):
         lines = np.union1d(range(0, 128, step), range(54, 74))
         kspace = centred_fft(images, (1, 2)) + white(*images.shape, std=0.002)
         np.save("a.npy", kspace * np.isin(np.arange(128), lines))
 
-    save(np.stack([np.roll(head(128), 3 * n, (0, 1)) for n in range(8)]))
+    save(np.stack([ndimage.shift(head(128), shift * n) for n in range(8)]))
     with pytest.raises(InputError, match=r"8 slices of one coil.*shw for slices, or chw"):
         tasks_of("a.npy")
     assert [len(tasks_of("a.npy", axes)) for axes in ("shw", "chw")] == [8, 1]

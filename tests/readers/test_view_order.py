@@ -234,3 +234,23 @@ def test_sparse_views_of_a_ring_of_pins_are_in_order(pins):
     places = 22 * np.exp(2j * np.pi * np.arange(pins) / pins)
     integrals, _ = discs([(0.05, place.real, place.imag, 5) for place in places])
     assert scan_of(noisy(integrals[::2])).flags == ()
+
+
+def test_half_a_turn_that_is_called_a_whole_one_is_refused():
+    with pytest.raises(InputError, match="as after half a turn"):
+        scan_of(noisy(exact(centre=49.8)), arc=360)
+
+
+def test_two_interlaced_passes_in_the_order_of_their_angles_are_refused():
+    values, _ = discs([(0.02, 0, 0, 12), (0.02, 18, 0, 11), (0.02, -18, 0, 11)])
+    with pytest.raises(InputError, match="do not follow their angles"):
+        scan_of(noisy(np.r_[values[::2], values[1::2]]))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("step", [2, 3])
+def test_a_few_pins_from_sparse_views_keep_their_axis(seed, step):
+    places = np.random.default_rng(seed).uniform(-55, 55, (4, 2))
+    values, _ = discs([(0.1, x, y, 3) for x, y in places], 192, centre=97.8)
+    scan = scan_of(noisy(values[::step]), angles=DEGREES[::step].tolist())
+    assert scan.facts["centre"] == pytest.approx(97.8, abs=0.2)
