@@ -125,6 +125,7 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write, ca
     write(name)
     read_all(name, content)
     stored = Path(name).read_bytes()
+    names = ("a.hdr", "a.cfl") if name == "a.hdr" else (Path(name).name,)  # BART's are a pair.
 
     @settings(max_examples=40, suppress_health_check=list(HealthCheck))
     @example(51998)  # A PNG chunk claims a gigabyte.
@@ -147,7 +148,7 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write, ca
             faulthandler.cancel_dump_traceback_later()
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-        assert Path(name).stem + "." in message
+        assert any(own in message for own in names)
         assert not (refused and (caplog.records or recwarn.list))
         assert message.isprintable()
         assert peak < 2**28
