@@ -2,14 +2,16 @@
 
 from collections import deque
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 import torch
+from scipy.sparse.linalg import LinearOperator, cg
 
 from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.ct.simulated import SimulatedCt
-from lightning_vrld.evaluation.self_check import BANDS, Finding
+from lightning_vrld.evaluation.self_check import BANDS, EDGES, Finding
 from lightning_vrld.inverse import HOST, GaussianLikelihood, Problem
 from lightning_vrld.methods.annealed import Fast
 from lightning_vrld.methods.groups import run_groups
@@ -31,8 +33,8 @@ def filtered(x, gain):
     return torch.fft.ifft2(torch.fft.fft2(x) * gain).real
 
 
-def shortfall(kind, wider, noisier):
-    """Check a scan whose image is `wider`, and whose noise is `noisier`, than is believed."""
+def posed(kind, wider, noisier):
+    """Pose a scan whose image is `wider`, and whose noise is `noisier`, than is believed."""
     modality, noise = SCANS[kind]
     operator = modality._operator((SIDE, SIDE), HOST)
     y = operator.forward(filtered(torch.randn(1, 1, SIDE, SIDE), POWER.sqrt()))[0]
@@ -45,7 +47,11 @@ def shortfall(kind, wider, noisier):
         LikelihoodSettings().build(operator.blocks, operator.batch_size()),
         Draws("spaced", 0),
     )
-    holdout = scan.holdout(problem)
+    return problem, scan.holdout(problem)
+
+
+def shortfall(kind, wider, noisier):
+    problem, holdout = posed(kind, wider, noisier)
     groups = run_groups(Fast(sigma_max=2.0), holdout.applied(problem), range(2), 2, pairs=True)
     finding = Finding.of(holdout, problem, deque(groups, maxlen=1)[0].chains.position)
     return finding.shortfall[2:6].mean()  # The bands with many data, well above the noise.
@@ -58,23 +64,42 @@ def test_the_check_finds_how_much_wider_the_truth_is_than_the_prior(kind, wider)
     assert found == pytest.approx(wider, rel=0.12)
 
 
-ROUGH = pytest.mark.xfail(strict=True, reason="one draw gives 0.87 for MRI, and 1.19 for CT")
-MIXED = pytest.mark.xfail(strict=True, reason="the noise's part of the error does not scale")
+def images_share(kind):
+    """Return the share of the exact posterior's error, on left-out data, that is not from noise."""
+    problem, holdout = posed(kind, 0, 1)  # Its data are noise alone.
+    whole, kept = problem.likelihood.operator, holdout.applied(problem).likelihood
+
+    def mean(y):
+        def precision(values):
+            x = torch.from_numpy(values).float().view(1, 1, SIDE, SIDE)
+            pull = kept.operator.adjoint(kept.operator.forward(x)) / kept.variance
+            return (pull + filtered(x, 1 / POWER)).flatten().numpy()
+
+        pull = kept.operator.adjoint(y).flatten().numpy() / kept.variance
+        found, status = cg(LinearOperator((SIDE**2,) * 2, precision, dtype="f4"), pull, rtol=1e-6)
+        assert status == 0
+        return torch.from_numpy(found).view(1, 1, SIDE, SIDE)
+
+    image = filtered(torch.randn(1, 1, SIDE, SIDE), POWER.sqrt())
+    errors = torch.cat([mean(kept.operator.forward(image)) - image, mean(kept.y[None])])
+    shares = []
+    for low, high in pairwise(EDGES[1:]):  # The bands that `shortfall` averages.
+        misses = whole.forward(filtered(errors, (low < RADII) & (high > RADII)))
+        own, noises = (misses * holdout.left_out).abs().square().flatten(1).sum(1)
+        shares.append(float(own / (own + noises)))
+    return np.mean(shares)
 
 
-@pytest.mark.parametrize(
-    ("kind", "wider"),
-    [
-        ("mri", 0.7),
-        pytest.param("mri", 1, marks=ROUGH),
-        pytest.param("mri", 2, marks=MIXED),
-        pytest.param("ct", 0.7, marks=MIXED),
-        pytest.param("ct", 1, marks=ROUGH),
-        ("ct", 2),
-    ],
-)
-def test_one_scan_finds_how_much_wider_its_image_alone_is(kind, wider):
-    assert shortfall(kind, wider, 1) ** 0.5 == pytest.approx(wider, rel=0.12)
+@pytest.mark.parametrize("kind", SCANS)
+def test_a_wider_image_alone_scales_only_its_own_share_of_the_error(kind):
+    def found(wider):
+        torch.manual_seed(0)  # One draw scatters by up to 10%, and that cancels in a ratio.
+        return shortfall(kind, wider, 1)
+
+    share, right = images_share(kind), found(1)
+    for wider in (0.7, 2):
+        expected = (share * wider**2 + 1 - share) ** 0.5
+        assert (found(wider) / right) ** 0.5 == pytest.approx(expected, rel=0.12)
 
 
 def test_the_bands_count_as_they_do_in_the_spread_and_nothing_is_narrowed():
