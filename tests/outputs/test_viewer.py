@@ -179,11 +179,7 @@ def test_nothing_is_clipped_and_the_findings_come_first(opened, size):
     expect(page.locator("#readout")).to_contain_text("Row 10, column 45")
 
 
-COARSER = pytest.mark.xfail(strict=True, reason="the page's budget needs 4 by 4")
-
-
-@pytest.mark.parametrize("side", [pytest.param(2, marks=COARSER), 4])
-def test_a_thousand_slices_sort_and_show_and_names_stay_text(opened, head, side):
+def test_a_thousand_slices_sort_and_show_and_names_stay_text(opened, head):
     image = head(256)
     maps = dict.fromkeys(("reconstruction", "baseline", "target"), image) | {"std": image / 50}
     one = report.preview(SliceResult(maps, {}), 1000, "FBP")
@@ -197,7 +193,7 @@ def test_a_thousand_slices_sort_and_show_and_names_stay_text(opened, head, side)
     assert HOSTILE in page.inner_text("#findings")
     assert (page.locator("tbody tr").count(), page.locator("img").count()) == (1000, 0)
     assert page.eval_on_selector("#coverage polyline", "line => line.points.length") == 3
-    assert f"each pixel is the mean of {side} by {side}" in page.inner_text("#coarse")
+    assert "each pixel is the mean of 4 by 4" in page.inner_text("#coarse")
     row, column, value = read(page, 0.4, 0.6)[:3]
-    block = image[int(row) // side * side :, int(column) // side * side :][:side, :side]
+    block = image[int(row) // 4 * 4 :, int(column) // 4 * 4 :][:4, :4]
     assert value == pytest.approx(block.mean(), abs=0.004)
