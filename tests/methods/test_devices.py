@@ -102,12 +102,7 @@ def test_a_random_subset_of_views_costs_a_gpu_no_more_launches_for_being_larger(
     assert counts[0] == counts[1]
 
 
-ROUNDING = pytest.mark.xfail(
-    strict=True, reason="Stored and matrix-free adjoints differ by 1.5e-5 in float32, for 1e-5."
-)
-
-
-@pytest.mark.parametrize("is_stored", [True, pytest.param(False, marks=ROUNDING)])
+@pytest.mark.parametrize("is_stored", [True, False])
 def test_slices_with_other_gains_share_their_matrices_and_keep_their_own_gains(is_stored):
     geometry, x, subsets = half_circle((12, 12), 6), torch.randn(2, 1, 12, 12), partition(6, 3)
     plain, stored = Projector(geometry), []
@@ -119,7 +114,10 @@ def test_slices_with_other_gains_share_their_matrices_and_keep_their_own_gains(i
         stored[-1].prepare(subsets)
         y = Projector(geometry).forward(x) * gains
         torch.testing.assert_close(stored[-1].forward(x), y)
-        torch.testing.assert_close(stored[-1].adjoint(y), plain.adjoint(y * gains))
+        back = plain.adjoint(y * gains)
+        # A pixel sums two rays of each of six views. Without matrices, each may round otherwise.
+        rounding = {"rtol": 0, "atol": 12 * torch.finfo().eps * float(back.abs().max())}
+        torch.testing.assert_close(stored[-1].adjoint(y), back, **{} if is_stored else rounding)
     assert stored[0]._matrices[subsets[0]][0] is stored[1]._matrices[subsets[0]][0]
 
 
