@@ -36,20 +36,11 @@ def test_fisher_information_of_a_shifted_mixture_is_the_closed_form():
     assert found == pytest.approx(2 * (3 / 9) ** 2, rel=0.05)
 
 
-@pytest.fixture(scope="module")
-def rows():
-    return inverse.study(quick=True, seed=0).rows
-
-
-@pytest.mark.xfail(strict=True, reason="The paper's 1600 steps are too few at its smaller step.")
-def test_the_inverse_study_converges(rows):
-    assert all(row["fisher_information"] < 0.2 for row in rows)
-
-
-def test_the_inverse_study_comes_close(rows):
+def test_the_inverse_study_comes_close():
+    rows = inverse.study(quick=True, seed=0).rows
     assert len(rows) == 6
     # Chains start near 1000. Those with the smaller step have not quite arrived.
-    assert max(row["fisher_information"] for row in rows[:3]) < 0.3
+    assert max(row["fisher_information"] for row in rows[:3]) < 0.2
     assert max(row["fisher_information"] for row in rows[3:]) < 3
 
 
