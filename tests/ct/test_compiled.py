@@ -16,7 +16,7 @@ from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.inverse import HOST
 from lightning_vrld.sampling.subsets import partition
-from tests.builders import ROOT, ellipse_image
+from tests.builders import ROOT, ellipse_image, ellipse_sinogram
 
 
 def close(found, expected):
@@ -43,10 +43,6 @@ def test_it_is_the_torch_projector(shape, views, detectors, source, chains):
         close(ours.normal(x, subset, 2.0, y[0]), theirs.normal(x, subset, 2.0, y[0]))
 
 
-OTHER_MODEL = pytest.mark.xfail(
-    strict=True,
-    reason="0.11% apart: for fans, ASTRA takes pixels for squares, and does not interpolate.",
-)
 ANGLES = np.radians(np.arange(3, 360, 17.0))
 
 
@@ -81,13 +77,19 @@ def test_both_are_astras_joseph_method(kind, source):
     near(ours.adjoint(sums.view(1, -1, 80)), back)
 
 
-@pytest.mark.parametrize("size", [pytest.param(512, marks=OTHER_MODEL), 1024])
+@pytest.mark.parametrize("size", [512, 1024])
 def test_a_fan_is_astras(size):
     image, source = ellipse_image(size), 1500.0 * size / 512
     detectors = 480 * size // 512
     sums = astras("line_fanflat", ("fanflat", 1.5, detectors, ANGLES, source, source / 2), image)[0]
     ours = CompiledProjector(Geometry((size, size), tuple(ANGLES), detectors, source=source))
-    near(ours.forward(torch.from_numpy(image)[None, None]), sums)
+    found = ours.forward(torch.from_numpy(image)[None, None])[0]
+    # For fans, ASTRA takes pixels for squares and does not interpolate. So the two models meet only
+    # as the pixels shrink: within 0.1% on 1024 a side, and twice that on half as many.
+    assert (found - sums).norm() < 1e-3 * 1024 / size * sums.norm()
+    positions = np.arange(detectors) - (detectors - 1) / 2
+    exact = torch.from_numpy(ellipse_sinogram(size, ANGLES, positions, source))
+    assert (found - exact).norm() < (sums - exact).norm()
 
 
 def test_threads_and_other_chains_change_no_bit(monkeypatch):
