@@ -51,12 +51,13 @@ def test_mixed_files_are_reconstructed_and_fastmri_scores_them(head, predict):
     assert scores.means()["NMSE"] < 0.03
 
 
-@pytest.mark.xfail(strict=True, reason="the noise floor makes the targets' own ratio 8.97")
-def test_a_slice_a_tenth_as_bright_comes_out_so(head, predict):
+def test_without_the_noise_floor_a_slice_a_tenth_as_bright_comes_out_so(head, predict):
     write_fastmri("a.h5", [head(), head() / 10], coils=4, width=36)
-    predict("kspace.yaml", "--data.path=a.h5", *HALF, "--model.options.calls=40")
+    options = ("--model.options.calls=40", "--data.kspace.noise_floor=false")
+    predict("kspace.yaml", "--data.path=a.h5", *HALF, *options)
     images = stored("out")
-    assert images["a"][0].mean() / images["a"][1].mean() == pytest.approx(10, rel=0.1)
+    # Each slice's mean may be 3% off. With the floor, the targets' own ratio is 9.
+    assert images["a"][0].mean() / images["a"][1].mean() == pytest.approx(10, rel=0.06)
 
 
 def test_a_test_file_is_not_masked_again_and_has_no_psnr(head, predict):
