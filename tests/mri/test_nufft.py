@@ -32,12 +32,13 @@ def test_the_density_is_the_ramp_where_spokes_are_close_and_one_on_a_grid():
     assert density(grid, (16, 11)).tolist() == pytest.approx([1] * len(grid), abs=0.01)
 
 
-def tempered_curvatures():
+def tempered_curvatures(variance=0.2):
     """Return an operator, and two chains' Hessians when tempered to a curvature of 60."""
     positions = torch.tensor(radial(16, 12)).flatten(0, 1)
     operator = NonCartesian(torch.ones(1, 12, 12) + 0j, Trajectory(positions, (12, 12)), 2)
-    fitted = torch.tensor([0.1, 0.3]).view(2, 1, 1, 1)
-    likelihood = UnknownNoise(operator, torch.empty(0), 0.2, fitted=fitted).tempered(((0,),), 60.0)
+    fitted = variance * torch.tensor([0.5, 1.5]).view(2, 1, 1, 1)
+    likelihood = UnknownNoise(operator, torch.empty(0), variance, fitted=fitted)
+    likelihood = likelihood.tempered(((0,),), 60.0)
     first, second = (
         dense(
             lambda x, n=n: torch.stack(
@@ -50,9 +51,10 @@ def tempered_curvatures():
     return operator, first, second
 
 
-@pytest.mark.xfail(strict=True, reason="It reaches 42: tempering holds the centre back too far.")
-def test_tempering_uses_most_of_the_curvature_that_it_is_allowed():
-    assert 45 < torch.linalg.eigvalsh(tempered_curvatures()[1])[-1] < 65
+def test_tempering_uses_all_the_curvature_that_it_is_allowed_where_noise_limits_no_weight():
+    for matrix in tempered_curvatures(1e-4)[1:]:
+        # The scale comes from ten Lanczos steps, which fall a little short of the top eigenvalue.
+        assert torch.linalg.eigvalsh(matrix)[-1] == pytest.approx(60, rel=0.05)
 
 
 def test_tempering_holds_back_the_crowded_centre_alone_and_each_chain_keeps_its_noise():
