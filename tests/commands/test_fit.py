@@ -138,10 +138,10 @@ def test_a_start_wins_over_a_presets_network_but_not_over_the_users(refusal):
     assert "data.made_up_phase true" in refusal(*plain, "--model.start=mri", "--data.path=a.npy")
 
 
-@pytest.mark.xfail(strict=True, reason="They are refused first for not fitting the start's groups.")
-def test_narrow_widths_beside_a_start_are_refused_as_another_architecture(refusal):
+def test_widths_that_do_not_fit_a_starts_groups_are_refused_by_name(refusal):
     write_paper(widths=(32, 64), attention=())
-    assert "another architecture" in refusal(*TINY, "--model.start=fastmri_brain.pth")
+    line = refusal(*TINY, "--model.start=fastmri_brain.pth")
+    assert "model.network.widths must be multiples of groups (32), not [8, 16]" in line
 
 
 def test_a_large_presets_run_of_format_1_keeps_its_network():
