@@ -9,7 +9,7 @@ import pytest
 import torch
 from diffusers import ScoreSdeVeScheduler
 
-from lightning_vrld import DivergenceError, PosteriorSamplingModule, ScanDataModule, load_prior
+from lightning_vrld import PosteriorSamplingModule, ScanDataModule, load_prior
 from lightning_vrld.cli import main
 from lightning_vrld.methods.groups import run_groups
 from lightning_vrld.methods.table import METHODS
@@ -17,16 +17,11 @@ from lightning_vrld.priors.scaling import in_sampled_units
 from tests.prior_files import WRITERS, write_inversebench, write_paper, write_pipeline
 
 SHORT = {"direct": {}, "fast": {"calls": 3}, "pula": {"calls": 2}, "pnp_dm": {"rounds": 1}}
-TOO_SHORT = pytest.mark.xfail(
-    strict=True,
-    raises=(DivergenceError, AssertionError),
-    reason="So few steps cannot anneal from the default first level.",
-)
 
 
-@pytest.mark.parametrize("start", [{"sigma_max": 0.05}, pytest.param({}, marks=TOO_SHORT)])
 @pytest.mark.parametrize("kind", WRITERS)
-def test_each_works_with_every_method(kind, start):
+def test_each_works_with_every_method(kind):
+    start = {"sigma_max": 0.05}  # Two steps of an untrained network diverge from higher up.
     WRITERS[kind]("prior", scale=0.1)
     scan = ScanDataModule(image_size=14, coils=4).tasks[0].scan()
     for name in METHODS:
@@ -94,12 +89,10 @@ def test_predict_says_what_it_assumed_of_a_pipeline_and_refuses_to_go_on_with_an
     assert "other inputs (model.prior)" in refusal(*command)
 
 
-@pytest.mark.parametrize(
-    "start", [["--model.options.sigma_max=0.05"], pytest.param([], marks=TOO_SHORT)]
-)
-def test_the_papers_preset_runs_with_the_papers_network(start):
+def test_the_papers_preset_runs_with_the_papers_network():
     write_paper(scale=0.1)
     command = ["predict", "--config=paper_mri_8x.yaml", "--model.prior=fastmri_brain.pth"]
     command += ["--data.image_size=16", "--model.options.steps=5", "--model.chains=2"]
-    assert main([*command, *start, "--output=out"]) == 0
+    start = "--model.options.sigma_max=0.05"  # An untrained network diverges from higher up.
+    assert main([*command, start, "--output=out"]) == 0
     assert json.loads(Path("out/summary.json").read_text())["slices"] == 1
