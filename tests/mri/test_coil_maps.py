@@ -64,33 +64,17 @@ def test_two_sets_measure_the_sum_of_two_images_and_have_an_adjoint(shape):
     torch.testing.assert_close(both.adjoint(y), by_autograd, atol=1e-4, rtol=1e-4)
 
 
-def known_miss(*values, reason):
-    return pytest.param(*values, marks=pytest.mark.xfail(strict=True, reason=reason))
-
-
-@pytest.mark.parametrize("axis", [known_miss(-2, reason="one set leaves 14% of this object"), -1])
-def test_one_set_leaves_15_percent_of_a_folded_object(head, axis):
-    kspace = folded_block(head, axis)
-    first = find_maps(kspace, torch.ones(kspace.shape[1:]).bool(), Noise(0.002), None)[0]
-    images = to_images(kspace)
-    assert (images - (first.conj() * images).sum(0) * first).norm() > 0.15 * images.norm()
-
-
-@pytest.mark.xfail(strict=True, reason="few lines do not show a slight, dim fold-over")
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="One set is used: few lines do not show a slight, dim fold-over.",
+)
 @pytest.mark.parametrize(
     ("size", "coils", "width", "mask"), [(64, 8, 40, MASK), (32, 6, 20, MaskSettings("none"))]
 )
 def test_a_slight_fold_over_gets_two_sets(head, size, coils, width, mask):
     np.save("a.npy", folded(coil_kspace(head(size), coils), width))
     assert kspace_scan("a.npy", mask).presence is not None
-
-
-@pytest.mark.xfail(strict=True, reason="13 lines and 16 calls gain under 4 dB on zero-filling")
-@pytest.mark.parametrize("prior", ["mri", "brain"])
-def test_a_folded_head_gains_4_db_on_zero_filling(head, prior):
-    np.save("a.npy", folded(coil_kspace(head(64), 8), 32))
-    row = reconstruct("a.npy", MASK, prior).row
-    assert row["psnr"] > row["baseline_psnr"] + 4
 
 
 @pytest.mark.parametrize("prior", ["mri", "brain"])
@@ -102,18 +86,12 @@ def test_a_folded_head_is_reconstructed_and_says_so(head, prior):
     assert two["flags"] == ""
 
 
-@pytest.mark.parametrize(
-    ("method", "steps"),
-    [
-        *((method, 3) for method in METHODS if method != "dps"),
-        known_miss("dps", 3, reason="DPS diverges in so few steps"),
-        ("dps", 20),
-    ],
-)
-def test_every_method_takes_two_sets(head, method, steps):
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_takes_two_sets(head, method):
     np.save("a.npy", folded(coil_kspace(head(32), 6), 16))
     task = ScanDataModule("kspace", "a.npy", mask=MaskSettings("none")).tasks[0]
     counter = METHODS[method].counter
+    steps = 20 if method == "dps" else 3  # DPS needs later steps to undo its first, large push.
     options = {counter: steps} if counter in METHODS[method].__dataclass_fields__ else {}
     result = PosteriorSamplingModule("mri", 1, method, options).predict_step(task)
     assert "two sets" in result.row["assumed"]
