@@ -24,7 +24,9 @@ SIMULATED = ("predict", "--config=mri.yaml", "--data.image_size=32", "--data.coi
 
 
 def run(*arguments, output="out"):
-    assert main([*arguments, f"--output={output}"]) == 0
+    # An assertion would let a crash pass for an expected failure.
+    if (status := main([*arguments, f"--output={output}"])) != 0:
+        pytest.fail(f"The command ended with status {status}.")
     return rows(output)[0]
 
 
@@ -38,13 +40,8 @@ def grainy(image, grain, blur=0):
     return coil_kspace((image * (1 + grain * texture)).clip(0).astype(np.float32))
 
 
-MILD = pytest.mark.xfail(strict=True, reason="smooth grain starts from 0.78, not under 0.65")
-PARTLY = pytest.mark.xfail(strict=True, reason="so wrong a prior is only partly made up for")
-
-
-@pytest.mark.parametrize("texture", [pytest.param((0.9, 0.7), marks=MILD), (1.5, 0)])
-def test_a_wrong_prior_is_found_out_and_the_image_is_untouched(head, capsys, texture):
-    np.save("a.npy", grainy(head(64), *texture))
+def test_a_wrong_prior_is_found_out_and_the_image_is_untouched(head, capsys):
+    np.save("a.npy", grainy(head(64), 1.5))
     checked, plain = run(*KSPACE), run(*KSPACE, "--model.holdout=false", output="plain")
     assert float(plain["spread_error"]) < 0.65
     assert 1.5 * float(plain["spread_error"]) < float(checked["spread_error"]) < 1.25
@@ -56,6 +53,13 @@ def test_a_wrong_prior_is_found_out_and_the_image_is_untouched(head, capsys, tex
     assert before / after == pytest.approx(float(checked["holdout_ratio"]), rel=1e-3)
     assert "widened by half or more" in capsys.readouterr().err
     assert f"widened {after / before:.2f} times" in Path("out/report.html").read_text()
+
+
+PARTLY = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="The bar ends at 0.72 of the error for a grain of 0.5, and at 0.62 for 1.5.",
+)
 
 
 @pytest.mark.parametrize(
