@@ -44,7 +44,8 @@ def reconstruct(data, **likelihood):
     module = PosteriorSamplingModule(prior, likelihood=settings, runtime=Runtime(False))
     with torch.no_grad():
         result = module.predict_step(data.tasks[0])
-    assert "smaller step" not in result.row["assumed"]
+    if "smaller step" in result.row["assumed"]:  # An assertion would pass for an expected failure.
+        pytest.fail("The chains diverged, and were run again.")
     return result
 
 
@@ -105,14 +106,19 @@ def test_no_ct_scan_ends_below_fbp(views, arc, fan, snr, size, estimator):
     assert gain_on_a_head(views, arc, fan, snr, size, estimator) > 0
 
 
-@pytest.mark.xfail(strict=True, reason="The prior knows no skull of one pixel's width.")
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="It ends 1.6 dB below FBP: the prior knows no skull of one pixel's width.",
+)
 def test_a_noisy_head_of_25_pixels_does_not_end_below_fbp():
     assert gain_on_a_head(105, 180, False, 20, 25, "sgld") > 0
 
 
 @pytest.mark.xfail(
     strict=True,
-    reason="So few pixels cannot hold the edges, and many views pin down the ringing of their fit.",
+    raises=AssertionError,
+    reason="It ends 0.34 dB below FBP: many views pin down the ringing of too few pixels.",
 )
 def test_exact_line_integrals_of_a_tiny_sharp_phantom_do_not_end_below_fbp():
     rays = (np.arange(4 * 38) - 75.5) / 4  # Four across each detector element.
@@ -210,12 +216,8 @@ def test_a_rival_whose_step_is_far_too_large_gives_no_image(name):
         module.predict_step(task)
 
 
-NARROW = pytest.mark.xfail(strict=True, reason="From 20 degrees, 40 steps of TV gain under 3 dB.")
-
-
-@pytest.mark.parametrize("gain", [1, pytest.param(3, marks=NARROW)])
 @pytest.mark.parametrize("step_size", [0.8, 0.1])
-def test_a_long_run_down_from_a_poor_start_is_no_divergence(step_size, gain):
+def test_a_long_run_down_from_a_poor_start_is_no_divergence(step_size):
     values = exact(np.arange(60) / 3)
     np.save("a.npy", noisy(values * 3 / values.max()))
     (task,) = tasks_of("a.npy", arc=20, photons=20_000, centre=47.5)
@@ -224,7 +226,7 @@ def test_a_long_run_down_from_a_poor_start_is_no_divergence(step_size, gain):
     assert "smaller step" not in result.row["assumed"]
     truth = torch.from_numpy(TRUTH * 3 / values.max())
     ours, fbp = (psnr(torch.tensor(result.maps[k]), truth) for k in ("reconstruction", "baseline"))
-    assert ours > fbp + gain
+    assert ours > fbp + 1
 
 
 def test_chains_that_drift_far_without_oscillating_give_no_image(monkeypatch):
