@@ -93,7 +93,11 @@ def test_a_column_with_a_wrong_dark_level_is_dropped_whole(column, share):
     assert f"dead column {column}" in " ".join(scan.assumed)
 
 
-FAINT = pytest.mark.xfail(strict=True, reason="Under 5% of the contrast, a column is kept.")
+FAINT = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="None of the column's 60 rays is dropped: its error is under 5% of the contrast.",
+)
 
 
 @pytest.mark.parametrize(
@@ -127,7 +131,11 @@ def test_exactly_the_zingers_are_masked():
     np.testing.assert_array_equal(scan_of(counts).gains == 0, counts == 65535)
 
 
-ON_A_SLOPE = pytest.mark.xfail(strict=True, reason="A wide stripe on a slope passes for the slope.")
+ON_A_SLOPE = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="66% of the rings are left, for 40%: a wide stripe on a slope passes for the slope.",
+)
 
 
 @pytest.mark.parametrize("columns", [[12, 56], pytest.param([12, 44, 45, 56], marks=ON_A_SLOPE)])

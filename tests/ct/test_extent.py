@@ -29,7 +29,11 @@ def test_a_given_axis_is_kept():
     assert scan_of(noisy(exact(centre=52.0)), centre=45).facts["centre"] == 45
 
 
-ON_THE_EDGE = pytest.mark.xfail(strict=True, reason="It shifts the edge too: the axis is 0.6 off.")
+ON_THE_EDGE = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="The axis is 0.58 columns off, for 0.3: the haze shifts the object's edge too.",
+)
 
 
 @pytest.mark.parametrize(("where", "width"), [(83, 3.0), pytest.param(75, 8.0, marks=ON_THE_EDGE)])

@@ -44,7 +44,11 @@ def test_a_limited_angle_is_flagged(arc):
     assert f"a wedge of {180 - arc + arc / 60:.0f} degrees is missing" in scan.assumed
 
 
-DIM = pytest.mark.xfail(strict=True, reason="30 degrees smear the coarse fit: it reaches 0.65")
+DIM = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="The scale is 0.65 of the true one: 30 degrees smear the coarse fit.",
+)
 
 
 @pytest.mark.parametrize("arc", [pytest.param(30, marks=DIM), 60, 120])

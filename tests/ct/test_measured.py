@@ -18,7 +18,9 @@ from tests.builders import ellipse_image, ellipse_sinogram, stored, write_2detec
 
 ANGLES = np.arange(30) * np.pi / 30
 HALF_DETAIL = pytest.mark.xfail(
-    strict=True, reason="The estimate is 1.75 times too high, and is corrected only from 2."
+    strict=True,
+    raises=AssertionError,
+    reason="The estimate is 1.75 times too high, and is corrected only from 2.",
 )
 
 

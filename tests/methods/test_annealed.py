@@ -78,7 +78,9 @@ def test_a_mixture_posterior_has_its_weights(weights):
 
 
 EARLY = pytest.mark.xfail(
-    strict=True, reason="Annealing weighs modes at the noise level where they part, and no lower."
+    strict=True,
+    raises=AssertionError,
+    reason="A weight is 0.11 off: annealing weighs modes where they part, and no lower.",
 )
 
 
