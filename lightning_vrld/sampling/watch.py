@@ -43,5 +43,5 @@ def diverged(step: int) -> DivergenceError:
     """Return the error for chains that have diverged."""
     return DivergenceError(
         f"The chains diverged by step {step}: the step size is too large for this scan. "
-        "Lower step_size or stability in model.options."
+        "Lower the method's step_size, stability or weight in model.options."
     )

@@ -152,7 +152,7 @@ def test_the_unit_of_a_data_exchange_files_angles_wins_over_their_span(unit, las
     write_exchange("a.h5", counted(exact())[:, None], degrees=np.linspace(0, last, 60))
     with h5py.File("a.h5", "a") as file:
         file["exchange/theta"].attrs["units"] = unit
-    found = tasks_of("a.h5")[0].reader.read(0)
+    found = tasks_of("a.h5", check_views=False)[0].reader.read(0)
     assert (found.angles[-1], found.surely_degrees) == (pytest.approx(degrees, rel=1e-5), True)
 
 
@@ -363,7 +363,7 @@ def test_nifti_has_the_true_pixel_size_and_the_rows_their_places(write, options,
 def test_2detect_has_its_published_pixel_size(tmp_path):
     write_2detect(tmp_path / "in", tmp_path / "in", 4600, views=12)
     (task,) = ScanDataModule("sinogram", "in", 512).tasks
-    (series,) = task.modality.series(task.reader, (512, 512), 2)
+    (series,) = task.modality.series(task.reader, (512, 512))
     assert abs(series.affine[0, 2]) == pytest.approx(2 * 0.1138, rel=1e-3)
 
 
