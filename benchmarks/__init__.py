@@ -1,1 +1,1 @@
-"""Speed, memory and quality, measured beside rivals in one run. See docs/benchmarks.md."""
+"""Speed, memory and quality, measured beside baselines in one run. See docs/benchmarks.md."""

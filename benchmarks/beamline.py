@@ -59,7 +59,7 @@ def _centres(data: Path, output: Path) -> str:
 def unused_views(data: Path, name: str) -> tuple[Scan, Callable[[Tensor], float]]:
     """Return the scan of a sixth of the views, and an image's error on the others, once mended."""
     whole = _task(data, name)
-    raw = whole.modality.mended(whole.reader, whole.index)
+    raw = whole.modality.corrected(whole.reader, whole.index)
     total = len(raw.values)
     unused = np.setdiff1d(np.arange(total), evenly_spaced(total, total // 6))
     geometry, pixel = whole.modality.geometry(replace(raw, angles=raw.angles[unused]))

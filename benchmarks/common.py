@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.data.splits import person
+from lightning_vrld.data.splits import subject
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.inverse.scan import Scan
 from lightning_vrld.methods.groups import run_groups
@@ -48,7 +48,7 @@ def held_out(data: Path | None, scan: Any, size: int, people: int, **options: An
 def first_slices(folder: Path | None, scan: Any, size: int, **options: Any) -> list[Task]:
     """List each person's first slice, by the people's names."""
     tasks = ScanDataModule(scan, folder and str(folder), size, **options).tasks
-    firsts = {person(task.reader): task for task in reversed(tasks)}
+    firsts = {subject(task.reader): task for task in reversed(tasks)}
     return [firsts[name] for name in sorted(firsts)]
 
 
@@ -113,7 +113,7 @@ def sample(
     """Return a method's images (chains, H, W), in pairs, and their residual over the noise."""
     built = build_method(method, options or {}, model.network.temperature)
     whole: dict[str, Any] = {"estimator": "full"} if built.full_batch else {}
-    problem = model.pose(scan, LikelihoodSettings(**likelihood | whole), built)
+    problem = model.normalise(scan, LikelihoodSettings(**likelihood | whole), built)
     groups = run_groups(built, problem, range(chains), chains, pairs=True)
     x = deque(groups, maxlen=1)[0].chains.position
     return scan.images(problem, x), float(scan.residuals(problem, x).mean())

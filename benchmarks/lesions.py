@@ -89,8 +89,8 @@ def _tables(data: Path, output: Path, scan: str) -> str:
     weight = tuned_tv(model, trial, lambda image: -psnr(image, trial.target))[0]
     kept, spots, counts = defaultdict(list), defaultdict(list), defaultdict(int)
     people = first_slices(data / folder / "test", scan, 256)[:6]
-    for person in people:
-        image = load_image(person.reader, 0, 256).numpy()
+    for subject in people:
+        image = load_image(subject.reader, 0, 256).numpy()
         truth, lesions = planted((image - image.min()) / np.ptp(image), random)
         np.save(path := output / f"lesions_{scan}.npy", truth)
         task = ScanDataModule(scan, str(path), **options).tasks[0]

@@ -66,7 +66,7 @@ def attempt(
 ) -> tuple[float, float]:
     """Return a pair's PSNR, and its block gradients as a share of the default's."""
     assert scan.target is not None
-    problem = model.pose(scan, settings)
+    problem = model.normalise(scan, settings)
     operator, blocks = problem.likelihood.operator, problem.likelihood.blocks
     small = blocks / len(problem.subsets) if settings.order == "spaced" else settings.batch_size
     small *= (settings.estimator, settings.beta) != ("ml_vrld", 1)  # That form keeps its estimate.
@@ -108,7 +108,7 @@ def points_of(
         first = attempt(model, own, settings, step)  # If it diverges, do as `predict` does.
         return first if first[0] > -math.inf else attempt(model, own, settings, step / 2)
 
-    blocks, start = model.pose(test[0]).likelihood.blocks, 12
+    blocks, start = model.normalise(test[0]).likelihood.blocks, 12
     for batch in BATCHES[scan]:
         for order in ORDERS:
             for name, forms in FORMS.items():
@@ -142,7 +142,7 @@ def unsearched(data: Path | None) -> str:
     scans = [task.scan() for task in tasks]
 
     def score(scan: Scan, batch: int | None) -> float:
-        problem = model.pose(scan, LikelihoodSettings(batch_size=batch))
+        problem = model.normalise(scan, LikelihoodSettings(batch_size=batch))
         steps = Fast.steps * len(problem.subsets)  # The default takes all 11 coils a step.
         images, _ = sample(model, scan, options={"steps": steps}, batch_size=batch)
         return psnr(images.mean(0), scan.target)

@@ -20,7 +20,7 @@ CURVES = {
 }
 CALLS, SIZE = 32, 128
 PULA = {"step_size": (1.0, 1.2), "sigma_max": (0.1, 2), "sigma_min": (0.01, 1.5)}
-"""Where the search for each of the rival's options starts, and the factor of one move."""
+"""Where the search for each of the baseline's options starts, and the factor of one move."""
 
 
 def climb(height: Callable[[dict[str, float]], float]) -> dict[str, float]:
@@ -43,7 +43,7 @@ def climb(height: Callable[[dict[str, float]], float]) -> dict[str, float]:
 
 
 def run(data: Path | None, output: Path) -> str:
-    """Tune the rival on two validation slices, then time six test people. Set-up counts as time."""
+    """Tune pULA on two validation slices, then time six test subjects. Set-up counts as time."""
     rows, figure = [], Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (scan, title) in zip(figure.subplots(1, 2), SCANS.items(), strict=True):
         validation, test = (

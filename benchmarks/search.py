@@ -1,6 +1,6 @@
-"""`tune` each rival of the paper's tables, and keep its trials in `trials/`.
+"""`tune` each baseline of the paper's tables, and keep its trials in `trials/`.
 
-The searches take hours, so they are committed. Delete a rival's file to search again.
+The searches take hours, so they are committed. Delete a baseline's file to search again.
 """
 
 import csv
@@ -53,7 +53,7 @@ def setting(scan: str) -> dict[str, Any]:
 
 
 def first_trials(scan: str) -> dict[str, dict[str, Any]]:
-    """Return each rival's model. All but the recipes take every block, which suits them best."""
+    """Return each baseline's model. All but the recipes take every block, which suits them best."""
     preset = setting(scan)
     models = variants(None, preset["model"], preset["method_settings"])
     starts = {name: {"options.steps": STEP_LIMIT} for name in ("tv", "red", "pnp_fista")}
@@ -78,7 +78,7 @@ def read_trials(path: Path) -> list[Row]:
 
 
 def kept(scan: str, name: str) -> Path:
-    """Return the file of a rival's trials."""
+    """Return the file of a baseline's trials."""
     return Path(__file__).with_name("trials") / scan / f"{name}.csv"
 
 
@@ -94,7 +94,7 @@ def choice(rows: list[Row]) -> Row:
 
 
 def config_of(scan: str, name: str, trial: Row) -> dict[str, Any]:
-    """Return a rival's config at the full size, with a trial's options."""
+    """Return a baseline's config at the full size, with a trial's options."""
     first = {"model": first_trials(scan)[name], "data": setting(scan)["data"]}
     return nest(flatten(first) | {k: v for k, v in trial.items() if k.startswith("model.")})
 
@@ -160,7 +160,7 @@ class Search:
         return rows
 
     def beyond(self, name: str, trial: Row) -> list[Row]:
-        """Search on at the full size, if a rival's choice lies at the top of its range."""
+        """Search on at the full size, if a baseline's choice lies at the top of its range."""
         if not (edge := AT_THE_TOP.get((self.scan, name))):
             return []
         rows = self.tune(name, "beyond", trial | {edge: 2 * trial[edge]}, TRIALS, small=False)
@@ -172,7 +172,7 @@ class Search:
 
 
 def trials(data: Path, output: Path, scan: str, name: str) -> list[Row]:
-    """Return a rival's kept trials, searching first if there are none."""
+    """Return a baseline's kept trials, searching first if there are none."""
     if not (path := kept(scan, name)).exists():
         search = Search(scan, data_option(data, scan, "val", VALIDATION), output / f"search_{scan}")
         rows = search.shared(name) if name in PAPER else search.own(name)

@@ -1,4 +1,4 @@
-"""The paper's table at 128x128: `compare` on test data, with each rival as its search left it.
+"""The paper's table at 128x128: `compare` on test data, with each baseline as its search left it.
 
 `compare` keeps its work, so this part continues where it was stopped.
 """
@@ -15,7 +15,7 @@ PEOPLE = 6
 
 
 def run(data: Path | None, output: Path, scan: str) -> str:
-    """Give every rival its chosen trial, and `fast` nothing but its calls."""
+    """Give every baseline its chosen trial, and `fast` nothing but its calls."""
     if data is None:
         return "This part needs --data.\n"
     folder, methods = output / f"table_{scan}", {name: name for name in NAMES}

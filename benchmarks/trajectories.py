@@ -163,12 +163,14 @@ def _phantoms(data: Path, output: Path) -> str:
     rows, model = [], preset("kspace")
     for name, samples, positions, side in phantoms(data / "kspace"):
         scan = task_along(output, samples[:, ::3], positions[::3]).scan()
-        problem = model.pose(scan)
+        problem = model.normalise(scan)
         groups = run_groups(model.method, problem, range(2), 2, pairs=True)
         image = torch.complex(*problem.unscaled(deque(groups, 1)[0].chains.position).mean(0))
         # The scan's coils are mixes of the file's. The readouts that were used tell which.
         used = samples[:, ::3].flatten(1).cdouble()
-        unmix = torch.linalg.lstsq((scan.y / scan.trust).T.cdouble(), used.T).solution.T.cfloat()
+        unmix = torch.linalg.lstsq(
+            (scan.y / scan.data_weights).T.cdouble(), used.T
+        ).solution.T.cfloat()
         found = {"BART": phantom_rival(samples, positions, side, output)}
         found["Ours"] = torch.tensordot(unmix, scan.maps * image, 1)
         both = zip(*(errors(images, samples, positions) for images in found.values()), strict=True)

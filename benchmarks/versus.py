@@ -84,7 +84,7 @@ def best_of_bart(task: Task, scan: MriScan, output: Path) -> tuple[Tensor, Tenso
 
 
 def compare(path: Path, mask: MaskSettings, output: Path) -> list[float]:
-    """Return one scan's row, and draw its images. The lead is over the better rival."""
+    """Return one scan's row, and draw its images. The lead is over the better baseline."""
     model, task = unchecked("kspace"), ScanDataModule("kspace", str(path), mask=mask).tasks[0]
     bare = replace(task.modality, kspace=replace(task.modality.kspace, noise_floor=False))
     ours, ours_bare = (model.predict_step(own) for own in (task, replace(task, modality=bare)))
@@ -95,8 +95,8 @@ def compare(path: Path, mask: MaskSettings, output: Path) -> list[float]:
     images["Ours"] = torch.from_numpy(ours.maps["reconstruction"])
     draw(images, output / f"{path.stem}_{mask.kind}.png")
 
-    def scores(own: float, *rivals: Tensor) -> list[float]:
-        others = [psnr(image, scan.target) for image in rivals]
+    def scores(own: float, *baselines: Tensor) -> list[float]:
+        others = [psnr(image, scan.target) for image in baselines]
         return [*others, own, own - max(others)]
 
     return [

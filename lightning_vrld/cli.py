@@ -16,7 +16,7 @@ from lightning_vrld.errors import (
     require,
     suggest,
 )
-from lightning_vrld.files import cure_for
+from lightning_vrld.files import fix_for
 from lightning_vrld.process import HELPER, importing
 from lightning_vrld.shell.configs import presets
 from lightning_vrld.shell.listing import COMMANDS
@@ -67,7 +67,7 @@ def _verdict(error: BaseException) -> tuple[str, int]:
         case KeyboardInterrupt():
             return "Interrupted.", 130
         case OSError():
-            return f"{error}. {cure_for(error)} {tracebacks.keep(error)}", 1
+            return f"{error}. {fix_for(error)} {tracebacks.keep(error)}", 1
     return tracebacks.unexpected(error), 1
 
 

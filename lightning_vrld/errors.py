@@ -1,4 +1,4 @@
-"""Faults that the user can cure. The command line prints each as one line."""
+"""Faults that the user can fix. The command line prints each as one line."""
 
 import difflib
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ AGREED = "is_on_every_rank"
 
 
 class InputError(ValueError):
-    """A file or a setting is wrong. The message names it, and the cure."""
+    """A file or a setting is wrong. The message names it, and the fix."""
 
 
 class DivergenceError(RuntimeError):

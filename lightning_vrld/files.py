@@ -16,7 +16,7 @@ EVENTS_SUFFIX = ".lightning_vrld"
 LONGEST_NAME = 255
 """The bytes that file systems allow a name."""
 
-_CURES = {
+_FIXES = {
     errno.ENOSPC: "Make room on the disk",
     errno.EDQUOT: "Make room within your disk quota",
     errno.EFBIG: "Raise the limit on a file's size, or use another disk",
@@ -44,10 +44,10 @@ def bundled(folder: str) -> Path:
     return installed if installed.is_dir() else package.parent / folder
 
 
-def cure_for(error: OSError) -> str:
+def fix_for(error: OSError) -> str:
     """Say what to do about a fault that the system reports."""
-    cure = _CURES.get(error.errno or 0, "Remove the cause")
-    return f"{cure}, then run the command again."
+    fix = _FIXES.get(error.errno or 0, "Remove the cause")
+    return f"{fix}, then run the command again."
 
 
 def fitted(stem: str, ending: str) -> str:

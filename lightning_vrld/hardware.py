@@ -22,10 +22,10 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 def require_precision(precision: object, training: bool) -> None:
     """Refuse a precision of Lightning's that training, or sampling, cannot run in."""
     known = PRECISIONS + ("bf16-true", "64-true") * training
-    cure = "" if training else " Chains are float32. model.runtime.bfloat16 rounds the network."
+    fix = "" if training else " Chains are float32. model.runtime.bfloat16 rounds the network."
     require(
         precision is None or _SHORT.get(str(precision), precision) in known,
-        f"trainer.precision {precision} is not supported. Choose from {', '.join(known)}.{cure}",
+        f"trainer.precision {precision} is not supported. Choose from {', '.join(known)}.{fix}",
     )
 
 

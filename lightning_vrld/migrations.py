@@ -68,7 +68,7 @@ def _say_uncalibrated(name: str) -> None:
 
 
 def calibration(stored: Stored) -> Stored:
-    """Return a calibration's fields. Earlier ones name people by hashes, which are dropped."""
+    """Return a calibration's fields. Earlier ones name subjects by hashes, which are dropped."""
     fields = {key: value for key, value in stored.items() if key != "format_version"}
     settings = {"model.holdout": False, "model.explore": 0} | fields["settings"]
     settings.setdefault("sampler", settings.pop("model.version", 1))

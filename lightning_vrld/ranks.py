@@ -53,9 +53,9 @@ def place() -> tuple[int, int]:
     return (dist.get_rank(), dist.get_world_size()) if _IN_STEP.get() else (0, 1)
 
 
-def pooled(own: list[T]) -> list[T]:
+def pooled(items: list[T]) -> list[T]:
     """Join the lists of the ranks that are in step."""
-    return [item for part in _exchange(own) for item in part]
+    return [item for part in _exchange(items) for item in part]
 
 
 def divided(work: Callable[[T], R], items: Sequence[T]) -> list[R]:

@@ -18,9 +18,9 @@ from lightning_vrld.hardware import peak_memory_mb
 from lightning_vrld.inverse import Modality, Problem, Scan, Storage
 from lightning_vrld.methods.groups import Snapshot, can_continue, is_retry
 from lightning_vrld.methods.method import Method
+from lightning_vrld.methods.normalising import normalise
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
 from lightning_vrld.methods.plan import Plan
-from lightning_vrld.methods.posing import pose
 from lightning_vrld.methods.shares import Calibrated, Share
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.migrations import SAMPLER
@@ -163,7 +163,7 @@ class Reconstructor:
         if self.calibration:
             self.calibration.check(self.fingerprint(modality))
 
-    def pose(
+    def normalise(
         self, scan: Scan, likelihood: LikelihoodSettings | None = None, method: Method | None = None
     ) -> Problem:
         """Scale a scan to the prior's range, on the device."""
@@ -174,7 +174,7 @@ class Reconstructor:
             }
         settings, method = likelihood or self.likelihood, method or self.method
         denoiser = self._denoisers[device]
-        return pose(scan, self.network, denoiser, settings, device, self._storage(), method)
+        return normalise(scan, self.network, denoiser, settings, device, self._storage(), method)
 
     def _calibrate(self, task: Task) -> Calibrated:
         """Read a slice, estimate all that its operator needs, and plan its chains."""
@@ -184,7 +184,7 @@ class Reconstructor:
             plan = Plan(self.method, self.chains, self.pairs, checks).suited(scan, self.explore)
             if "empty" in scan.flags:
                 return Calibrated(scan, plan)
-            problem = self.pose(scan)
+            problem = self.normalise(scan)
             return Calibrated(scan, plan, problem, scan.holdout(problem) if plan.checks else None)
 
     def _resume(

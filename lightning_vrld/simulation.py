@@ -52,8 +52,10 @@ class Simulation(Modality):
         unpad = has_padding(values)
         target = sized(values.clip(AIR) if unpad else values, self.image_size)
         assumed = (
-            "values far below air's -1000 HU were taken for padding, and set to air",
-        ) * unpad
+            ("values far below air's -1000 HU were taken for padding, and set to air",)
+            if unpad
+            else ()
+        )
         offset, unit = float(target.min()), float(target.max() - target.min())
         # Resizing leaves rounding in a constant image, which must not be blown up to a signal.
         empty = unit <= 1e-6 * abs(offset)

@@ -189,8 +189,8 @@ class ScoreModule(LightningModule):
         """Let this run's learning rate and length win over those in a checkpoint."""
         # Asked any earlier, Lightning would start the workers before it had restored the step.
         self._steps = self.trainer.estimated_stepping_batches
-        cure = "Set trainer.max_steps: the learning rate is planned by it."
-        require(0 < self._steps < math.inf, cure)
+        fix = "Set trainer.max_steps: the learning rate is planned by it."
+        require(0 < self._steps < math.inf, fix)
         for config in self.trainer.lr_scheduler_configs:
             schedule = config.scheduler
             assert isinstance(schedule, torch.optim.lr_scheduler.LambdaLR)

@@ -39,13 +39,13 @@ def write_people(write, suffix):
         write(f"Jane_Doe/{IDS[number % 20]}x{number}{suffix}", IDS[number * 7 % 20])
 
 
-def dicom(path, person):
-    write_dicom(path, 100 * ellipse_image(12), PatientID=person)
+def dicom(path, subject):
+    write_dicom(path, 100 * ellipse_image(12), PatientID=subject)
 
 
-def fastmri(path, person):
-    write_fastmri(f"{person}.h5", [ellipse_image(12)], coils=1)
-    Path(f"{person}.h5").rename(path)
+def fastmri(path, subject):
+    write_fastmri(f"{subject}.h5", [ellipse_image(12)], coils=1)
+    Path(f"{subject}.h5").rename(path)
 
 
 @pytest.mark.parametrize(("write", "suffix"), [(dicom, ".dcm"), (fastmri, ".h5")])
@@ -55,9 +55,11 @@ def test_the_cache_names_nobody_and_still_divides_nobody(write, suffix):
     (cache,) = Path(".cache/lightning_vrld").iterdir()
     assert not traces(".cache", [*IDS, "Jane_Doe"])
     assert cache.stat().st_mode & 0o077 == 0
-    write(f"Jane_Doe/0{suffix}", first[1][0].header.person)  # A new file of somebody known.
+    write(f"Jane_Doe/0{suffix}", first[1][0].header.subject)  # A new file of somebody known.
     for _ in range(2):
-        training, validation = ({r.header.person for r in part} for part in open_splits("Jane_Doe"))
+        training, validation = (
+            {r.header.subject for r in part} for part in open_splits("Jane_Doe")
+        )
         assert (len(training), len(validation), training | validation) == (18, 2, set(IDS))
 
 
@@ -82,8 +84,8 @@ def test_the_caches_of_earlier_releases_are_cleared():
 
 def test_no_output_holds_a_patients_tags_and_calibration_scans_are_still_known(capsys):
     Path("in").mkdir()
-    for number, person in enumerate(IDS[:3]):
-        tags = {"PatientID": person, "PatientName": "Doe^Jane", "PatientBirthDate": "19710203"}
+    for number, subject in enumerate(IDS[:3]):
+        tags = {"PatientID": subject, "PatientName": "Doe^Jane", "PatientBirthDate": "19710203"}
         write_dicom(f"in/{'abc'[number]}.dcm", 100 * np.rot90(ellipse_image(16), number), **tags)
     data = ("--data.path=in", "--data.max_slices=2")
     assert main(["calibrate", *QUICK, *data, "--nifti", "--output=out/calibrate"]) == 0

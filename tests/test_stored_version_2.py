@@ -1,6 +1,6 @@
 """What format 2 stored opens whole, and its runs go on.
 
-Commit 2b9a5c6 wrote `stored/version_2` from made-up ellipses. `stopped` is the run `mri` without
+Commit 2b9a5c6 wrote `stored/version_2` from synthetic ellipses. `stopped` is the run `mri` without
 its calibration, ended by SIGTERM in its second slice. Reports, logs and most pictures are left out.
 """
 

@@ -33,8 +33,8 @@ class SnapshotChains(ChainObserver):
         # A finished group is not seen again, so in a long slice it is saved at once.
         since = self.began if group.is_done else self.saved_at
         if signal or now - since >= self.module.runtime.snapshot_seconds:
-            for own in (*self.unsaved, group):
-                self.store.save_snapshots(task, own.snapshots())
+            for unsaved in (*self.unsaved, group):
+                self.store.save_snapshots(task, unsaved.snapshots())
             self.saved_at, self.unsaved = time.monotonic(), []
         elif group.is_done:
             self.unsaved = [group]  # Only the last, so that memory does not grow with the chains.

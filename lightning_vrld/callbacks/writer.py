@@ -15,7 +15,7 @@ from lightning_vrld.data.tasks import Task
 from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped
 from lightning_vrld.evaluation.summary import SliceResult
-from lightning_vrld.files import cure_for
+from lightning_vrld.files import fix_for
 from lightning_vrld.observer import Notes
 from lightning_vrld.outputs.figures import save_slice_figure
 from lightning_vrld.outputs.store import ResultStore
@@ -77,7 +77,7 @@ class ResultWriter(ChainObserver):
         self._in_a_row += 1
         if isinstance(error, OSError):
             cause = error.strerror or error
-            self.fatal = f"Cannot write to {self.store.folder} ({cause}). {cure_for(error)}"
+            self.fatal = f"Cannot write to {self.store.folder} ({cause}). {fix_for(error)}"
         elif self._in_a_row >= FAILURES_IN_A_ROW:
             self.fatal = f"{self._in_a_row} slices in a row failed. {task.label}: {reason}"
         if self.fatal:

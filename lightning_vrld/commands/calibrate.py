@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from lightning_vrld.commands.predict import Predict
-from lightning_vrld.data.splits import person
+from lightning_vrld.data.splits import subject
 from lightning_vrld.errors import require
 from lightning_vrld.evaluation.conformal import fit_calibration
 from lightning_vrld.evaluation.uncertainty import Image
@@ -33,8 +33,8 @@ class Calibrate(Predict):
             self.model.chains > 1, "Calibration needs a sampler, with model.chains of 2 or more."
         )
         require(
-            len({person(task.reader) for task in tasks}) > 1,
-            "data.path must hold validation scans of at least two people.",
+            len({subject(task.reader) for task in tasks}) > 1,
+            "data.path must hold validation scans of at least two subjects.",
         )
         require(
             tasks[0].scan().target is not None, f"{tasks[0].label} has no target to calibrate on."
@@ -51,7 +51,7 @@ class Calibrate(Predict):
                 if "psnr" in result.row:
                     sums.add(self.checksums[task.label]["values"])
                     maps = result.maps
-                    yield person(task.reader), maps["reconstruction"], maps["std"], maps["target"]
+                    yield subject(task.reader), maps["reconstruction"], maps["std"], maps["target"]
 
         settings = self.model.fingerprint(self.datamodule.modality)
         calibration = fit_calibration(scored(), self.config.level, settings)
@@ -59,7 +59,7 @@ class Calibrate(Predict):
         replace(calibration, slices=sorted(sums)).save(path)
         held_out = calibration.held_out_coverage.values()
         log.info(
-            "Left out in turn, the %d people were covered from %.1f%% to %.1f%%. "
+            "Left out in turn, the %d subjects were covered from %.1f%% to %.1f%%. "
             "Use the intervals with: predict --model.calibration %s",
             *(len(held_out), 100 * min(held_out), 100 * max(held_out), path),
         )

@@ -55,8 +55,8 @@ class Compare(ScanCommand):
         folders = {label: config.with_suffix("") for label, config in self.configs.items()}
 
         def run(label: str) -> bool:
-            own = {"model": models[label], "output": str(folders[label])}
-            return self._predict(shared | own, folders[label])
+            changed = {"model": models[label], "output": str(folders[label])}
+            return self._predict(shared | changed, folders[label])
 
         with self.claim_output():
             with ranks.in_step():  # Under a launcher, each rank takes whole methods.

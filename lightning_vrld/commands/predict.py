@@ -36,13 +36,13 @@ class Predict(ScanCommand):
         self.store = ResultStore(self.output, self.datamodule.tasks)
         stop = StopRequest(self.output / STATE / "stop")
         self.writer = ResultWriter(self.store, stop)
-        own = [self.writer, SnapshotChains(self.store, stop), stop]
+        observers = [self.writer, SnapshotChains(self.store, stop), stop]
         if self.config.trainer.logger is not False:
-            own.append(MonitorChains(self.output / "tensorboard"))
+            observers.append(MonitorChains(self.output / "tensorboard"))
         if self.config.trainer.enable_progress_bar is not False:
-            own.append(ChainProgress())
+            observers.append(ChainProgress())
         kwargs |= {"logger": False, "enable_progress_bar": False, "inference_mode": False}
-        return super().instantiate_trainer(own, **kwargs)
+        return super().instantiate_trainer(observers, **kwargs)
 
     def files(self) -> list[Path]:
         """List the results, figures and tables. NIfTI files are listed when they are exported."""

@@ -38,8 +38,8 @@ class Tune(ScanCommand):
         if self.is_idle:
             return
         with ranks.in_step():
-            own = [task for task in share(tasks, *ranks.place()) if not task.member]
-            scans = [task.scan() for task in own]
+            shared = [task for task in share(tasks, *ranks.place()) if not task.member]
+            scans = [task.scan() for task in shared]
             scans = [scan for scan in scans if "empty" not in scan.flags]
             targets = ranks.pooled([scan.target is not None for scan in scans])
             require(
@@ -50,7 +50,7 @@ class Tune(ScanCommand):
         model.to(self.trainer.strategy.root_device)
         with self.claim_output(), ranks.in_step(), torch.no_grad():
             given = (model.method_name, model.method, model.likelihood, model.chains)
-            objective = Objective(*given, scans, model.pose, model.pairs)
+            objective = Objective(*given, scans, model.normalise, model.pairs)
             rows = search(
                 objective, self.output / "study.db", self.config.trials, self.config.seed_everything
             )

@@ -262,8 +262,8 @@ class Air:
         levels = np.interp(np.arange(len(levels)), np.flatnonzero(seen), levels[seen])
         # Views get levels of their own only as far as those differ by more than their noise.
         noise = self.noise**2 / self.is_air.sum(1)[seen].mean()
-        own = max(0.0, 1 - 2 * noise / max(levels.var(), 1e-30))
-        levels = levels.mean() + own * (levels - levels.mean())
+        reliability = max(0.0, 1 - 2 * noise / max(levels.var(), 1e-30))
+        levels = levels.mean() + reliability * (levels - levels.mean())
         air: Array = levels[:, None] + tilt * np.linspace(-0.5, 0.5, detectors)
         least = max(0.005 * span, self.noise * (0.2 + 4 / len(levels) ** 0.5))
         return air.astype(np.float32) if np.sqrt(np.mean(air**2)) > least else None

@@ -91,10 +91,10 @@ def _by_seam(values: Array, angles: Array, near: Centre | None) -> Centre | None
     column = _best(partial(_mismatch, first, last), start.column + np.arange(-radius, radius, 0.5))
     if column is None:
         return None
-    own, other = _facing(first, last, round(2 * column) / 2)
+    near_side, other = _facing(first, last, round(2 * column) / 2)
     # Only slopes that both sides share pin the centre down. Those of the noise do not.
-    slopes = max(np.sum(np.diff(own) * np.diff(other)), 1e-30)
-    error = max(noise_level(values), np.std(own - other)) / slopes**0.5
+    slopes = max(np.sum(np.diff(near_side) * np.diff(other)), 1e-30)
+    error = max(noise_level(values), np.std(near_side - other)) / slopes**0.5
     return Centre(column, float(error))
 
 
@@ -130,20 +130,20 @@ def opposite_mismatch(values: Array, angles: Array, source: float) -> Callable[[
     return mismatch
 
 
-def _facing(own: Array, other: Array, centre: float) -> tuple[Array, Array]:
+def _facing(views: Array, other: Array, centre: float) -> tuple[Array, Array]:
     """Cut views, and others mirrored about a whole or half column, to where they overlap."""
     twice = round(2 * centre)
-    both = slice(max(0, twice - own.shape[1] + 1), max(0, twice + 1))
-    return own[:, both], other[:, both][:, ::-1]
+    both = slice(max(0, twice - views.shape[1] + 1), max(0, twice + 1))
+    return views[:, both], other[:, both][:, ::-1]
 
 
-def _mismatch(own: Array, other: Array, centre: float) -> float:
+def _mismatch(views: Array, other: Array, centre: float) -> float:
     """Return 0 for mirror images, and about 1 for unrelated views, however little they overlap."""
-    a, b = _facing(own, other, centre)
+    a, b = _facing(views, other, centre)
     known = np.isfinite(b)
     if known.sum() < 8:
         return 1.0
-    floor = 1e-3 * own.var() + 1e-30  # Or two stretches of air would be a perfect match.
+    floor = 1e-3 * views.var() + 1e-30  # Or two stretches of air would be a perfect match.
     return float((np.var((a - b)[known]) + floor) / (a[known].var() + b[known].var() + floor))
 
 

@@ -70,5 +70,7 @@ def _cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> Sin
 
 
 def _columns(numbers: Array) -> str:
-    listed = ", ".join(map(str, numbers[:6])) + f" and {len(numbers) - 6} more" * (len(numbers) > 6)
+    listed = ", ".join(map(str, numbers[:6])) + (
+        f" and {len(numbers) - 6} more" if len(numbers) > 6 else ""
+    )
     return f"column{'s' * (len(numbers) > 1)} {listed}"

@@ -19,11 +19,11 @@ VIEWS_AT_ONCE = 64
 
 
 def best_projector(
-    geometry: Geometry, gains: Tensor | None = None, device: torch.device | None = None
+    geometry: Geometry, ray_weights: Tensor | None = None, device: torch.device | None = None
 ) -> Projector:
     """Return the faster projector for a device."""
     kind = CompiledProjector if device is None or device.type == "cpu" else Projector
-    return kind(geometry, gains, device)
+    return kind(geometry, ray_weights, device)
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class CompiledProjector(Projector):
             cuts = shares_of(len(rays.places), max(self.shape))
             for pair, images in rays.pairs(x):
                 parts = ((rays.starts[cut], rays.strides[cut], found[pair, cut]) for cut in cuts)
-                in_threads([partial(project, images, *own) for own in parts])
+                in_threads([partial(project, images, *bundle) for bundle in parts])
             sums[:, rays.places] = found * rays.lengths
         return torch.from_numpy(sums.reshape(len(x), len(part), -1))
 
@@ -99,9 +99,11 @@ class CompiledProjector(Projector):
         rays = self._rays.numpy()[list(part)].reshape(-1, 5)
         upright = (rays[:, 0] == 0) & (rays[:, 2] == 1)
         return [
-            _Bundle(not minor, own, rays[own, minor], rays[own, 2 + minor], rays[own, 4])
-            for minor, own in enumerate((np.flatnonzero(~upright), np.flatnonzero(upright)))
-            if len(own)
+            _Bundle(
+                not minor, members, rays[members, minor], rays[members, 2 + minor], rays[members, 4]
+            )
+            for minor, members in enumerate((np.flatnonzero(~upright), np.flatnonzero(upright)))
+            if len(members)
         ]
 
 

@@ -79,7 +79,7 @@ class Extent:
         if self.bias is not None:
             return (f"the views are truncated, so the object was {grid}, and std holds the bias",)
         is_wider = self.geometry.shape != shape
-        return (f"the object is wider than the image, so it was {grid}",) * is_wider
+        return (f"the object is wider than the image, so it was {grid}",) if is_wider else ()
 
 
 def whole_object(values: Array, geometry: Geometry, span: float, is_half: bool) -> Extent:
@@ -130,14 +130,14 @@ def _both_halves(values: Array, geometry: Geometry) -> tuple[Array, Geometry]:
         detectors=geometry.detectors + lacking,
         offset=geometry.offset - side * lacking / 2,
     )
-    own, whole = geometry.positions().numpy(), rays.positions().numpy()
-    opposite = np.stack([np.interp(-whole, own, view) for view in values])
+    seen, whole = geometry.positions().numpy(), rays.positions().numpy()
+    opposite = np.stack([np.interp(-whole, seen, view) for view in values])
     angles = np.array(rays.angles)
     for column, turn in zip(opposite.T, math.pi - 2 * np.arctan(whole / rays.source), strict=True):
         column[:] = np.interp(angles + turn, angles, column, period=math.tau)
     measured = np.pad(values, ((0, 0), (0, lacking) if side > 0 else (lacking, 0)))
     # One fades into the other over the overlap, or any step between them would draw a ring.
-    share = (side * whole / max(abs(own[[0, -1]]).min(), 1e-6)).clip(0, 1)
+    share = (side * whole / max(abs(seen[[0, -1]]).min(), 1e-6)).clip(0, 1)
     return (measured * (1 - share) + opposite * share).astype(np.float32), rays
 
 

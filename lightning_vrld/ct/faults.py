@@ -19,8 +19,8 @@ def filled(values: Array, bad: Array) -> Array:
     """Replace the bad rays by a line between the nearest good ones of their view."""
     values, columns = values.copy(), np.arange(values.shape[1])
     for view in np.flatnonzero(bad.any(1)):
-        own, lost = values[view], bad[view]
-        own[lost] = 0 if lost.all() else np.interp(columns[lost], columns[~lost], own[~lost])
+        rays, lost = values[view], bad[view]
+        rays[lost] = 0 if lost.all() else np.interp(columns[lost], columns[~lost], rays[~lost])
     return values
 
 
@@ -45,7 +45,8 @@ def dead_columns(values: Array, span: float, centre: float | None, turns: bool) 
         measures.append(np.median(deepest, 0))
     seen = np.quantile(gaps, 0.95, 0)
     is_wild = np.any(
-        [_stays(_stands_out(own, noise, span, centre), own, seen) for own in measures], 0
+        [_stays(_stands_out(measure, noise, span, centre), measure, seen) for measure in measures],
+        0,
     )
     is_wild &= turns and centre is not None
     # A wire or a tube's wall also stays in its column, but it lets some light through, it is dark,
@@ -78,8 +79,11 @@ def failing_columns(values: Array, lost: Array) -> Array:
         first = max(int(column) - 6, 0)
         nearby = apart[~lost[:, column], first : column + 7]
         if len(nearby) >= 8:
-            own, others = np.quantile(nearby, 0.7, 0)[column - first], np.quantile(nearby, 0.7)
-            failing[column] = own > 4 * max(float(others), noise)
+            in_column, others = (
+                np.quantile(nearby, 0.7, 0)[column - first],
+                np.quantile(nearby, 0.7),
+            )
+            failing[column] = in_column > 4 * max(float(others), noise)
     return failing
 
 

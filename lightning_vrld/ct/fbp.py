@@ -55,8 +55,8 @@ def _ray_weights(geometry: Geometry, fan_angles: Tensor) -> Tensor:
         along = (angle - first) % math.tau
         return (torch.minimum(along, covered - along) / 0.3).clamp(0, 1).mul(math.pi / 2).sin() ** 2
 
-    own, opposite = window(angles)[:, None], window(angles[:, None] + math.pi - 2 * fan_angles)
-    return arcs[:, None] * own / (own + opposite).clamp(min=1e-12)
+    direct, opposite = window(angles)[:, None], window(angles[:, None] + math.pi - 2 * fan_angles)
+    return arcs[:, None] * direct / (direct + opposite).clamp(min=1e-12)
 
 
 def _arcs(angles: Tensor, period: float) -> tuple[Tensor, float, float]:

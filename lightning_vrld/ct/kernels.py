@@ -88,7 +88,7 @@ def _cross(cells: Array, top: int, starts: Array, strides: Array, sums: Array, b
             low += 1
         while low < high and misses(high - 1):
             high -= 1
-        start, stride, own = starts[low:high], strides[low:high], sums[low:high]
+        start, stride, ray_sums = starts[low:high], strides[low:high], sums[low:high]
         for row in range(len(cells)):
             line, depth = cells[row], np.float32(top + row)
             for ray in range(len(start)):  # A loop of its own, so that it is vectorised.
@@ -97,10 +97,10 @@ def _cross(cells: Array, top: int, starts: Array, strides: Array, sums: Array, b
                 fractions[ray] = at - np.float32(np.int32(at))
             if back:
                 for ray in range(len(start)):
-                    _add_sample(line, places[ray], own, ray, fractions[ray])
+                    _add_sample(line, places[ray], ray_sums, ray, fractions[ray])
             else:
                 for ray in range(len(start)):
-                    _add_sample(own, ray, line, places[ray], fractions[ray])
+                    _add_sample(ray_sums, ray, line, places[ray], fractions[ray])
 
 
 @_compiled("void(f4[:, :], f4[:, ::1], b1)")

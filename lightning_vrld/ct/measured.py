@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lightning_vrld.ct.air import Air
 from lightning_vrld.ct.binning import binned
+from lightning_vrld.ct.calibration import ScanCalibration, in_order, magnification
 from lightning_vrld.ct.cleaning import cleaned
 from lightning_vrld.ct.extent import Extent, cut_ends, whole_object
 from lightning_vrld.ct.fbp import fbp
@@ -20,9 +21,8 @@ from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.limited import coarse_fit
 from lightning_vrld.ct.model import CtScan
 from lightning_vrld.ct.noise_level import Noise, calmed, noise_of
-from lightning_vrld.ct.ray_weights import gains_of, with_counts, without_counts
+from lightning_vrld.ct.ray_weights import statistical_weights, with_counts, without_counts
 from lightning_vrld.ct.settings import SinogramSettings
-from lightning_vrld.ct.survey import Survey, in_order, magnification
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE, Modality, Scan, Storage
 from lightning_vrld.inverse.content import checksum, is_white, slice_seed
@@ -52,7 +52,7 @@ class MeasuredSinogram(Modality):
     sinogram: SinogramSettings
     references: dict[tuple[int, int] | None, Path] = field(default_factory=dict, compare=False)
     """2DeteCT's reconstructions, by slice and mode."""
-    _surveys: dict[Reader[SinogramSlice], Survey] = field(
+    _calibrations: dict[Reader[SinogramSlice], ScanCalibration] = field(
         default_factory=dict, init=False, compare=False, repr=False
     )
     _readers: list[Reader[SinogramSlice]] = field(
@@ -83,34 +83,38 @@ class MeasuredSinogram(Modality):
         return self.sinogram.chosen_rows(reader.header.slices, reader.path)
 
     def expect(self, reader: Reader[SinogramSlice], indices: Sequence[int]) -> None:
-        """Have the survey's rows fetched with the others."""
-        survey = self.survey(reader)
-        survey.source.expect({*indices, *survey.rows})
+        """Have the calibration's rows fetched with the others."""
+        calibration = self.calibration(reader)
+        calibration.source.expect({*indices, *calibration.rows})
 
-    def survey(self, reader: Reader[SinogramSlice]) -> Survey:
+    def calibration(self, reader: Reader[SinogramSlice]) -> ScanCalibration:
         """Return what holds for all of a file's slices."""
-        if reader not in self._surveys:
-            self._surveys[reader] = Survey(reader, self.sinogram, self._folders, self.arrays)
-        return self._surveys[reader]
+        if reader not in self._calibrations:
+            self._calibrations[reader] = ScanCalibration(
+                reader, self.sinogram, self._folders, self.arrays
+            )
+        return self._calibrations[reader]
 
     def series(self, reader: Reader[SinogramSlice], shape: tuple[float, ...]) -> list[Series]:
         """Give the volume the size of its pixels and of the detector's rows."""
-        survey = self.survey(reader)
-        raw = survey.read(survey.rows[0])
-        pixel = self.geometry(replace(raw, centre=survey.axis.column), survey.is_wide)[1]
+        calibration = self.calibration(reader)
+        raw = calibration.read(calibration.rows[0])
+        pixel = self.geometry(replace(raw, centre=calibration.axis.column), calibration.is_wide)[1]
         height = (raw.row_height or raw.detector_pixel) / magnification(raw)
         # A detector's first row is its top.
         steps = np.array([-height if raw.is_row else height, pixel, pixel]) * raw.millimetres
-        (own,) = reader.series(shape)
-        return [replace(own, affine=own.affine * [*steps, 1])]
+        (unscaled,) = reader.series(shape)
+        return [replace(unscaled, affine=unscaled.affine * [*steps, 1])]
 
     def checksums(self, reader: Reader[SinogramSlice], index: int) -> dict[str, str]:
         """Add the rotation axis, which may be found from rows that the run does not take."""
-        return reader.checksums(index) | {"rotation axis": f"{self.survey(reader).axis.column:.2f}"}
+        return reader.checksums(index) | {
+            "rotation axis": f"{self.calibration(reader).axis.column:.2f}"
+        }
 
     def check(self, reader: Reader[SinogramSlice], index: int) -> int:
         """Read the slice, and see that its geometry is complete."""
-        raw = self._chosen(self.survey(reader).read(index), reader.path)
+        raw = self._chosen(self.calibration(reader).read(index), reader.path)
         size = self._size(raw, False)
         require(
             min(size, raw.values.shape[1]) >= MIN_SIDE,
@@ -119,25 +123,27 @@ class MeasuredSinogram(Modality):
         )
         return checksum(raw.values, raw.counts, raw.angles, self._target(reader, size))
 
-    def mended(self, reader: Reader[SinogramSlice], index: int) -> SinogramSlice:
+    def corrected(self, reader: Reader[SinogramSlice], index: int) -> SinogramSlice:
         """Return a slice's chosen views, with the scan's axis and without the detector's faults."""
-        survey = self.survey(reader)
-        raw = self._chosen(survey.centred(survey.read(index)), reader.path)
-        return cleaned(raw, self.sinogram, survey.span_with(raw))
+        calibration = self.calibration(reader)
+        raw = self._chosen(calibration.centred(calibration.read(index)), reader.path)
+        return cleaned(raw, self.sinogram, calibration.span_with(raw))
 
     def scan(self, reader: Reader[SinogramSlice], index: int, storage: Storage) -> Scan:
         """Mend the slice, weight its rays and estimate its noise."""
-        survey, raw = self.survey(reader), self.mended(reader, index)
+        calibration, raw = self.calibration(reader), self.corrected(reader, index)
         raw = with_counts(raw) if self.sinogram.weigh_rays else without_counts(raw)
-        geometry, pixel = self.geometry(raw, survey.is_wide)
+        geometry, pixel = self.geometry(raw, calibration.is_wide)
         centre, shape = (geometry.detectors - 1) / 2 + geometry.offset, geometry.shape
         raw, geometry, merged = binned(raw, geometry)
-        scale, span = float(np.abs(raw.values).max()) or 1.0, survey.span_with(raw)
-        y, gains = torch.from_numpy(raw.values / scale), gains_of(raw)
-        flags = ("empty",) if np.ptp(raw.values) == 0 else ("noise_only",) * is_white(y.T)
+        scale, span = float(np.abs(raw.values).max()) or 1.0, calibration.span_with(raw)
+        y, ray_weights = torch.from_numpy(raw.values / scale), statistical_weights(raw)
+        flags: tuple[str, ...] = (
+            ("empty",) if np.ptp(raw.values) == 0 else (("noise_only",) if is_white(y.T) else ())
+        )
 
         noise_unit, air = scale * merged**0.5, Air.of(raw.values, span)
-        noise = noise_of(y.numpy(), gains, geometry, air)
+        noise = noise_of(y.numpy(), ray_weights, geometry, air)
         if self.sinogram.noise_std:
             given = self.sinogram.noise_std / noise_unit
             noise = Noise(given, given)
@@ -147,27 +153,32 @@ class MeasuredSinogram(Modality):
         def extent_of(kept: Array) -> Extent:
             rays = geometry.of_views(kept)
             if widens:
-                return whole_object(raw.values[kept], rays, span, survey.axis.is_half).over(scale)
+                return whole_object(raw.values[kept], rays, span, calibration.axis.is_half).over(
+                    scale
+                )
             return Extent(rays, fbp(y[kept], rays) * rays.field_of_view())
 
         def start_from(kept: Array) -> Tensor:
-            own = extent_of(kept)
-            guess, calm = own.guess, calmed(own.guess, noise.coarse, own.geometry)
+            partial_extent = extent_of(kept)
+            guess, calm = (
+                partial_extent.guess,
+                calmed(partial_extent.guess, noise.coarse, partial_extent.geometry),
+            )
             return _on_grid(guess if calm is None else calm, extent.geometry.shape)
 
         extent, directions = extent_of(np.ones(len(y), bool)), Directions.of(geometry.angles)
         is_cut = extent.bias is not None
-        if not (flags or widens or survey.axis.is_half):
+        if not (flags or widens or calibration.axis.is_half):
             is_cut = bool(cut_ends(raw.values, span).any())
         has_wedge = directions.has_wedge and "empty" not in flags
-        flags += ("missing_wedge",) * has_wedge + ("truncated",) * is_cut
+        flags += (("missing_wedge",) if has_wedge else ()) + (("truncated",) if is_cut else ())
         start = calmed(extent.guess, noise.coarse, geometry)
         return CtScan(
             geometry=extent.geometry,
             start_from=start_from,
-            gains=None if raw.counts is None else torch.from_numpy(gains),
+            ray_weights=None if raw.counts is None else torch.from_numpy(ray_weights),
             bias=extent.bias,
-            y=(y - extent.shell) * torch.from_numpy(gains),
+            y=(y - extent.shell) * torch.from_numpy(ray_weights),
             noise_std=noise.level,
             guess=extent.guess,
             start=start,

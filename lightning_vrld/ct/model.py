@@ -25,13 +25,13 @@ class CtScan(Scan):
     Args:
         geometry: Where the rays run.
         start_from: Makes the start (H, W) again, from only the views that it is given a mask of.
-        gains: The factors (views, detectors) by which the rays are weighted.
+        ray_weights: The factors (views, detectors) by which the rays are weighted.
         bias: How far (H, W) matter outside the detector's view may have shifted each output pixel.
     """
 
     geometry: Geometry
     start_from: Callable[[Array], Tensor]
-    gains: Tensor | None = None
+    ray_weights: Tensor | None = None
     bias: Tensor | None = None
 
     def output_noise(self, residual: float) -> float | Tensor:
@@ -52,5 +52,5 @@ class CtScan(Scan):
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> Projector:
         """Return the projector. Slices of one geometry, with no gains, share it and its step."""
-        build = _shared_projector if self.gains is None else best_projector
-        return build(self.geometry, self.gains, device)
+        build = _shared_projector if self.ray_weights is None else best_projector
+        return build(self.geometry, self.ray_weights, device)

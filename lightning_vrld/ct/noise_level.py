@@ -30,12 +30,12 @@ class Noise(NamedTuple):
     assumed: tuple[str, ...] = ()
 
 
-def noise_of(values: Array, gains: Array, geometry: Geometry, air: Air) -> Noise:
-    """Estimate the noise of `gains * values`."""
-    mismatch = MODEL_ERROR * float(np.sqrt(np.mean((gains * values) ** 2)))
-    rough = math.hypot(noise_level(values, gains), mismatch)
-    bound = math.hypot(noise_bound(values, gains, np.array(geometry.angles)), mismatch)
-    shared = math.hypot(_in_air(values, gains, air), mismatch)
+def noise_of(values: Array, ray_weights: Array, geometry: Geometry, air: Air) -> Noise:
+    """Estimate the noise of `ray_weights * values`."""
+    mismatch = MODEL_ERROR * float(np.sqrt(np.mean((ray_weights * values) ** 2)))
+    rough = math.hypot(noise_level(values, ray_weights), mismatch)
+    bound = math.hypot(noise_bound(values, ray_weights, np.array(geometry.angles)), mismatch)
+    shared = math.hypot(_in_air(values, ray_weights, air), mismatch)
     # Faint matter can pass for noisy air, but it does not make the views disagree.
     if min(shared, bound) > 1.3 * rough:
         # One level must stand for noise that is strong in coarse detail and weak in fine.
@@ -48,19 +48,23 @@ def noise_of(values: Array, gains: Array, geometry: Geometry, air: Air) -> Noise
     return Noise(bound, bound, ("the noise level is from how well the views agree",))
 
 
-def _in_air(values: Array, gains: Array, air: Air) -> float:
+def _in_air(values: Array, ray_weights: Array, air: Air) -> float:
     """Return the white noise that would make sums over a few elements as noisy as they are.
 
     Noise that a scintillator has blurred looks smooth, and the prior would take it for detail.
     """
     levels = []
     for is_air, side in zip(air.is_air.T, (1, -1), strict=True):
-        own, weights = values[is_air, ::side], gains[is_air, ::side]
-        width = _clear_columns(own) if is_air.mean() > 0.5 else 0
-        if (run := min(RUN, width // 2)) > 1 and len(own) * (width // run - 1) >= 30:
-            own, weights = own[:, : width // run * run], weights[:, : width // run * run]
-            sums = ((own - np.median(own, 0)) * weights).reshape(len(own), -1, run).sum(-1)
-            shares = weights.reshape(len(own), -1, run).sum(-1).clip(1e-6)
+        air_rays, weights = values[is_air, ::side], ray_weights[is_air, ::side]
+        width = _clear_columns(air_rays) if is_air.mean() > 0.5 else 0
+        if (run := min(RUN, width // 2)) > 1 and len(air_rays) * (width // run - 1) >= 30:
+            air_rays, weights = air_rays[:, : width // run * run], weights[:, : width // run * run]
+            sums = (
+                ((air_rays - np.median(air_rays, 0)) * weights)
+                .reshape(len(air_rays), -1, run)
+                .sum(-1)
+            )
+            shares = weights.reshape(len(air_rays), -1, run).sum(-1).clip(1e-6)
             steps = np.diff(sums / shares) * np.minimum(shares[:, 1:], shares[:, :-1])
             levels.append(float(np.median(abs(steps))) / 0.6745 / (2 * run) ** 0.5)
     return min(levels, default=0.0)

@@ -27,21 +27,24 @@ class Projector(Operator):
 
     Args:
         geometry: The rays.
-        gains: A factor for each ray (views, detectors), which makes uneven noise white.
+        ray_weights: A factor for each ray (views, detectors), which makes uneven noise white.
         device: Where images are.
     """
 
     def __init__(
-        self, geometry: Geometry, gains: Tensor | None = None, device: torch.device | None = None
+        self,
+        geometry: Geometry,
+        ray_weights: Tensor | None = None,
+        device: torch.device | None = None,
     ) -> None:
         super().__init__((1, *geometry.shape), len(geometry.angles), device or torch.device("cpu"))
         self.geometry = geometry
-        self.gains = gains
+        self.ray_weights = ray_weights
         rays = sampled_rays(geometry)
-        if gains is not None:
-            rays[..., 4] *= gains.cpu()
+        if ray_weights is not None:
+            rays[..., 4] *= ray_weights.cpu()
         self._rays = rays.float().to(self.device)
-        self._gains = None if gains is None else gains.float().to(self.device)
+        self._ray_weights = None if ray_weights is None else ray_weights.float().to(self.device)
         self._counts = torch.arange(max(geometry.shape), device=self.device, dtype=torch.float32)
         self._matrices: dict[Subset, tuple[Tensor, Tensor]] = {}
 
@@ -77,7 +80,7 @@ class Projector(Operator):
         if part in self._matrices:
             matrix = self._matrices[part][0]
             sums = (matrix @ x[:, 0])[None] if x.shape[1] == 1 else (matrix @ x).T
-            return self._gained(sums.reshape(-1, len(part), self.geometry.detectors), part)
+            return self._weighted(sums.reshape(-1, len(part), self.geometry.detectors), part)
         rays = take(self._rays, part, self.device).to(x.dtype)
         samples = F.grid_sample(self._planes(x), self._grid(rays), align_corners=False)
         return samples.sum(-1).view(-1, *rays.shape[:2]) * rays[..., 4]
@@ -85,7 +88,7 @@ class Projector(Operator):
     def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
         if part in self._matrices:
             transpose = self._matrices[part][1]
-            values = self._gained(residual, part).flatten(1).T.contiguous()
+            values = self._weighted(residual, part).flatten(1).T.contiguous()
             if total.shape[1] == 1:
                 total[:, 0].addmv_(transpose, values[:, 0])
             else:
@@ -99,8 +102,10 @@ class Projector(Operator):
             spread.expand(-1, -1, -1, grid.shape[2]), planes, grid, 0, 0, False, [True, False]
         )[0]
 
-    def _gained(self, sums: Tensor, part: Subset) -> Tensor:
-        return sums if self._gains is None else sums * take(self._gains, part, self.device)
+    def _weighted(self, sums: Tensor, part: Subset) -> Tensor:
+        return (
+            sums if self._ray_weights is None else sums * take(self._ray_weights, part, self.device)
+        )
 
     def _planes(self, x: Tensor) -> Tensor:
         """View (pixels, chains) as one image (1, chains, H, W)."""
@@ -117,7 +122,7 @@ class Projector(Operator):
         ]
         return torch.stack(axes, -1)[None]
 
-    def _stiffness_profile(self, batch_size: int) -> Weight:
+    def _lipschitz_profile(self, batch_size: int) -> Weight:
         """Views overlap at low frequencies, so stiffness falls as 1 / frequency until they part.
 
         Tempering by this profile is a ramp filter on the data term.

@@ -12,7 +12,7 @@ DEEP = 2.0
 """Under this line integral, the rays' photon noise is too much alike for weights to help."""
 
 
-def gains_of(raw: SinogramSlice) -> Array:
+def statistical_weights(raw: SinogramSlice) -> Array:
     """Return the factors (views, detectors) for the rays, whose mean square is 1.
 
     The root of the counts would whiten photon noise. But the model's own error does not fall with
@@ -21,8 +21,8 @@ def gains_of(raw: SinogramSlice) -> Array:
     if raw.counts is None or not raw.counts.any():
         return np.ones_like(raw.values)
     weights = np.sqrt(raw.counts)
-    gains: Array = np.sqrt(weights / weights.mean()).astype(np.float32)
-    return gains
+    ray_weights: Array = np.sqrt(weights / weights.mean()).astype(np.float32)
+    return ray_weights
 
 
 def with_counts(raw: SinogramSlice) -> SinogramSlice:
@@ -59,9 +59,11 @@ def _is_photon_noise(values: Array, alive: Array) -> bool:
     if not depths.size or (top := np.quantile(depths, 0.99)) < DEEP:
         return False
     bins = np.digitize(depths, np.linspace(0, top, 9)[1:-1])
-    full = [own for number in range(8) if (own := bins == number).sum() >= 40]
+    full = [in_bin for number in range(8) if (in_bin := bins == number).sum() >= 40]
     if len(full) < 5:
         return False
-    x, y = np.transpose([(np.median(depths[own]), np.log(np.median(steps[own]))) for own in full])
+    x, y = np.transpose(
+        [(np.median(depths[in_bin]), np.log(np.median(steps[in_bin]))) for in_bin in full]
+    )
     # Any object is rougher than the air, so the growth must go on inside it too.
     return all(abs(np.polyfit(x[first:], y[first:], 1)[0] - 0.5) < 0.1 for first in (0, 2))

@@ -58,7 +58,7 @@ class Crops(Dataset[Tensor]):
     seed: int
     variation: Variation = field(default_factory=Variation)
     objects: float = 0.0
-    """The share of crops that show made-up objects."""
+    """The share of crops that show synthetic objects."""
     odds: Array | None = None
     """How likely each slice is to be drawn. Unset: each once, in turn."""
 
@@ -103,5 +103,5 @@ class WholeSlices(Dataset[tuple[Tensor, int]]):
         return to_prior_range(self.image(number), 1.0, self.variation.relative_phase), number
 
     def image(self, number: int) -> Tensor:
-        """Return a slice (H, W) with a peak of 1. Any made-up phase is the same at each call."""
+        """Return a slice (H, W) with a peak of 1. Any synthetic phase is the same at each call."""
         return self.variation(self.slices[self.numbers[number]], np.random.default_rng(number))

@@ -1,4 +1,4 @@
-"""Smooth random fields, which shading, phase and made-up objects are built from."""
+"""Smooth random fields, which shading, phase and synthetic objects are built from."""
 
 import numpy as np
 import torch

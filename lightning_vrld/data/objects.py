@@ -1,4 +1,4 @@
-"""Made-up objects to train on: foams, grains, alloys, shells and discs with holes."""
+"""Synthetic objects to train on: foams, grains, alloys, shells and discs with holes."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""Made-up phase, so that magnitude images can train a complex prior (Luo et al. 2023)."""
+"""Synthetic phase, so that magnitude images can train a complex prior (Luo et al. 2023)."""
 
 import math
 

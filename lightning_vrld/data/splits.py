@@ -1,4 +1,4 @@
-"""Divide files between training and validation without dividing a person."""
+"""Divide files between training and validation without dividing a subject."""
 
 import logging
 import re
@@ -17,9 +17,9 @@ log = logging.getLogger(__name__)
 Readers = list[Reader[Any]]
 
 
-def person(reader: Reader[Any]) -> str:
+def subject(reader: Reader[Any]) -> str:
     """Name who was scanned: the file's patient id, or its name without a last `_number`."""
-    return reader.header.person or re.sub(r"[_-]\d+$", "", reader.name)
+    return reader.header.subject or re.sub(r"[_-]\d+$", "", reader.name)
 
 
 def open_splits(
@@ -31,7 +31,7 @@ def open_splits(
     """Return the training and the validation files. With no path, both are an embedded slice.
 
     Folders named `val`, and 2DeteCT's published ranges, decide. Failing those, the last tenth of
-    the people are held out; with one person, the last tenth of the files.
+    the subjects are held out; with one subject, the last tenth of the files.
     """
     readers: Readers = (
         [embedded("mri")]
@@ -42,7 +42,7 @@ def open_splits(
     )
     held = [reader.split == "val" for reader in readers]
     if all(held) or not any(held):
-        groups = [person(reader) for reader in readers]
+        groups = [subject(reader) for reader in readers]
         if len(set(groups)) == 1:
             groups = [reader.name for reader in readers]
         ordered = list(dict.fromkeys(groups))
@@ -65,7 +65,9 @@ def odds_by_source(files: list[Path], path: str | list[str] | None, shares: list
     )
     odds = np.zeros(len(files))
     for source, share in zip(sources, shares, strict=True):
-        own = np.array([file.absolute().is_relative_to(source.absolute()) for file in files])
-        require(own.any(), f"{source} has no training slices. Drop it and its data.shares entry.")
-        odds += own * share / own.sum()
+        is_inside = np.array([file.absolute().is_relative_to(source.absolute()) for file in files])
+        require(
+            is_inside.any(), f"{source} has no training slices. Drop it and its data.shares entry."
+        )
+        odds += is_inside * share / is_inside.sum()
     return odds / sum(shares)

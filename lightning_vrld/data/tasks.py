@@ -29,8 +29,8 @@ class Task:
     @property
     def label(self) -> str:
         """How messages name the slice."""
-        own = self.reader.label(self.index)
-        return f"{self.reader.name}, slice {self.index}" + f" ({own})" * bool(own)
+        counters = self.reader.label(self.index)
+        return f"{self.reader.name}, slice {self.index}" + (f" ({counters})" if counters else "")
 
     @property
     def baseline(self) -> str:
@@ -46,8 +46,10 @@ def share(tasks: list[Task], rank: int, ranks: int) -> list[Task]:
     """Give each rank whole slices or, with fewer slices than ranks, some chains of one slice."""
     if len(tasks) >= ranks or not tasks:
         # Deal out files, then cut evenly, so that few files are read by more than one rank.
-        files = [list(own) for _, own in itertools.groupby(tasks, lambda task: task.reader)]
-        dealt = [task for first in range(ranks) for own in files[first::ranks] for task in own]
+        files = [list(of_file) for _, of_file in itertools.groupby(tasks, lambda task: task.reader)]
+        dealt = [
+            task for first in range(ranks) for of_file in files[first::ranks] for task in of_file
+        ]
         size, more = divmod(len(tasks), ranks)
         return dealt[rank * size + min(rank, more) :][: size + (rank < more)]
     member, place = divmod(rank, len(tasks))

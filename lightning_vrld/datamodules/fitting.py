@@ -63,10 +63,10 @@ class TrainingDataModule(LightningDataModule):
         seed: Seeds the order and the crops.
         made_up_phase: Train a complex prior on magnitude images, by making up their phase.
         vary: The share of slices whose contrast, shading, resolution and noise are changed.
-        objects: The share of crops that show made-up foams, grains and discs with holes.
+        objects: The share of crops that show synthetic foams, grains and discs with holes.
         shares: How often to draw from each of `path`. Unset: each slice equally often.
         relative_phase: Take the smooth phase out of complex images.
-        real_share: The share of slices that stay as they are under made-up, relative phase, so
+        real_share: The share of slices that stay as they are under synthetic, relative phase, so
             that the prior also serves images known to be real.
     """
 

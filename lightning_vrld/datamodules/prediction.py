@@ -90,8 +90,8 @@ class ScanDataModule(LightningDataModule):
         self.mask = replace(mask, kind=mask.kind or ("none" if scan == "kspace" else "radial"))
         kind, groups = MODALITIES[scan], {"mask": self.mask, "kspace": kspace, "sinogram": sinogram}
         options: dict[str, Any] = {"snr": snr, "seed": seed, **sizes, **groups}
-        own = {f.name: options[f.name] for f in fields(kind) if options.get(f.name) is not None}
-        self.modality = kind(**own)
+        chosen = {f.name: options[f.name] for f in fields(kind) if options.get(f.name) is not None}
+        self.modality = kind(**chosen)
         if path is None:
             require(kind.example, f"Give --data.path: a file or folder of {scan} data.")
             readers = [embedded(str(kind.example))]
@@ -102,9 +102,9 @@ class ScanDataModule(LightningDataModule):
                 kind.reads,
                 axes,
                 mode,
-                keep=lambda own: split in (None, own),
+                keep=lambda chosen: split in (None, chosen),
                 key=None if key is None else str(key),
-                trajectory=kspace.trajectory if "kspace" in own else None,
+                trajectory=kspace.trajectory if "kspace" in chosen else None,
             )
             self.modality.found(roots, readers)
         slices = ((reader, i) for reader in readers for i in self.modality.slices_of(reader))
@@ -132,16 +132,19 @@ class ScanDataModule(LightningDataModule):
         """Hand out this rank's tasks. `predict_step` reads each, so a fault costs one slice."""
         assert self.trainer is not None
         waiting = [task for task in self.tasks if task.number not in self.finished]
-        own = self._expected(share(waiting, self.trainer.global_rank, self.trainer.world_size))
+        waiting_here = self._expected(
+            share(waiting, self.trainer.global_rank, self.trainer.world_size)
+        )
         linked = [
-            replace(task, following=then) for task, then in itertools.zip_longest(own, own[1:])
+            replace(task, following=then)
+            for task, then in itertools.zip_longest(waiting_here, waiting_here[1:])
         ]
         return DataLoader(linked, batch_size=None)  # type: ignore[arg-type]
 
     def _expected(self, tasks: list[Task]) -> list[Task]:
         """Tell each file which of its slices this rank is about to read."""
-        for reader, own in itertools.groupby(tasks, lambda task: task.reader):
-            self.modality.expect(reader, [task.index for task in own])
+        for reader, of_file in itertools.groupby(tasks, lambda task: task.reader):
+            self.modality.expect(reader, [task.index for task in of_file])
         return tasks
 
     def transfer_batch_to_device(self, batch: Task, device: Any, dataloader_idx: int) -> Task:

@@ -36,7 +36,7 @@ def _by_content(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _numbered(coverages: Iterable[float]) -> dict[str, float]:
-    """Number people by their coverage, which says nothing of who they are."""
+    """Number subjects by their coverage, which says nothing of who they are."""
     return {str(number): value for number, value in enumerate(sorted(coverages), 1)}
 
 
@@ -47,7 +47,7 @@ class Calibration:
     Args:
         level: The coverage aimed at.
         multiplier: The fitted width.
-        held_out_coverage: Each person's coverage when fitted without them, by a running number.
+        held_out_coverage: Each subject's coverage when fitted without them, by a running number.
         settings: The options that the calibration holds for.
         slices: A checksum of the values of each slice that it was fitted on.
     """
@@ -65,8 +65,8 @@ class Calibration:
 
     def options(self, method: str) -> dict[str, float]:
         """Return the options that were calibrated, if they are this method's."""
-        own = self.settings.get("model.method") == method
-        return dict(nest(self.settings)["model"].get("options", {})) if own else {}
+        is_same = self.settings.get("model.method") == method
+        return dict(nest(self.settings)["model"].get("options", {})) if is_same else {}
 
     def check(self, settings: Mapping[str, Any]) -> None:
         """Refuse a sampler, weights or settings other than those calibrated."""
@@ -100,9 +100,9 @@ class Calibration:
 def fit_calibration(
     slices: Iterable[tuple[str, Image, Image, Image]], level: float, settings: dict[str, Any]
 ) -> Calibration:
-    """Find the least width that covers `level` of the anatomy of the average person.
+    """Find the least width that covers `level` of the anatomy of the average subject.
 
-    Pixels of one person are not independent, so each person's coverage curve counts once, however
+    Pixels of one subject are not independent, so each subject's coverage curve counts once, however
     many slices they have (the pooling of Dunn, Wasserman and Ramdas 2022).
 
     Args:
@@ -110,14 +110,16 @@ def fit_calibration(
         level: The coverage to reach.
         settings: The options that the slices were reconstructed with.
     """
-    by_person: dict[str, list[Image]] = {}
-    for person, mean, std, target in slices:
+    by_subject: dict[str, list[Image]] = {}
+    for subject, mean, std, target in slices:
         width = std.astype(float) + 1e-300
         ratios = np.sort((np.abs(mean - target) / width)[anatomy(target)])
         covered = np.searchsorted(ratios, _MULTIPLIERS, side="right") / len(ratios)
-        by_person.setdefault(person, []).append(covered)
-    require(len(by_person) > 1, "data.path must hold scans, with targets, of at least two people.")
-    curves = np.array([np.mean(own, 0) for own in by_person.values()])
+        by_subject.setdefault(subject, []).append(covered)
+    require(
+        len(by_subject) > 1, "data.path must hold scans, with targets, of at least two subjects."
+    )
+    curves = np.array([np.mean(of_subject, 0) for of_subject in by_subject.values()])
 
     def least(curves: Image) -> int:
         place = int(np.searchsorted(curves.mean(0), level))

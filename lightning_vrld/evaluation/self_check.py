@@ -55,8 +55,8 @@ class Finding:
         shortfall = (1 + (misses - noise - spread) / weight).clip(0.25)
         # A band in which nothing was left out takes after its neighbours.
         shortfall, sight = (
-            np.interp(range(BANDS), np.flatnonzero(seen), own[seen])
-            for own in (shortfall, spread / weight)
+            np.interp(range(BANDS), np.flatnonzero(seen), measure[seen])
+            for measure in (shortfall, spread / weight)
         )
         return cls(shortfall, sight, holdout.words)
 
@@ -69,12 +69,12 @@ class Finding:
         inside = anatomy(samples.mean(0, dtype=float))
         shares = _band_shares(samples, inside)
         factor = float(self.shortfall @ shares) ** (TRANSFER / 2)
-        own, other = (
+        from_chains, other = (
             float(np.mean(np.broadcast_to(part, inside.shape)[inside].astype(float) ** 2)) + TINY
             for part in (error, noise)
         )
         return error * max(factor, 1), {
-            "holdout_ratio": math.sqrt((own + other) / (factor**2 * own + other)),
+            "holdout_ratio": math.sqrt((from_chains + other) / (factor**2 * from_chains + other)),
             "holdout_sight": float(self.sight @ shares),
             "left_out": self.words,
         }
@@ -90,8 +90,8 @@ def _band_sums(holdout: Holdout, problem: Problem, twins: Tensor) -> Tensor:
         one, other = residual if residual.is_complex() else torch.fft.rfft(residual)
         misses, spread = ((one + sign * other).abs().square() / 4 for sign in (1, -1))
         terms = torch.stack([misses, spread, torch.ones_like(misses)])
-        own = take(left_out, part, device)
-        sums.index_add_(2, bands, torch.stack([terms * own, terms * ~own]).sum(2))
+        is_left_out = take(left_out, part, device)
+        sums.index_add_(2, bands, torch.stack([terms * is_left_out, terms * ~is_left_out]).sum(2))
     return sums.cpu().double()
 
 

@@ -66,7 +66,9 @@ def noisy(exact: Callable[[Tensor], Tensor], std: float) -> Oracle:
     return Oracle(draw)
 
 
-def scattered(chains: int, dimension: int, seed: int, dtype: torch.dtype = torch.float32) -> Tensor:
+def non_cartesian(
+    chains: int, dimension: int, seed: int, dtype: torch.dtype = torch.float32
+) -> Tensor:
     """Draw first positions (chains, dimension) uniformly from [-50, 50]."""
     return torch.empty(chains, dimension, dtype=dtype).uniform_(
         -50, 50, generator=generator(seed, 0)

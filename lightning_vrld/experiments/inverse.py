@@ -39,7 +39,7 @@ def _curve(arm: Arm, chains: int, seed: int) -> list[tuple[int, float]]:
     levels = PaperSchedule(arm.step_size, 1600, 10, sigma_min=0.01, decay=0.975, alpha=10).levels()
     oracle = arms.noisy(lambda x: (x @ matrix.T - y) @ matrix, NOISE)
     states = arms.looks(
-        arm, oracle, arms.scattered(chains, 2, seed, torch.float64), levels, seed, 12, denoiser
+        arm, oracle, arms.non_cartesian(chains, 2, seed, torch.float64), levels, seed, 12, denoiser
     )
     return [(s.block_evaluations, fisher.by_mixture(s.position, posterior)) for s in states]
 
@@ -51,7 +51,7 @@ def study(quick: bool, seed: int, chains: int | None = None) -> Findings:
     seeds = [derive_seed(seed, number) for number in range(problems)]
     rows, curves = [], {}
     for arm in tqdm(arms.both_forms(0.01, 0.004), "methods"):
-        runs = torch.tensor([_curve(arm, chains, own) for own in seeds])
+        runs = torch.tensor([_curve(arm, chains, draw) for draw in seeds])
         curves[arm.label] = runs.mean(0)
         rows.append(
             {
@@ -61,7 +61,7 @@ def study(quick: bool, seed: int, chains: int | None = None) -> Findings:
                 "median_fisher_information": float(runs[:, -1, 1].median()),
             }
         )
-    posteriors = [PRIOR.posterior(*draw_problem(own), 1.0) for own in seeds]
+    posteriors = [PRIOR.posterior(*draw_problem(draw), 1.0) for draw in seeds]
     floors = [fisher.by_mixture(p.sample(chains, generator(seed, 5)), p) for p in posteriors]
     floor = sum(floors) / problems
     facts = {"chains": chains, "problems": problems, "fisher_floor": floor}

@@ -53,9 +53,9 @@ class Without(Operator):
         """Return the whole operator's."""
         return self.whole.norm()
 
-    def stiffness(self, subsets: tuple[Subset, ...]) -> Weight:
+    def lipschitz(self, subsets: tuple[Subset, ...]) -> Weight:
         """Return the whole operator's."""
-        return self.whole.stiffness(subsets)
+        return self.whole.lipschitz(subsets)
 
 
 @dataclass(frozen=True)

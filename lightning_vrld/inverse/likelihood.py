@@ -55,7 +55,7 @@ class GaussianLikelihood(Likelihood):
     ) -> "GaussianLikelihood":
         """Lower the weight as far as stability needs and no further, overall or by frequency."""
         least = self.operator.scatter(subsets) / scatter if scatter else 0.0
-        most, limit = 1 / max(self.variance, least), curvature / self.operator.stiffness(subsets)
+        most, limit = 1 / max(self.variance, least), curvature / self.operator.lipschitz(subsets)
         weight = limit.clamp(max=most) if isinstance(limit, Tensor) else min(limit, most)
         return replace(self, tempering=weight)
 

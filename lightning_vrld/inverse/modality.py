@@ -60,10 +60,10 @@ class Modality(ABC):
 
     def settings(self) -> dict[str, Any]:
         """Return the options that shape a scan, without the seed."""
-        own = {
+        options = {
             f.name: getattr(self, f.name) for f in fields(self) if f.compare and f.name != "seed"
         }
-        return {name: asdict(v) if is_dataclass(v) else v for name, v in own.items()}  # type: ignore[arg-type]
+        return {name: asdict(v) if is_dataclass(v) else v for name, v in options.items()}  # type: ignore[arg-type]
 
     def checksums(self, reader: "Reader[Any]", index: int) -> dict[str, str]:
         """Sum up each thing in a file that shapes the result of this slice."""

@@ -165,11 +165,11 @@ class Operator(ABC):
         """Return the |A|^2 that a fixed noise variance is relative to."""
         return self.norm()
 
-    def stiffness(self, subsets: tuple[Subset, ...]) -> Weight:
+    def lipschitz(self, subsets: tuple[Subset, ...]) -> Weight:
         """Measure the most curvature that a subset's gradient has, overall or at each frequency."""
         return self.once(
-            ("stiffness", subsets),
-            lambda: self._stiffness_profile(len(subsets[-1])) * self._peak(subsets),
+            ("lipschitz", subsets),
+            lambda: self._lipschitz_profile(len(subsets[-1])) * self._peak(subsets),
         )
 
     def scatter(self, subsets: tuple[Subset, ...]) -> float:
@@ -184,7 +184,7 @@ class Operator(ABC):
 
     def _peak(self, subsets: tuple[Subset, ...]) -> float:
         def measure() -> float:
-            flatten = partial(self._scaled, weight=1 / self._stiffness_profile(len(subsets[-1])))
+            flatten = partial(self._scaled, weight=1 / self._lipschitz_profile(len(subsets[-1])))
             return max(self._top(partial(flatten, subset=s)) for s in set(_far_apart(subsets)))
 
         return self.once(("peak", subsets), measure)
@@ -195,7 +195,7 @@ class Operator(ABC):
     def _top(self, operator: LinearMap) -> float:
         return largest_eigenvalue(operator, self.random_image())
 
-    def _stiffness_profile(self, batch_size: int) -> Weight:
+    def _lipschitz_profile(self, batch_size: int) -> Weight:
         """Say, up to a factor, how a batch's stiffness varies with frequency."""
         return 1.0
 

@@ -29,7 +29,7 @@ class Directions(NamedTuple):
         folded = np.asarray(angles, float) % math.pi
         order = np.argsort(folded, kind="stable")
         gaps = np.diff(folded[order], prepend=folded.max() - math.pi)
-        order, gaps = (np.roll(own, -gaps.argmax()) for own in (order, gaps))
+        order, gaps = (np.roll(listed, -gaps.argmax()) for listed in (order, gaps))
         numbers = np.empty_like(order)
         numbers[order] = np.cumsum(gaps > 0.1 * (math.pi - gaps[0]) / len(gaps) + 1e-9) - 1
         return cls(numbers, float(gaps[0]))
@@ -46,4 +46,8 @@ class Directions(NamedTuple):
 
     def words(self) -> tuple[str, ...]:
         """Say how wide any wedge is."""
-        return (f"a wedge of {math.degrees(self.gap):.0f} degrees is missing",) * self.has_wedge
+        return (
+            (f"a wedge of {math.degrees(self.gap):.0f} degrees is missing",)
+            if self.has_wedge
+            else ()
+        )

@@ -1,1 +1,1 @@
-"""Every way to reconstruct, ours and the rivals, and in `table` their names. No Lightning."""
+"""Every way to reconstruct, ours and the baselines, and in `table` their names. No Lightning."""

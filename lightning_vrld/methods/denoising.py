@@ -54,7 +54,7 @@ class _Accelerated(Method):
 
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
         likelihood = problem.likelihood
-        largest = likelihood.operator.stiffness(problem.subsets)
+        largest = likelihood.operator.lipschitz(problem.subsets)
         stiffest = max(
             float(largest.max() if isinstance(largest, Tensor) else largest),
             likelihood.operator.scatter(problem.subsets) / (1 - self.momentum),

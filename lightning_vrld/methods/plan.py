@@ -35,7 +35,7 @@ class Plan:
             return self
         method, chains = self.method.from_higher(), max(self.chains, explorers)
         said = f"{chains} independent chain{'s' * (chains > 1)} explored what was not measured"
-        said += ", from a higher noise level" * (method != self.method)
+        said += ", from a higher noise level" if method != self.method else ""
         return Plan(method, chains, False, self.checks, (said,))
 
     @property
@@ -48,17 +48,17 @@ class Plan:
         self,
         problem: Problem,
         holdout: Holdout | None,
-        own: Sequence[int],
+        chosen: Sequence[int],
         at_once: int,
         saved: Mapping[int, Snapshot],
         retry: bool,
     ) -> Iterator[Group]:
-        """Yield groups of the `own` chains after each level, and those of the image first."""
+        """Yield groups of the `chosen` chains after each level, and those of the image first."""
         method = self.method.gentler(problem) if retry else self.method
         assert method is not None
-        legs = [(method, problem, [n for n in own if n < self.chains], self.pairs)]
+        legs = [(method, problem, [n for n in chosen if n < self.chains], self.pairs)]
         if holdout:
-            twins = [n for n in own if n in self.twins]
+            twins = [n for n in chosen if n in self.twins]
             legs.append((method.brief(problem), holdout.applied(problem), twins, True))
         done, total = 0, sum(leg[0].length * len(leg[2]) for leg in legs)
         for method, problem, numbers, pairs in legs:

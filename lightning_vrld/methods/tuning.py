@@ -50,7 +50,7 @@ class Objective:
     likelihood: LikelihoodSettings
     chains: int
     scans: Sequence[Scan]
-    pose: Callable[[Scan, LikelihoodSettings], Problem]
+    normalise: Callable[[Scan, LikelihoodSettings], Problem]
     pairs: bool = False
 
     def space(self) -> tuple[dict[str, float], dict[str, Any]]:
@@ -98,7 +98,7 @@ class Objective:
         self, method: Method, likelihood: LikelihoodSettings, scan: Scan, looks: Sequence[int]
     ) -> Iterator[float]:
         assert scan.target is not None
-        problem = self.pose(scan, likelihood)
+        problem = self.normalise(scan, likelihood)
         for group in run_groups(method, problem, range(self.chains), self.chains, pairs=self.pairs):
             if group.chains.level in looks:
                 mean = scan.images(problem, group.chains.position).mean(0).cpu()
@@ -130,10 +130,10 @@ def chosen(rows: Sequence[Row]) -> Row:
 def _mean_of_next(curves: Sequence[Iterator[float]]) -> float:
     """Pool the next score of every rank's curves. If any has diverged, all ranks raise."""
     try:
-        own = [next(curve) for curve in curves]
+        scores = [next(curve) for curve in curves]
     except DivergenceError:
-        own = [math.nan]
-    if math.isnan(mean := fmean(ranks.pooled(own))):
+        scores = [math.nan]
+    if math.isnan(mean := fmean(ranks.pooled(scores))):
         raise DivergenceError("The chains of a trial diverged.")
     return mean
 

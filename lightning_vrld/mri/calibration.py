@@ -16,10 +16,10 @@ from lightning_vrld.mri.coil_maps import MAX_CALIBRATION, calibration_width
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.coils import mix
 from lightning_vrld.mri.encoding import MultiCoil
-from lightning_vrld.mri.folding import fold, side_by_side
-from lightning_vrld.mri.joint import CoarseFit, fit_centre
 from lightning_vrld.mri.model import MriScan, NonCartesianScan
-from lightning_vrld.mri.scattered import Scatter
+from lightning_vrld.mri.nlinv import CoarseFit, fit_centre
+from lightning_vrld.mri.non_cartesian import NonCartesianKspace
+from lightning_vrld.mri.soft_sense import fold, side_by_side
 from lightning_vrld.mri.trajectory import NonCartesian
 from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
 
@@ -27,13 +27,20 @@ DISTRUSTED = "the readouts disagree near the centre of k-space, so it was given 
 
 
 def cartesian_scan(
-    grid: Grid, mixes: Tensor, noise: Noise, sets: int | None, given: Tensor | None, **fields: Any
+    grid: Grid,
+    compression: Tensor,
+    noise: Noise,
+    sets: int | None,
+    given: Tensor | None,
+    **fields: Any,
 ) -> MriScan:
     """Take the `given` maps, or find them in a reference scan or else in the ACS region."""
-    kspace, points, maps = mix(mixes, grid.kspace), grid.points, given
+    kspace, points, maps = mix(compression, grid.kspace), grid.points, given
     width, unfolded = calibration_width(points, MAX_CALIBRATION), kspace
     if maps is None and grid.reference is not None:
-        maps = coil_maps.find_maps(mix(mixes, grid.reference), grid.calibration_points, noise, sets)
+        maps = coil_maps.find_maps(
+            mix(compression, grid.reference), grid.calibration_points, noise, sets
+        )
     if maps is None:
         maps = coil_maps.find_maps(kspace, points, noise, sets)
     else:
@@ -43,12 +50,14 @@ def cartesian_scan(
         image = _least_squares(operator, operator.gather(noise.whitened(kspace)))
         unfolded, width = to_kspace(fold(joined * image, points.shape)), MAX_CALIBRATION
         fields["scale_by"] = _unshaded(root_sum_of_squares(unfolded), given)
-    maps, phase, presence = side_by_side(maps, coil_maps.smooth_phase(unfolded, maps, width))
+    maps, phase, eigenvalue_weight = side_by_side(
+        maps, coil_maps.smooth_phase(unfolded, maps, width)
+    )
     # The maps are whitened with the data, so the image keeps the input's units.
     return MriScan(
         maps=noise.whitened(maps) * phase,
         phase=phase,
-        presence=presence,
+        eigenvalue_weight=eigenvalue_weight,
         mask=points,
         y=MultiCoil(maps, points).gather(noise.whitened(kspace)),
         guess=_unshaded(root_sum_of_squares(grid.kspace), given),
@@ -57,16 +66,16 @@ def cartesian_scan(
     )
 
 
-def scattered_scan(
-    scatter: Scatter,
-    mixes: Tensor,
+def non_cartesian_scan(
+    non_cartesian: NonCartesianKspace,
+    compression: Tensor,
     noise: Noise,
     sets: int | None,
     given: Tensor | None,
     **fields: Any,
 ) -> NonCartesianScan:
     """Complete the centre of k-space on a grid, and find maps there unless they are `given`."""
-    samples, trajectory = mix(mixes, scatter.kspace), scatter.trajectory
+    samples, trajectory = mix(compression, non_cartesian.kspace), non_cartesian.trajectory
     white = noise.whitened(samples)
     fit = fit_centre(white, trajectory, tuple(min(23, side / 2) for side in trajectory.shape))
     kspace = samples.new_zeros(len(samples), *trajectory.shape)
@@ -75,24 +84,31 @@ def scattered_scan(
     points = torch.zeros(trajectory.shape, dtype=torch.bool)
     centre_of(points, (width, width)).fill_(True)
     maps = coil_maps.find_maps(kspace, points, noise, sets) if given is None else given
-    maps, phase, presence = side_by_side(maps, coil_maps.smooth_phase(kspace, maps, width))
-    maps, trust = noise.whitened(maps) * phase, _trust(fit, trajectory.positions, noise.std)
-    fields["assumed"] = (DISTRUSTED,) * bool(trust.min() < 0.2) + trajectory.directions.words()
-    fields["flags"] += ("missing_wedge",) * trajectory.directions.has_wedge
+    maps, phase, eigenvalue_weight = side_by_side(maps, coil_maps.smooth_phase(kspace, maps, width))
+    maps, data_weights = (
+        noise.whitened(maps) * phase,
+        _data_weights(fit, trajectory.positions, noise.std),
+    )
+    fields["assumed"] = (
+        (DISTRUSTED,) if data_weights.min() < 0.2 else ()
+    ) + trajectory.directions.words()
+    fields["flags"] += ("missing_wedge",) if trajectory.directions.has_wedge else ()
     # An error that neighbouring samples share does not average out over them.
-    independence = 1 / (1 + fit.shared * (trajectory.density - 1) * trust.square())
-    trust = trust * independence.sqrt()
+    independence = 1 / (1 + fit.shared * (trajectory.density - 1) * data_weights.square())
+    data_weights = data_weights * independence.sqrt()
     image = _least_squares(NonCartesian(maps, trajectory, 2), white, 1 / trajectory.density)
     return NonCartesianScan(
         maps=maps,
         phase=phase,
-        presence=presence,
+        eigenvalue_weight=eigenvalue_weight,
         trajectory=trajectory,
-        readouts=scatter.readouts,
-        trust=trust,
+        readouts=non_cartesian.readouts,
+        data_weights=data_weights,
         independence=float(independence.mean()),
-        y=white * trust,
-        guess=_unshaded(torch.linalg.vector_norm(trajectory.gridded(scatter.kspace), dim=0), given),
+        y=white * data_weights,
+        guess=_unshaded(
+            torch.linalg.vector_norm(trajectory.gridded(non_cartesian.kspace), dim=0), given
+        ),
         support=None if given is None else (maps != 0).any(0),
         scale_by=fold(image.abs().square(), trajectory.shape).sqrt(),
         **fields,
@@ -107,7 +123,7 @@ def _unshaded(image: Tensor, maps: Tensor | None) -> Tensor:
     return image * (shading > 0) / shading.clamp(min=0.05)
 
 
-def _trust(fit: CoarseFit, positions: Tensor, noise_std: float) -> Tensor:
+def _data_weights(fit: CoarseFit, positions: Tensor, noise_std: float) -> Tensor:
     """Return the noise level over each sample's error (points,), by the misfit at its radius.
 
     Near the centre, readouts disagree by a share of their signal, and so by far more than noise:

@@ -53,12 +53,14 @@ def find_maps(kspace: Tensor, points: Tensor, noise: Noise, sets: int | None) ->
     along = torch.einsum("hwcs,chw->hws", vectors.conj(), images).abs().square()
     # Few lines or motion raise the second eigenvalue too, but not so close to 1.
     folded = along[..., 1][values[..., 1] > 0.98].sum() > FOLDED * along.sum()
-    if noise.mixes is not None:  # Back to the coils as they are, which give the image its units.
-        vectors = torch.linalg.qr(torch.linalg.inv(noise.mixes) @ vectors).Q
+    if (
+        noise.whitening is not None
+    ):  # Back to the coils as they are, which give the image its units.
+        vectors = torch.linalg.qr(torch.linalg.inv(noise.whitening) @ vectors).Q
     if sets == 1 or not (sets or folded):
         return _refined(vectors[..., 0], shape)[None]
     overlap = ((values[..., 1] - 0.9) / 0.07).clamp(0, 1)
-    first, second = (_refined(own, shape) for own in untangled(vectors, overlap))
+    first, second = (_refined(one_set, shape) for one_set in untangled(vectors, overlap))
     second = _normalised(second - first * (first.conj() * second).sum(0))
     return torch.stack([first, second * resampled(overlap[None] + 0j, shape).real])
 

@@ -49,14 +49,14 @@ class Noise:
     """Each real component's noise level, after any mixes (coils, coils) that make it white."""
 
     std: float
-    mixes: Tensor | None = None
+    whitening: Tensor | None = None
 
     @classmethod
     def of_covariance(cls, covariance: Tensor) -> "Noise":
         """Whiten noise of this covariance (coils, coils), and keep its total power."""
         power = float(covariance.diagonal().real.mean())
-        mixes = torch.linalg.inv(torch.linalg.cholesky(covariance / power))
-        return cls((power / 2) ** 0.5, mixes.to(torch.complex64))
+        whitening = torch.linalg.inv(torch.linalg.cholesky(covariance / power))
+        return cls((power / 2) ** 0.5, whitening.to(torch.complex64))
 
     @classmethod
     def of_samples(cls, samples: Tensor) -> "Noise":
@@ -70,11 +70,11 @@ class Noise:
 
     def coloured(self, signals: Tensor) -> Tensor:
         """Undo `whitened`."""
-        return signals if self.mixes is None else mix(torch.linalg.inv(self.mixes), signals)
+        return signals if self.whitening is None else mix(torch.linalg.inv(self.whitening), signals)
 
     def whitened(self, signals: Tensor) -> Tensor:
         """Mix data or maps (coils, ...)."""
-        return signals if self.mixes is None else mix(self.mixes, signals)
+        return signals if self.whitening is None else mix(self.whitening, signals)
 
 
 def estimate_noise(kspace: Tensor, coverage: Coverage, whiten: bool) -> Noise:
@@ -119,8 +119,8 @@ def _covariance(kspace: Tensor, coverage: Coverage) -> Tensor | None:
     if count < 16 * coils:
         return None
     samples = kspace[:, edge].to(torch.complex128)
-    powers, mixes = torch.linalg.eigh(samples @ samples.mH / count)
-    signal = _signal_share(mix(mixes.mH.to(kspace.dtype), kspace), coverage, edge)
+    powers, whitening = torch.linalg.eigh(samples @ samples.mH / count)
+    signal = _signal_share(mix(whitening.mH.to(kspace.dtype), kspace), coverage, edge)
     calm = powers[signal < 0.25]
     # Where signal outweighs the noise even here, some of it would pass, and noise matters little.
     swamped = len(calm) == 0 or (powers * signal).sum() > 0.6 * powers.sum()
@@ -129,7 +129,7 @@ def _covariance(kspace: Tensor, coverage: Coverage) -> Tensor | None:
     noise = torch.maximum(powers * (1 - signal), powers.clamp(max=calm.median()))
     # White noise alone spreads the powers of so few samples this far (Marchenko and Pastur).
     chance = ((1 + (coils / count) ** 0.5) / (1 - (coils / count) ** 0.5)) ** 2
-    return (mixes * noise) @ mixes.mH if noise.max() > 1.5 * chance * noise.min() else None
+    return (whitening * noise) @ whitening.mH if noise.max() > 1.5 * chance * noise.min() else None
 
 
 def _signal_share(kspace: Tensor, coverage: Coverage, edge: Tensor) -> Tensor:

@@ -31,22 +31,22 @@ def principal_coils(signals: Tensor, energy: float) -> Tensor:
     values, vectors = torch.linalg.eigh(sum(piece @ piece.mH for piece in pieces))
     kept = values.flip(0).cumsum(0) / values.sum()
     count = min(int((kept < energy).sum()) + 1, len(signals))
-    mixes: Tensor = vectors.flip(1)[:, :count].mH
+    matrix: Tensor = vectors.flip(1)[:, :count].mH
     # An eigenvector's phase is arbitrary. Fixing it makes results repeat across machines.
-    anchor = torch.linspace(1, 2, len(signals), device=signals.device).pow(3).to(mixes.dtype)
-    return (mixes * torch.exp(-1j * (mixes @ anchor).angle())[:, None]).to(signals.dtype)
+    anchor = torch.linspace(1, 2, len(signals), device=signals.device).pow(3).to(matrix.dtype)
+    return (matrix * torch.exp(-1j * (matrix @ anchor).angle())[:, None]).to(signals.dtype)
 
 
-def balanced(mixes: Tensor) -> Tensor:
+def balanced(matrix: Tensor) -> Tensor:
     """Rotate principal mixes (virtual, coils) so that each virtual coil holds equal energy.
 
     The first principal coil holds most of the signal, so a subset's gradient would hinge on whether
     it is drawn. A rotation changes neither the full gradient nor the noise.
     """
-    rotated: Tensor = torch.fft.fft(mixes, dim=0, norm="ortho")
+    rotated: Tensor = torch.fft.fft(matrix, dim=0, norm="ortho")
     return rotated
 
 
-def mix(mixes: Tensor, signals: Tensor) -> Tensor:
+def mix(matrix: Tensor, signals: Tensor) -> Tensor:
     """Combine maps or data (coils, ...) into virtual coils (virtual, ...)."""
-    return torch.tensordot(mixes, signals, 1)
+    return torch.tensordot(matrix, signals, 1)

@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_vrld.inverse import Operator
 from lightning_vrld.inverse.grids import to_images
 from lightning_vrld.inverse.operator import take
-from lightning_vrld.mri.folding import fold, repeat
+from lightning_vrld.mri.soft_sense import fold, repeat
 from lightning_vrld.sampling.contracts import Subset
 
 
@@ -49,7 +49,7 @@ class MultiCoil(CoilBlocks):
 
     Args:
         maps: Complex coil sensitivities (coils, H, W). They may stay on the host. Twice the
-            mask's height or width, they and the image hold two sets, as in `folding`.
+            mask's height or width, they and the image hold two sets, as in `soft_sense`.
         mask: The measured points (H, W) of centred k-space.
         channels: 1 for real images, 2 for real and imaginary parts.
         device: Where images are. Unset: where the maps are.

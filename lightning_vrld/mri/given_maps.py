@@ -27,7 +27,7 @@ class GivenMaps:
     """
 
     def __init__(self, source: str | Array, scan: Reader[Any]) -> None:
-        self.reader = _open(source, None if scan.header.scattered else scan.axes)
+        self.reader = _open(source, None if scan.header.non_cartesian else scan.axes)
         (coils, *shape), count = self.reader.header.shape, self.reader.header.slices
         self.shape, slices = tuple(shape), scan.header.slices
         self.sets = 2 if count == 2 * slices else 1

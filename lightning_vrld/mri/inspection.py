@@ -14,7 +14,7 @@ from lightning_vrld.mri.centring import STILL, Moves, find_moves, summed_power
 from lightning_vrld.mri.coil_likeness import are_coils
 from lightning_vrld.readers.echoes import SURE, find_echoes
 from lightning_vrld.readers.reader import Array, Reader
-from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
+from lightning_vrld.readers.slices import KspaceSlice, NonCartesianSlice
 
 OVERRIDE = "add --data.kspace.as_stored true."
 
@@ -22,14 +22,14 @@ OVERRIDE = "add --data.kspace.as_stored true."
 _MOVES: WeakKeyDictionary[Reader[Any], Moves] = WeakKeyDictionary()
 
 
-def inspect(reader: Reader[KspaceSlice | ScatteredSlice]) -> Moves:
+def inspect(reader: Reader[KspaceSlice | NonCartesianSlice]) -> Moves:
     """Refuse what is not slices of k-space. Return one set of moves, so that its slices line up."""
     if reader not in _MOVES:
         _MOVES[reader] = _inspect(reader)
     return _MOVES[reader]
 
 
-def _inspect(reader: Reader[KspaceSlice | ScatteredSlice]) -> Moves:
+def _inspect(reader: Reader[KspaceSlice | NonCartesianSlice]) -> Moves:
     count = reader.header.depth or reader.header.slices
     nearby = range(max(0, count // 2 - 3), min(count, count // 2 + 4))
     energies = np.array([summed_power(reader.read(index).measured()).sum() for index in nearby])
@@ -43,7 +43,7 @@ def _inspect(reader: Reader[KspaceSlice | ScatteredSlice]) -> Moves:
         f"If they are slices, {OVERRIDE}",
     )
     raw = reader.read(nearby[int(energies.argmax())])
-    if isinstance(raw, ScatteredSlice):
+    if isinstance(raw, NonCartesianSlice):
         return STILL
     kspace = raw.measured()
     kspace = kspace / abs(kspace).max()

@@ -13,18 +13,18 @@ from lightning_vrld.inverse import Scan, Storage
 from lightning_vrld.inverse.content import slice_seed
 from lightning_vrld.inverse.grids import centre_crop, to_images
 from lightning_vrld.mri import coil_maps, coil_noise
-from lightning_vrld.mri.calibration import cartesian_scan, scattered_scan
+from lightning_vrld.mri.calibration import cartesian_scan, non_cartesian_scan
 from lightning_vrld.mri.centring import summed_power
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.coils import mix, principal_coils
 from lightning_vrld.mri.imaginary import WithImaginaryPart
-from lightning_vrld.mri.intake import KspaceIntake, KspaceReader
 from lightning_vrld.mri.model import CoilScan, MriScan
-from lightning_vrld.mri.scattered import Scatter
+from lightning_vrld.mri.non_cartesian import NonCartesianKspace
+from lightning_vrld.mri.preprocessing import KspacePreprocessing, KspaceReader
 from lightning_vrld.mri.undersampling import Grid, to_grid
 from lightning_vrld.mri.widening import widened
 from lightning_vrld.readers.reader import Array
-from lightning_vrld.readers.slices import ScatteredSlice
+from lightning_vrld.readers.slices import NonCartesianSlice
 
 MAX_VIRTUAL_COILS = 16
 """ESPIRiT's cost grows with the square of the coils, and further ones hold almost only noise."""
@@ -36,7 +36,7 @@ REFERENCE = "the coil maps are from reference lines that are not part of this im
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeasuredKspace(KspaceIntake):
+class MeasuredKspace(KspacePreprocessing):
     """K-space of one or more coils, on a grid or along a trajectory."""
 
     def scan(self, reader: KspaceReader, index: int, storage: Storage) -> Scan:
@@ -46,7 +46,7 @@ class MeasuredKspace(KspaceIntake):
         # A scale and a noise floor for each slice could show as stripes across them.
         first = index - index % depth
         covariance, images = self._once(
-            ("volume", reader, first), lambda: self._survey(reader, first)
+            ("volume", reader, first), lambda: self._calibrate_volume(reader, first)
         )
         scan = self._scan(reader, index, covariance)
         return replace(scan, scale_by=images / scan.unit, steady_floor=True)
@@ -63,35 +63,37 @@ class MeasuredKspace(KspaceIntake):
             fields |= {"maps": blank + 0j, "y": blank + 0j, "mask": blank[0] > 0, "guess": blank[0]}
             return MriScan(noise_std=0, flags=("empty",), **fields)
         if maps is None:
-            data = widened(data) if isinstance(data, Scatter) else data
-            mixes = _principal(data.centre)
+            data = widened(data) if isinstance(data, NonCartesianKspace) else data
+            compression = _principal(data.centre)
         else:
             # The operator keeps a norm of 1, and the image the units of the maps' SENSE image.
             peak = float(torch.linalg.vector_norm(maps, dim=1).max())
-            mixes, fields["unit"] = _principal(maps.transpose(0, 1)), data.unit / peak
-            maps = torch.stack([mix(mixes, one_set / peak) for one_set in maps])
-        noise, assumed = self._noise(data, mixes, raw.noise, covariance)
+            compression, fields["unit"] = _principal(maps.transpose(0, 1)), data.unit / peak
+            maps = torch.stack([mix(compression, one_set / peak) for one_set in maps])
+        noise, assumed = self._noise(data, compression, raw.noise, covariance)
         to_input = data.unit / data.noise_gain
         level = self.kspace.noise_std / to_input if self.kspace.noise_std else noise.std
         fields |= {
             "imaginary": WithImaginaryPart,
             "floor": level * _floor(data) * self.kspace.noise_floor,
-            "keep_measured": self.kspace.noise_floor,
+            "data_consistency": self.kspace.noise_floor,
             "noise_std": level,
             "refit_noise": not self.kspace.noise_std,
             "facts": {"acceleration": 1 / data.coverage.fill, "noise_std": level * to_input},
-            "flags": ("noise_only",) * _is_noise_only(data, mixes),
+            "flags": (("noise_only",) if _is_noise_only(data, compression) else ()),
         }
         scan: CoilScan
-        if isinstance(data, Scatter):
-            scan = scattered_scan(data, mixes, noise, sets, maps, **fields)
+        if isinstance(data, NonCartesianKspace):
+            scan = non_cartesian_scan(data, compression, noise, sets, maps, **fields)
         else:
-            scan = cartesian_scan(data, mixes, noise, sets, maps, **fields)
-            assumed += (REFERENCE,) * (data.reference is not None and maps is None)
-        assumed += (TWO_SETS,) * (scan.presence is not None and not sets and maps is None)
+            scan = cartesian_scan(data, compression, noise, sets, maps, **fields)
+            assumed += (REFERENCE,) if data.reference is not None and maps is None else ()
+        assumed += (
+            (TWO_SETS,) if scan.eigenvalue_weight is not None and not sets and maps is None else ()
+        )
         return replace(scan, assumed=(*data.assumed, *assumed, *scan.assumed))
 
-    def _survey(self, reader: KspaceReader, first: int) -> tuple[Tensor | None, Tensor]:
+    def _calibrate_volume(self, reader: KspaceReader, first: int) -> tuple[Tensor | None, Tensor]:
         """Return a volume's noise covariance, and some of its images, in the input's units."""
         depth = reader.header.depth
         energies = [summed_power(reader.read(first + n).values).sum() for n in range(depth)]
@@ -111,27 +113,29 @@ class MeasuredKspace(KspaceIntake):
 
     def _noise(
         self,
-        data: Grid | Scatter,
-        mixes: Tensor,
-        own: Array | None,
+        data: Grid | NonCartesianKspace,
+        compression: Tensor,
+        noise_scan: Array | None,
         volume: Tensor | None,
     ) -> tuple[Noise, tuple[str, ...]]:
         """Return the noise of these mixes (virtual, coils), from the best source that there is."""
-        kspace, double = mix(mixes, data.kspace), mixes.to(torch.complex128)
+        kspace, double = mix(compression, data.kspace), compression.to(torch.complex128)
         double = double * (data.noise_gain / data.unit)
         if (samples := self._noise_scan(len(data.kspace))) is not None:
             return Noise.of_samples(mix(double, samples)), ()
-        if own is not None and self.kspace.whiten:
-            noise = Noise.of_samples(mix(double, torch.from_numpy(own).to(double.dtype)))
+        if noise_scan is not None and self.kspace.whiten:
+            noise = Noise.of_samples(mix(double, torch.from_numpy(noise_scan).to(double.dtype)))
             return coil_noise.checked(noise, kspace, data.coverage)
         if volume is not None:
             noise = Noise.of_covariance(double @ volume @ double.mH)
-            return noise, (WHITENED,) * bool((volume - volume[0, 0] * torch.eye(len(volume))).any())
+            return noise, (
+                (WHITENED,) if (volume - volume[0, 0] * torch.eye(len(volume))).any() else ()
+            )
         noise = coil_noise.estimate_noise(kspace, data.coverage, self.kspace.whiten)
-        return noise, (WHITENED,) * (noise.mixes is not None)
+        return noise, ((WHITENED,) if noise.whitening is not None else ())
 
 
-def _floor(data: Grid | Scatter) -> float:
+def _floor(data: Grid | NonCartesianKspace) -> float:
     """Return how many times the noise level a full scan's root sum of squares has as its floor."""
     coils = int(data.kspace.flatten(1).any(1).sum())
     # Of the coils' real and imaginary parts, one lies along the image, and its noise averages out.
@@ -144,18 +148,18 @@ def _principal(signals: Tensor) -> Tensor:
     return principal_coils(signals, 1 - 1e-9)[:MAX_VIRTUAL_COILS]
 
 
-def _is_noise_only(data: Grid | Scatter, mixes: Tensor) -> bool:
-    return coil_noise.is_noise_only(mix(mixes, data.kspace), data.coverage)
+def _is_noise_only(data: Grid | NonCartesianKspace, compression: Tensor) -> bool:
+    return coil_noise.is_noise_only(mix(compression, data.kspace), data.coverage)
 
 
 def complex_image(reader: KspaceReader, index: int, size: int | None) -> Tensor:
     """Combine the coils of a fully sampled slice into a complex image (H, W), to train on."""
     raw = reader.read(index)
-    cure = "Train on fully sampled Cartesian scans."
-    if isinstance(raw, ScatteredSlice):
-        raise InputError(f"{reader.path} is not Cartesian. {cure}")
+    fix = "Train on fully sampled Cartesian scans."
+    if isinstance(raw, NonCartesianSlice):
+        raise InputError(f"{reader.path} is not Cartesian. {fix}")
     grid = to_grid(raw, None, size)
-    require(not grid.undersampled, f"{reader.path} is undersampled. {cure}")
+    require(not grid.undersampled, f"{reader.path} is undersampled. {fix}")
     if not grid.kspace.any():
         return torch.zeros(grid.crop, dtype=torch.complex64)
     kspace = mix(_principal(grid.centre), grid.kspace)

@@ -16,8 +16,8 @@ from lightning_vrld.inverse.operator import Weight
 from lightning_vrld.inverse.unknown_noise import UnknownNoise
 from lightning_vrld.mri import coils, leaving_out
 from lightning_vrld.mri.encoding import MultiCoil
-from lightning_vrld.mri.folding import fold
 from lightning_vrld.mri.imaginary import RealPart
+from lightning_vrld.mri.soft_sense import fold
 from lightning_vrld.mri.trajectory import NonCartesian, Trajectory
 from lightning_vrld.priors.protocol import Prior
 from lightning_vrld.sampling.contracts import Denoiser
@@ -35,8 +35,8 @@ class CoilScan(Scan):
         phase: The smooth phase (H, W), of modulus one, that has been folded into the maps.
         imaginary: Extends a magnitude prior to complex images. Unset: the image is real.
         floor: The level that noise gives empty space in a root sum of squares of the coils.
-        presence: With two sets, how far each pixel of their images counts.
-        keep_measured: Give each image back what the measured points hold and the model does not,
+        eigenvalue_weight: With two sets, how far each pixel of their images counts.
+        data_consistency: Give each image back what the measured points hold and the model does not,
             as a full scan would show it.
         steady_floor: Keep the floor, whatever the noise level is refitted to.
     """
@@ -45,8 +45,8 @@ class CoilScan(Scan):
     phase: Tensor | None = None
     imaginary: Callable[[Denoiser], Denoiser] | None = None
     floor: float = 0.0
-    presence: Tensor | None = None
-    keep_measured: bool = False
+    eigenvalue_weight: Tensor | None = None
+    data_consistency: bool = False
     steady_floor: bool = False
 
     @abstractmethod
@@ -72,8 +72,8 @@ class CoilScan(Scan):
         """Compress the coils, and leave the phase to whichever of the maps and prior knows it."""
         maps, y, guess = self.maps, self.y, self.guess
         if energy is not None:
-            mixes = coils.balanced(coils.principal_coils(maps, energy))
-            maps, y = coils.mix(mixes, maps), coils.mix(mixes, y)
+            compression = coils.balanced(coils.principal_coils(maps, energy))
+            maps, y = coils.mix(compression, maps), coils.mix(compression, y)
         # A second image starts empty.
         guess = F.pad(guess, (0, maps.shape[2] - guess.shape[1], 0, maps.shape[1] - len(guess)))
         if prior.relative_phase:
@@ -87,19 +87,19 @@ class CoilScan(Scan):
     def output_noise(self, residual: float) -> float:
         """Return the noise level of a full scan, if the output stands for one."""
         level = self.noise_std * (min(residual, MOST_NOISE) if self.refit_noise else 1)
-        return level * self.unit * self.keep_measured
+        return level * self.unit * self.data_consistency
 
     def _magnitude(self, problem: Problem, x: Tensor) -> Tensor:
         if x.shape[1] == 1:
             return problem.unscaled(x)[:, 0]
-        image = problem.unscaled(self._with_measured(problem, x) if self.keep_measured else x)
+        image = problem.unscaled(self._with_measured(problem, x) if self.data_consistency else x)
         # The noise of the measured points is then in the image, and leaves the floor.
         shape, weight = self._gridding()
         share = float((torch.ones(self.y.shape[1]) * weight).square().sum()) / math.prod(shape)
-        kept = self.noise_std**2 * share * self.keep_measured
+        kept = self.noise_std**2 * share * self.data_consistency
         power, floor = image.square().sum(1), x.new_full((1,), max(self.floor**2 - kept, 0) ** 0.5)
-        if self.presence is not None:
-            power = fold(power * self.presence.to(power).square(), shape)
+        if self.eigenvalue_weight is not None:
+            power = fold(power * self.eigenvalue_weight.to(power).square(), shape)
         if isinstance(problem.likelihood, UnknownNoise) and not self.steady_floor:
             floor = floor * self.residuals(problem, x).clamp(max=MOST_NOISE)
         magnitude = (power + floor.view(-1, 1, 1).square()).sqrt()
@@ -113,12 +113,12 @@ class CoilScan(Scan):
         """Give back the smooth phase that was folded into the maps. Of two sets, add the images."""
         assert self.phase is not None
         # A baseline is a bare magnitude, whose fine phase is still in the residual.
-        if self.keep_measured or not x[:, 1].any():
+        if self.data_consistency or not x[:, 1].any():
             x = self._with_measured(problem, x)
         images = torch.complex(*problem.unscaled(x).unbind(1)).cpu()
         # A prior whose empty space is 0 has learnt the smooth phase, and was left to draw it.
         images = images * self.phase if torch.as_tensor(problem.origin).any() else images
-        for weight in (self.presence, self.support):
+        for weight in (self.eigenvalue_weight, self.support):
             images = images if weight is None else images * weight
         return centre_crop(fold(images, self._gridding()[0]), self.crop or images.shape[1:])
 
@@ -162,13 +162,13 @@ class NonCartesianScan(CoilScan):
 
     trajectory: Trajectory
     readouts: Tensor
-    trust: Tensor
+    data_weights: Tensor
     independence: float
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> NonCartesian:
         """Return the encoding of complex images."""
         maps = storage.keep(self.maps)
-        return NonCartesian(maps, self.trajectory, 2, device, self.trust, self.independence)
+        return NonCartesian(maps, self.trajectory, 2, device, self.data_weights, self.independence)
 
     def _gridding(self) -> tuple[tuple[int, ...], Weight]:
         return self.trajectory.shape, 1 / self.trajectory.density

@@ -9,7 +9,7 @@ import numpy as np
 from lightning_vrld.errors import require
 from lightning_vrld.inverse import MIN_SIDE
 from lightning_vrld.readers.reader import MAX_SIDE, MAX_VALUES, Array
-from lightning_vrld.readers.slices import ScatteredSlice
+from lightning_vrld.readers.slices import NonCartesianSlice
 
 EDGES = (0.5, 1.0, math.pi)
 """Where k-space ends, in the usual units that do not tell the image's size."""
@@ -40,7 +40,7 @@ class Placement:
     assumed: tuple[str, ...] = ()
 
 
-def place(raw: ScatteredSlice, size: int | None, path: Path) -> Placement:
+def place(raw: NonCartesianSlice, size: int | None, path: Path) -> Placement:
     """Decide from one slice for its whole file. `size` is the longer side that was asked for."""
     reach, step = _reach(raw), _step(raw)
     require(
@@ -72,7 +72,7 @@ def place(raw: ScatteredSlice, size: int | None, path: Path) -> Placement:
     return placement
 
 
-def _reach(raw: ScatteredSlice) -> Array:
+def _reach(raw: NonCartesianSlice) -> Array:
     """Return how far a trajectory goes along each axis, though no readout may end just there."""
     positions = raw.positions.astype(float)
     reach: Array = abs(positions).max(0)
@@ -87,7 +87,7 @@ def _reach(raw: ScatteredSlice) -> Array:
     return reach.max().repeat(2) if reach.min() > 0.97 * reach.max() else reach
 
 
-def _step(raw: ScatteredSlice) -> float:
+def _step(raw: NonCartesianSlice) -> float:
     """Return the distance between a readout's samples, where it runs at full speed."""
     steps = np.hypot(*np.diff(raw.positions.astype(float), axis=0).T)[np.diff(raw.readouts) == 0]
     return float(np.quantile(steps[steps > 0], 0.75)) if steps.any() else math.inf

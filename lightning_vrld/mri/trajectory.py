@@ -10,8 +10,8 @@ from torch import Tensor
 from lightning_vrld.inverse.operator import Weight, take
 from lightning_vrld.inverse.wedge import Directions
 from lightning_vrld.mri.encoding import CoilBlocks
-from lightning_vrld.mri.folding import fold, repeat
 from lightning_vrld.mri.nufft import Nufft, density
+from lightning_vrld.mri.soft_sense import fold, repeat
 from lightning_vrld.sampling.contracts import Subset
 
 
@@ -56,8 +56,8 @@ class NonCartesian(CoilBlocks):
         trajectory: The measured points.
         channels: 1 for real images, 2 for real and imaginary parts.
         device: Where images are. Unset: where the maps are.
-        trust: A factor (points,) on each sample and its datum. It is below 1 where a sample errs
-            by more than the noise, or shares its error with its neighbours.
+        data_weights: A factor (points,) on each sample and its datum. It is below 1 where a sample
+            errs by more than the noise, or shares its error with its neighbours.
         independence: The share of the samples that count, once shared errors are allowed for.
     """
 
@@ -67,13 +67,15 @@ class NonCartesian(CoilBlocks):
         trajectory: Trajectory,
         channels: int = 1,
         device: torch.device | None = None,
-        trust: Tensor | None = None,
+        data_weights: Tensor | None = None,
         independence: float = 1.0,
     ) -> None:
         super().__init__(maps, channels, device)
         self.trajectory, self.independence = trajectory, independence
-        self.trust = torch.ones(len(trajectory.positions)) if trust is None else trust
-        self.trust = self.trust.to(self.device)
+        self.data_weights = (
+            torch.ones(len(trajectory.positions)) if data_weights is None else data_weights
+        )
+        self.data_weights = self.data_weights.to(self.device)
         self._nufft = trajectory.nufft.to(self.device)
 
     def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
@@ -85,15 +87,15 @@ class NonCartesian(CoilBlocks):
 
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
         images = fold(x * take(self.maps, part, self.device), self.trajectory.shape)
-        return self._nufft.forward(images) * self.trust
+        return self._nufft.forward(images) * self.data_weights
 
     def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
-        images = repeat(self._nufft.adjoint(residual * self.trust), self.shape)
+        images = repeat(self._nufft.adjoint(residual * self.data_weights), self.shape)
         self._add_conjugate(total, images.conj_physical(), part)
 
     def _weigh(self, residual: Tensor, weight: Weight) -> Tensor:
         return residual * weight
 
-    def _stiffness_profile(self, batch_size: int) -> Tensor:
+    def _lipschitz_profile(self, batch_size: int) -> Tensor:
         """Samples that crowd together, as at the centre, add up their curvatures."""
-        return self.trajectory.density.to(self.device) * self.trust.square()
+        return self.trajectory.density.to(self.device) * self.data_weights.square()

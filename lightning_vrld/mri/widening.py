@@ -10,8 +10,8 @@ from torch import Tensor
 from lightning_vrld.inverse.grids import blurred, to_kspace
 from lightning_vrld.mri.coil_noise import estimate_variance
 from lightning_vrld.mri.coils import mix, principal_coils
-from lightning_vrld.mri.joint import fit_centre
-from lightning_vrld.mri.scattered import Scatter
+from lightning_vrld.mri.nlinv import fit_centre
+from lightning_vrld.mri.non_cartesian import NonCartesianKspace
 from lightning_vrld.mri.trajectory import Trajectory
 
 WIDEST = 2.125
@@ -19,39 +19,41 @@ FACTORS = (1, 1.2, 1.44, 1.73, WIDEST)
 """The factors by which a field may grow."""
 
 
-def widened(scatter: Scatter) -> Scatter:
+def widened(non_cartesian: NonCartesianKspace) -> NonCartesianKspace:
     """Widen the field until it holds the object, or what lies outside would streak through it."""
-    shape = scatter.trajectory.shape
-    if (factor := _factor(scatter)) == 1:
-        return scatter
-    trajectory = _grown(scatter.trajectory, factor)
+    shape = non_cartesian.trajectory.shape
+    if (factor := _factor(non_cartesian)) == 1:
+        return non_cartesian
+    trajectory = _grown(non_cartesian.trajectory, factor)
     gain = (math.prod(shape) / math.prod(trajectory.shape)) ** 0.5
     words = "the object is wider than the image, so {} by {} pixels were reconstructed"
     return replace(
-        scatter,
-        kspace=scatter.kspace * gain,
+        non_cartesian,
+        kspace=non_cartesian.kspace * gain,
         trajectory=trajectory,
-        noise_gain=scatter.noise_gain * gain,
-        assumed=(*scatter.assumed, words.format(*trajectory.shape)),
+        noise_gain=non_cartesian.noise_gain * gain,
+        assumed=(*non_cartesian.assumed, words.format(*trajectory.shape)),
     )
 
 
-def _factor(scatter: Scatter) -> float:
+def _factor(non_cartesian: NonCartesianKspace) -> float:
     """Find how much wider than its field the object is, from coarse fits on wider fields.
 
     Any wider field fits somewhat better, as it takes up the readouts' errors. And where the samples
     are too sparse for it, it shows copies of the object. So both the fit and its image must agree.
     """
-    samples = mix(principal_coils(scatter.centre, 1 - 1e-9)[:4], scatter.kspace)
-    reach = min(14, min(scatter.trajectory.shape) / 2)
-    ring = scatter.trajectory.positions.norm(dim=1) > reach / 3  # The very centre never fits well.
+    samples = mix(principal_coils(non_cartesian.centre, 1 - 1e-9)[:4], non_cartesian.kspace)
+    reach = min(14, min(non_cartesian.trajectory.shape) / 2)
+    ring = (
+        non_cartesian.trajectory.positions.norm(dim=1) > reach / 3
+    )  # The very centre never fits well.
 
     @cache
     def fit(factor: float) -> tuple[float, Tensor]:
-        found = fit_centre(samples, _grown(scatter.trajectory, factor), (reach * factor,) * 2)
+        found = fit_centre(samples, _grown(non_cartesian.trajectory, factor), (reach * factor,) * 2)
         return float(found.misfit[ring[found.used]].mean()), found.images
 
-    noise = 4 * estimate_variance(scatter.kspace, scatter.coverage)
+    noise = 4 * estimate_variance(non_cartesian.kspace, non_cartesian.coverage)
     if not (fit(1)[0] > noise and fit(1)[0] > 3 * fit(WIDEST)[0]):
         return 1
     least, images = fit(WIDEST)

@@ -63,7 +63,8 @@ def _by_series(results: Results) -> list[Results]:
         series, number = place or (path, 0)
         groups[series].append((number, path, task))
     return [
-        [own[1:] for own in sorted(group, key=lambda own: own[:2])] for group in groups.values()
+        [entry[1:] for entry in sorted(group, key=lambda entry: entry[:2])]
+        for group in groups.values()
     ]
 
 
@@ -79,7 +80,9 @@ def _volumes(group: Results, name: str) -> Iterator[tuple[str, Callable[[Path], 
     if others:
         assert isinstance(task.reader, Dicom)
         found = task.reader.series(whole, [cast(Dicom, other.reader) for other in others])
-        uneven = f", in {len(found)} parts, as they are not one even stack" * (len(found) > 1)
+        uneven = (
+            f", in {len(found)} parts, as they are not one even stack" if len(found) > 1 else ""
+        )
         log.info("%d DICOM files were stacked by position as %s%s.", len(paths), name, uneven)
     else:
         found = task.modality.series(task.reader, whole)
@@ -90,7 +93,7 @@ def _volumes(group: Results, name: str) -> Iterator[tuple[str, Callable[[Path], 
             _write(path, maps, slices, affine, task.reader)
 
     for series in found:
-        slices = np.array([[places.get(index, -1) for index in own] for own in series.slices])
+        slices = np.array([[places.get(index, -1) for index in volume] for volume in series.slices])
         if not len(depths := np.flatnonzero((slices >= 0).any(0))):
             continue
         slices = slices[(slices >= 0).any(1), depths[0] : depths[-1] + 1]
@@ -121,7 +124,7 @@ def _write(
         order = [1, 2]
         order.insert(reader.header.slice_axis, 0)
     shape = [(slices.shape[1], *maps.shape[1:])[axis] for axis in order]
-    blank = np.broadcast_to(np.float32(0), shape + [len(slices)] * (len(slices) > 1))
+    blank = np.broadcast_to(np.float32(0), shape + ([len(slices)] if len(slices) > 1 else []))
     image = nibabel.Nifti1Image(blank, affine[:, [*order, 3]])
     header = image.header
     header.set_xyzt_units("mm")

@@ -37,11 +37,14 @@ def assumptions(rows: Sequence[Row]) -> list[str]:
         for kind, words in clauses(row):
             alike[kind].append(words)
 
-    def where(own: list[str]) -> str:
-        varies = ", with varying numbers" * (len(set(own)) > 1)
-        return f" ({_some(len(own), len(rows))}{varies})" * (len(rows) > 1)
+    def where(alike_clauses: list[str]) -> str:
+        varies = ", with varying numbers" if len(set(alike_clauses)) > 1 else ""
+        return f" ({_some(len(alike_clauses), len(rows))}{varies})" if len(rows) > 1 else ""
 
-    return [sentence(own[0] + where(own)) for own in sorted(alike.values(), key=len, reverse=True)]
+    return [
+        sentence(alike_clauses[0] + where(alike_clauses))
+        for alike_clauses in sorted(alike.values(), key=len, reverse=True)
+    ]
 
 
 def check(rows: Sequence[Row]) -> str:
@@ -52,7 +55,7 @@ def check(rows: Sequence[Row]) -> str:
     ratios = [row["holdout_ratio"] for row in checked]
     short = sorted(1 / ratio for ratio in ratios if ratio < CLOSE)
     where = f"In {_some(len(checked), len(rows))}, a" if len(rows) > 1 else "A"
-    such = "data, such as " * (len({row["left_out"] for row in checked}) > 1)
+    such = "data, such as " if len({row["left_out"] for row in checked}) > 1 else ""
     said = f"{where} shorter run left out {such}{checked[0]['left_out']}, and predicted them. "
     if short:
         low, high = f"{short[0]:.2f}", f"{short[-1]:.2f}"
@@ -71,12 +74,12 @@ def flags(rows: Sequence[Row]) -> list[dict[str, str]]:
     """Return each flag that was raised, with where and what it means."""
     found = []
     for name in WARNINGS:
-        if own := [row for row in rows if name in row["flags"].split()]:
-            words = sentence(meaning(name, own[0]))
+        if flagged := [row for row in rows if name in row["flags"].split()]:
+            words = sentence(meaning(name, flagged[0]))
             if name in EVIDENCE:
                 key, worst, evidence = EVIDENCE[name]
-                words += " " + evidence.format(worst(row[key] for row in own))
-            found.append({"name": name, "where": _some(len(own), len(rows)), "meaning": words})
+                words += " " + evidence.format(worst(row[key] for row in flagged))
+            found.append({"name": name, "where": _some(len(flagged), len(rows)), "meaning": words})
     return found
 
 

@@ -38,7 +38,9 @@ def preview(result: SliceResult, slices: int, baseline: str) -> dict[str, Any]:
     """Shrink a slice to what the page holds. In a large run its maps are coarser."""
     maps, (grey, *_, bar) = result.maps, panels(result.maps)
     shown = {key: maps[key] for key in (*SHARP, "baseline") if key in maps}
-    deviations = [own for own in maps.get("deviations", ()) if not np.isnan(own).any()]
+    deviations = [
+        deviation for deviation in maps.get("deviations", ()) if not np.isnan(deviation).any()
+    ]
     # The second of two samples mirrors the first.
     shown |= {f"sample {n}": d for n, d in enumerate(deviations) if (n, len(deviations)) != (1, 2)}
     bars = {"std": maps["std"]}

@@ -27,7 +27,9 @@ class InverseBench(LearnedPrior):
         sides = sorted({int(block[1]) for block in blocks}, reverse=True)
         embedded, width = state["map_layer0.weight"].shape
         self.side, self.multiple = sides[0], 2 ** (len(sides) - 1)
-        self.assumed = ("the prior was taken to have 32 groups of channels",) * (width < NARROW)
+        self.assumed = (
+            ("the prior was taken to have 32 groups of channels",) if width < NARROW else ()
+        )
         self.unet = ADMUNet(
             img_resolution=self.side,
             in_channels=2,

@@ -36,7 +36,7 @@ def load_prior(prior: str | Path, option: str = "model.prior") -> Prior:
     path = path if path.is_file() else shipped.get(str(prior), path)
     names = ", ".join(shipped)
     require(path.exists(), f"{option}: {prior} is neither a file nor a bundled prior ({names}).")
-    cure = (
+    fix = (
         "Give a last.ckpt, a prior.safetensors, the paper's fastmri_brain.pth, an InverseBench MRI "
         f"prior, a diffusers pipeline's folder or a bundled name ({names})."
     )
@@ -46,9 +46,9 @@ def load_prior(prior: str | Path, option: str = "model.prior") -> Prior:
     except InputError as error:
         raise InputError(f"{option}: {error}") from error
     except Exception as error:  # It began like one of them, and went on otherwise.
-        raise InputError(f"{option}: {path} cannot be loaded ({error!r:.200}). {cure}") from error
+        raise InputError(f"{option}: {path} cannot be loaded ({error!r:.200}). {fix}") from error
     if loaded is None:
-        raise InputError(f"{option}: {path} is damaged, or was not written by `fit`. {cure}")
+        raise InputError(f"{option}: {path} is damaged, or was not written by `fit`. {fix}")
     if isinstance(loaded, torch.nn.Module):
         loaded.eval().requires_grad_(False)
     return loaded

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.hardware import has_fast_bfloat16
+from lightning_vrld.priors.equivariant import EquivariantDenoiser
 from lightning_vrld.priors.learned import LearnedPrior
 from lightning_vrld.priors.scaling import sampled_span
-from lightning_vrld.priors.turning import Turning
 from lightning_vrld.sampling.contracts import Denoiser
 
 SIGMA_DATA = 0.5
@@ -117,7 +117,7 @@ class ScoreNetwork(LearnedPrior):
     ) -> Denoiser:
         """Copy the network to a device, by default in the precision that is fastest there."""
         denoiser = super().prepared(device, bfloat16, compile)
-        return Turning(denoiser) if self.spec.any_orientation else denoiser
+        return EquivariantDenoiser(denoiser) if self.spec.any_orientation else denoiser
 
     def _placed(self, device: torch.device, bfloat16: bool | None) -> Self:
         if self.spec.form == "paper":

@@ -192,9 +192,9 @@ def _unet(home: Path) -> Any:
     files = [*home.glob(f"{WEIGHTS}*.safetensors*"), *home.glob(f"{WEIGHTS}*.bin*")]
     require(files, f"{home} has no {WEIGHTS}.safetensors. Download the whole pipeline.")
     file = min(files, key=lambda file: (".bin" in file.suffixes, len(file.name)))
-    cure = "Download it again: a clone without Git LFS has only a pointer."
+    fix = "Download it again: a clone without Git LFS has only a pointer."
     if file.suffix != ".json":  # The index of weights in several files.
-        require(read_weights(file), f"{file} is damaged. {cure}")
+        require(read_weights(file), f"{file} is damaged. {fix}")
     variant = [part for part in file.name.split(".") if part in ("fp16", "bf16", "ema", "non_ema")]
     unet, report = UNet2DModel.from_pretrained(
         home,
@@ -205,6 +205,6 @@ def _unet(home: Path) -> Any:
         output_loading_info=True,
     )
     odd = [*report["missing_keys"], *report["unexpected_keys"]]
-    require(not odd, f"{file} does not fit its config.json, as at {''.join(odd[:1])}. {cure}")
+    require(not odd, f"{file} does not fit its config.json, as at {''.join(odd[:1])}. {fix}")
     require_finite(unet, file)
     return unet.float()

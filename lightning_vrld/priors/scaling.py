@@ -49,8 +49,8 @@ def in_sampled_units(denoiser: Denoiser, prior: Prior) -> Denoiser:
     gain = 2 / (own_peak - own_empty)
 
     def rescaled(x: Tensor, sigma: float) -> Tensor:
-        own = x / gain
-        own[:, 0] += own_empty - empty / gain
-        return x + gain * (denoiser(own, sigma / gain) - own)
+        in_its_units = x / gain
+        in_its_units[:, 0] += own_empty - empty / gain
+        return x + gain * (denoiser(in_its_units, sigma / gain) - in_its_units)
 
     return rescaled

@@ -62,17 +62,17 @@ def _states(stored: Any) -> Iterator[State]:
 
 def require_scans(path: Path, channels: int, is_conditional: bool) -> None:
     """Refuse a network that is no prior for real or complex images."""
-    cure = "Give an unconditional prior of grey or complex images."
-    require(not is_conditional, f"{path} is a conditional model: it needs labels or text. {cure}")
-    require(channels != 3, f"{path} is a colour model, with 3 channels. {cure}")
-    require(channels < 3, f"{path} is a latent or multi-channel model, of {channels}. {cure}")
+    fix = "Give an unconditional prior of grey or complex images."
+    require(not is_conditional, f"{path} is a conditional model: it needs labels or text. {fix}")
+    require(channels != 3, f"{path} is a colour model, with 3 channels. {fix}")
+    require(channels < 3, f"{path} is a latent or multi-channel model, of {channels}. {fix}")
 
 
 def fill(network: torch.nn.Module, state: State, path: Path, layout: str) -> None:
     """Load weights, all of which must be there, fit and be finite."""
-    own = {key: value.shape for key, value in network.state_dict().items()}
+    shapes = {key: value.shape for key, value in network.state_dict().items()}
     given = {key: value.shape for key, value in state.items()}
-    odd = [key for key in own | given if own.get(key) != given.get(key)]
+    odd = [key for key in shapes | given if shapes.get(key) != given.get(key)]
     require(
         not odd,
         f"{path} is like {layout}, but {len(odd)} of its tensors do not fit, such as "

@@ -68,18 +68,18 @@ def _load(path: Path) -> ScoreNetwork | None:
 
 def take_over(network: ScoreNetwork, donor: ScoreNetwork) -> bool:
     """Copy a donor's weights if they fit. A real donor fills the real part of a complex network."""
-    own, given = network.state_dict(), donor.state_dict()
+    weights, given = network.state_dict(), donor.state_dict()
     ends = ("unet.conv_in.weight", "unet.conv_out.weight", "unet.conv_out.bias")
     if (
-        own.keys() != given.keys()
+        weights.keys() != given.keys()
         or donor.channels > network.channels
         or (donor.spec.patch_size, donor.spec.groups)
         != (network.spec.patch_size, network.spec.groups)
-        or any(own[key].shape != given[key].shape for key in own if key not in ends)
+        or any(weights[key].shape != given[key].shape for key in weights if key not in ends)
     ):
         return False
     for key, weight in given.items():
-        own[key].zero_()[tuple(map(slice, weight.shape))] = weight
+        weights[key].zero_()[tuple(map(slice, weight.shape))] = weight
     return True
 
 

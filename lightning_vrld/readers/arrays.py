@@ -15,7 +15,7 @@ from lightning_vrld.readers.hybrid import BLOCK, Block, hybrid_slice
 from lightning_vrld.readers.pairing import Pairing, pair
 from lightning_vrld.readers.reader import MAX_SIDE, MAX_VALUES, Array, Content, Header, Reader
 from lightning_vrld.readers.sinograms import SinogramSlice
-from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
+from lightning_vrld.readers.slices import KspaceSlice, NonCartesianSlice
 
 if TYPE_CHECKING:
     from lightning_vrld.readers.trajectory_file import TrajectoryFile
@@ -51,17 +51,17 @@ class BareArray(Reader[Any]):
     def _stack(self) -> tuple[Labelled, dict[str, Any]]:
         array, known = self._load()
         pairs = self._has_pairs(array)
-        shape, said = array.shape[: -1 if pairs else None], [PAIRS] * pairs
+        shape, said = array.shape[: -1 if pairs else None], ([PAIRS] if pairs else [])
         if self._pairing:
             axes = self._pairing.axes
         else:
             given = self.axes or self._axes()
             axes = given or usual_axes(shape, self.content, self.path)
-            said += [COILS_LAST] * (not given and axes == "hwc")
+            said += [COILS_LAST] if not given and axes == "hwc" else []
             axes = checked(axes, shape, self.content, self.path, ORDERS[self.content][-2:])
-        if said := said + [VOLUME] * self._is_volume(axes):
+        if said := said + ([VOLUME] if self._is_volume(axes) else []):
             known = known | {"assumed": (*known.get("assumed", ()), *said)}
-        return Labelled(array, axes + "p" * pairs), known
+        return Labelled(array, axes + ("p" if pairs else "")), known
 
     def _has_pairs(self, array: Any) -> bool:
         """Say whether complex numbers are stored in two parts. Refuse the wrong kind of number."""
@@ -102,7 +102,9 @@ class BareArray(Reader[Any]):
         require(
             depth <= MAX_SIDE, f"{self.path} has an axis past the limit of {MAX_SIDE}. Crop it."
         )
-        return Header(stack.size("s") * (depth or 1), shape, depth=depth, scattered=bool(pairing))
+        return Header(
+            stack.size("s") * (depth or 1), shape, depth=depth, non_cartesian=bool(pairing)
+        )
 
     def _read(self, index: int) -> Any:
         stack, known = self._stack()
@@ -123,7 +125,7 @@ class BareArray(Reader[Any]):
         known |= {"own_trajectory": not self.trajectory}
         if self.trajectory:
             known["assumed"] = (*known.get("assumed", ()), *self.trajectory.assumed)
-        return ScatteredSlice(
+        return NonCartesianSlice(
             values.reshape(len(values), -1), *self._pairing.of_slice(number), **known
         )
 
@@ -159,9 +161,10 @@ class BareArray(Reader[Any]):
             places = np.divmod(stars.members[:, start : start + step], stack.size("w"))
             planes = [
                 np.concatenate(
-                    [stack.take("ch", s=number, k=k, w=w) for k, w in zip(*own, strict=True)], 1
+                    [stack.take("ch", s=number, k=k, w=w) for k, w in zip(*readouts, strict=True)],
+                    1,
                 )
-                for own in zip(*places, strict=True)
+                for readouts in zip(*places, strict=True)
             ]
             where = slice(None), slice(start * samples, (start + step) * samples)
             yield stars.padded(self.finite(np.stack(planes), np.complex64)), where

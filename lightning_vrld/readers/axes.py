@@ -84,7 +84,7 @@ def spelt_out(axes: str, shape: tuple[int, ...]) -> str:
 
 def checked(axes: str, shape: tuple[int, ...], content: Content, path: Path, needed: str) -> str:
     """Return a letter for each axis. Refuse letters that do not fit, or that lack a needed one."""
-    spelt, allowed = spelt_out(axes, shape), ORDERS[content] + "k" * (content == "k-space")
+    spelt, allowed = spelt_out(axes, shape), ORDERS[content] + ("k" if content == "k-space" else "")
     require(
         len(spelt) == len(shape)
         and len(axes) == len(set(axes))
@@ -128,5 +128,5 @@ def advice(content: Content) -> str:
     """Say how to name the axes."""
     order = ORDERS[content]
     legend = ", ".join(f"{letter} {_WORDS[letter]}" for letter in order)
-    legend += ", k the fully sampled axis of a 3-D scan" * (content == "k-space")
+    legend += ", k the fully sampled axis of a 3-D scan" if content == "k-space" else ""
     return f"Set --data.axes to one letter an axis, such as {order[-2:] + order[-3]} ({legend})."

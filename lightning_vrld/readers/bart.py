@@ -105,7 +105,7 @@ class Bart(BareArray):
             "those longer than 1 with --data.axes, such as shwc.",
         )
         letters = self._volume_axes if spatial == 3 else "hw"[:spatial]
-        return letters + "c" * (shape[COIL_DIMENSION] > 1) + "s" * (shape[4] > 1)
+        return letters + ("c" if shape[COIL_DIMENSION] > 1 else "") + ("s" if shape[4] > 1 else "")
 
     @cached_property
     def _volume_axes(self) -> str:

@@ -59,11 +59,11 @@ class HeaderCache:
         return None, None
 
     def identify(self, reader: Reader[Any]) -> None:
-        """Put the person in place of their number in a cached header. One file of each is asked."""
-        number = reader.header.person
+        """Put the subject in place of a cached header's number. One file of each is asked."""
+        number = reader.header.subject
         if number not in self._people:
-            self._people[number] = reader.read_person()
-        reader.header = replace(reader.header, person=self._people[number])
+            self._people[number] = reader.read_subject()
+        reader.header = replace(reader.header, subject=self._people[number])
 
     def put(self, key: str, reader: Reader[Any]) -> None:
         """Note an opened file."""
@@ -76,8 +76,8 @@ class HeaderCache:
             return
         numbers, entries = {"": ""}, {}
         for key, (name, header) in self.seen.items():
-            number = numbers.setdefault(header.person, str(len(numbers)))
-            entries[key] = name, asdict(replace(header, person=number))
+            number = numbers.setdefault(header.subject, str(len(numbers)))
+            entries[key] = name, asdict(replace(header, subject=number))
         with suppress(OSError), atomic(self.path) as partial:
             partial.touch(0o600)
             partial.write_text(json.dumps(entries), encoding="ascii")

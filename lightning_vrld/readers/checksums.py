@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-_NO_PART = ("assumed", "person")
+_NO_PART = ("assumed", "subject")
 """Fields that shape no result. Nor do paths, as inputs may move."""
 
 

@@ -88,7 +88,9 @@ class Dicom(Reader[Array]):
         for reader in (self, *others):
             with naming_faults(reader.path):
                 frames += reader.frames()
-        return [replace(own, affine=self.resized(own.affine, shape)) for own in stacked(frames)]
+        return [
+            replace(stack, affine=self.resized(stack.affine, shape)) for stack in stacked(frames)
+        ]
 
 
 def _given(tags: pydicom.Dataset, name: str, default: list[float]) -> Array:
@@ -111,8 +113,8 @@ def _rescaled(values: Array, tags: pydicom.Dataset) -> Array:
 def _group(tags: pydicom.Dataset, index: int, name: str) -> pydicom.Dataset:
     """Find a frame's tags of one kind, which enhanced files keep in functional groups."""
     each = tags.get("PerFrameFunctionalGroupsSequence", [])
-    own = [each[index]] if index < len(each) else []
-    for group in (*own, *tags.get("SharedFunctionalGroupsSequence", [])):
+    per_frame = [each[index]] if index < len(each) else []
+    for group in (*per_frame, *tags.get("SharedFunctionalGroupsSequence", [])):
         if group.get(name):
             found: pydicom.Dataset = group[name][0]
             return found

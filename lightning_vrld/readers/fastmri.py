@@ -58,9 +58,9 @@ class FastMriKspace(Hdf5[KspaceSlice]):
     def _read(self, index: int) -> KspaceSlice:
         with open_hdf5(self.path) as file:
             values, encoding = file["kspace"][index], _encoding(file)
-            assumed = [PAIRS] * is_pairs(values)
+            assumed = [PAIRS] if is_pairs(values) else []
             values = values[..., 0] + 1j * values[..., 1] if assumed else values
-            keys = ["reconstruction_esc"] * (values.ndim == 2) + ["reconstruction_rss"]
+            keys = (["reconstruction_esc"] if values.ndim == 2 else []) + ["reconstruction_rss"]
             target = next((self.finite(file[key][index]) for key in keys if key in file), None)
             if _is_phase_first(values.shape[-2:], encoding):
                 values, target = (
@@ -130,8 +130,8 @@ def _crop(
 
 
 def _person(file: h5py.File) -> str:
-    person = file.attrs.get("patient_id", "")
-    return person.decode() if isinstance(person, bytes) else str(person)
+    subject = file.attrs.get("patient_id", "")
+    return subject.decode() if isinstance(subject, bytes) else str(subject)
 
 
 def _encoding(file: h5py.File) -> Element | None:

@@ -80,15 +80,15 @@ def open_files(
 
     def describe(file: tuple[Path, str, str | None]) -> tuple[str, Header] | None:
         path, name, split = file
-        own = paired.get(path)
+        beside = paired.get(path)
         try:
             with naming_faults(path), quietly():
                 known, header = cache.get(entry(path), kinds)
-                is_bare = bool(key or own or "k" in (axes or ""))
+                is_bare = bool(key or beside or "k" in (axes or ""))
                 kind = known or _reader_for(path, content, is_bare, trial)
                 if kind is PngSinogram and path not in roots:
                     return None  # Far more often a preview than a sinogram.
-                opened[path] = kind(path, content, axes, header, name, split, key, own)
+                opened[path] = kind(path, content, axes, header, name, split, key, beside)
                 if known:
                     cache.identify(opened[path])
         except StrayFile:

@@ -47,7 +47,7 @@ def stacked(frames: Sequence[Frame]) -> list[Series]:
         for run in _even_runs([places[depth] for depth in sorted(places)], frames)
     ]
     return [
-        Series(f"_part{number}" * (len(runs) > 1), np.array(run).T, _affine(run, frames))
+        Series((f"_part{number}" if len(runs) > 1 else ""), np.array(run).T, _affine(run, frames))
         for number, run in enumerate(runs, 1)
     ]
 
@@ -55,7 +55,9 @@ def stacked(frames: Sequence[Frame]) -> list[Series]:
 def _even_runs(places: list[list[int]], frames: Sequence[Frame]) -> Iterator[list[list[int]]]:
     run = places[:1]
     for place in places[1:]:
-        first, last, new = (frames[own[0]].position for own in (run[0], run[-1], place))
+        first, last, new = (
+            frames[frame_group[0]].position for frame_group in (run[0], run[-1], place)
+        )
         step = (new - first) / len(run)
         is_even = np.linalg.norm(new - last - step) <= TOLERANCE * np.linalg.norm(step) + 0.01
         if is_even and len(place) == len(run[0]):

@@ -37,6 +37,6 @@ class Hdf5(Reader[T]):
             return cls.dataset in file
 
     def _data(self, file: h5py.File) -> h5py.Dataset:
-        cure = f"Save the {self.content} as {self.format} does, or with numpy.save."
-        require(self.dataset in file, f"{self.path} holds no {self.dataset}. {cure}")
+        fix = f"Save the {self.content} as {self.format} does, or with numpy.save."
+        require(self.dataset in file, f"{self.path} holds no {self.dataset}. {fix}")
         return file[self.dataset]

@@ -99,7 +99,7 @@ class Ismrmrd(RawReader):
         if not any(encoding.matrix):
             assumed += ("the header gives no matrix, so the readouts alone gave the image's size",)
         # A prescan may lie elsewhere, so a readout without its flag is asked first.
-        by_slice = {n: poses.get((n, False), pose) for (n, _), pose in poses.items()}
+        by_slice = {n: poses.get((n, False), normalise) for (n, _), normalise in poses.items()}
         return Readouts(table, encoding, by_slice, assumed)
 
     def _describe(self, records: Array, rows: Array) -> None:

@@ -196,4 +196,4 @@ def _is_trajectory(name: str, array: Any) -> bool:
 
 def _listed(arrays: dict[str, Any]) -> str:
     shown = [f"{name!r} {long_axes(array.shape)}" for name, array in list(arrays.items())[:20]]
-    return ", ".join(shown + ["..."] * (len(arrays) > 20)) or "nothing"
+    return ", ".join(shown + (["..."] if len(arrays) > 20 else [])) or "nothing"

@@ -38,8 +38,10 @@ class Nexus(Stack):
         if not super().recognises(path, head):
             return False
         with open_hdf5(path) as file:
-            own = (n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink))
-            return path.suffix in cls.suffixes or any(nx_class(file[n]) == "nxentry" for n in own)
+            entries = (n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink))
+            return path.suffix in cls.suffixes or any(
+                nx_class(file[n]) == "nxentry" for n in entries
+            )
 
     @staticmethod
     def linked(path: Path) -> set[Path]:

@@ -73,29 +73,29 @@ def pair(shape: tuple[int, ...], axes: str | None, positions: Array, path: Path)
         f"{path} has shape {shape}, whose axes are ambiguous. {advice('k-space')} With a "
         "trajectory, h is a readout's samples and w the readouts.",
     )
-    own = Labelled(positions, "".join(letters[place] for place in places) + "x").take("skwhx")
+    arranged = Labelled(positions, "".join(letters[place] for place in places) + "x").take("skwhx")
     partitions = sizes[found.index("k")] if "k" in found else 1
-    return Pairing(spelt_out(found, shape), *_stacked(own, partitions, path))
+    return Pairing(spelt_out(found, shape), *_stacked(arranged, partitions, path))
 
 
 def _match(
     sizes: tuple[int, ...], axes: str | None, positions: Array, path: Path
 ) -> tuple[Array, tuple[int, ...]]:
     """Find the data's axis for each of the trajectory's, which may have to be joined or split."""
-    own = positions.shape[:-1]
+    leading = positions.shape[:-1]
     allowed = [place for place in range(len(sizes)) if not axes or axes[place] != "c"]
-    for shape in (own, (math.prod(own),), sizes[-2:]):
+    for shape in (leading, (math.prod(leading),), sizes[-2:]):
         matches = [
             places
             for places in itertools.permutations(allowed, len(shape))
             if tuple(sizes[place] for place in places) == shape
         ]
-        whole = shape == own or 1 in (len(shape), len(own))
-        if matches and whole and len(shape) <= 3 and math.prod(shape) == math.prod(own):
+        whole = shape == leading or 1 in (len(shape), len(leading))
+        if matches and whole and len(shape) <= 3 and math.prod(shape) == math.prod(leading):
             return positions.reshape(*shape, 3), min(matches, key=lambda p: _oddness(p, axes))
     raise InputError(
-        f"{path} has shape {sizes}, but its trajectory has {own} points. Give the one that belongs "
-        "to it with --data.kspace.trajectory, and check --data.axes."
+        f"{path} has shape {sizes}, but its trajectory has {leading} points. Give the one that "
+        "belongs to it with --data.kspace.trajectory, and check --data.axes."
     )
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_vrld.errors import InputError, require
-from lightning_vrld.files import cure_for
+from lightning_vrld.files import fix_for
 from lightning_vrld.readers.checksums import digest, field_sums
 
 if TYPE_CHECKING:
@@ -55,22 +55,22 @@ class Header:
     Args:
         slices: The number of slices.
         shape: The shape of one stored slice.
-        person: Who was scanned, where the file says so. Splits never divide a person.
+        subject: Who was scanned, where the file says so. Splits never divide a subject.
         transpose: Whether a stored slice is transposed to bring it upright.
         flips: The axes that are then flipped.
         slice_axis: The stored axis that counts slices.
         depth: For a 3-D scan, the slices in each of its volumes.
-        scattered: Whether the data are k-space along a trajectory, of shape (coils, points).
+        non_cartesian: Whether the data are k-space along a trajectory, of shape (coils, points).
     """
 
     slices: int
     shape: tuple[int, ...]
-    person: str = ""
+    subject: str = ""
     transpose: bool = False
     flips: tuple[int, ...] = ()
     slice_axis: int = 0
     depth: int = 0
-    scattered: bool = False
+    non_cartesian: bool = False
 
     def upright(self, image: Array) -> Array:
         """Turn a stored image (..., H, W)."""
@@ -147,9 +147,9 @@ class Reader(ABC, Generic[T]):
             self.header = self._probe()
             slices, *shape = map(operator.index, (self.header.slices, *self.header.shape))
         require(slices > 0 and min(shape) > 0, f"{path} holds no data. Remove or replace it.")
-        sides = shape[:1] if self.header.scattered else shape
+        sides = shape[:1] if self.header.non_cartesian else shape
         require(
-            not self.header.scattered or shape[1] <= MAX_POINTS,
+            not self.header.non_cartesian or shape[1] <= MAX_POINTS,
             f"{path} has {shape[-1]} points a slice, past the limit of {MAX_POINTS}. Split it.",
         )
         require(
@@ -182,10 +182,10 @@ class Reader(ABC, Generic[T]):
             self.read(index)
         return self._sums[index] | {"layout": digest(self.header)}
 
-    def read_person(self) -> str:
+    def read_subject(self) -> str:
         """Ask the file itself who was scanned, which no cache holds."""
         with naming_faults(self.path):
-            return self._probe().person
+            return self._probe().subject
 
     def expect(self, indices: Collection[int]) -> None:
         """Hear which slices will be read, in case they are best fetched together."""
@@ -264,7 +264,7 @@ def naming_faults(path: Path) -> Iterator[None]:
         if isinstance(error, EOFError) or _CUT_SHORT.search(words):
             fault = f"cannot be read, as it is cut short ({reason}). Copy it again."
         elif isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
-            fault = f"cannot be read ({reason}). {cure_for(error)}"
+            fault = f"cannot be read ({reason}). {fix_for(error)}"
         else:
             fault = (
                 f"cannot be read ({reason}). If the program that wrote it can open it, save it "

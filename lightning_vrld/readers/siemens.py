@@ -20,7 +20,14 @@ from lightning_vrld.readers.raw.readouts import (
     uncorrected,
 )
 from lightning_vrld.readers.reader import Array
-from lightning_vrld.readers.twix import Measurement, Protocol, gains_of, is_vb_file, spans_of, walk
+from lightning_vrld.readers.twix import (
+    Measurement,
+    Protocol,
+    is_vb_file,
+    spans_of,
+    statistical_weights,
+    walk,
+)
 
 _NOT_IMAGING = (
     *("RTFEEDBACK", "HPFEEDBACK", "REFPHASESTABSCAN", "PHASESTABSCAN", "PHASCOR"),
@@ -77,7 +84,7 @@ class Siemens(RawReader):
         assumed = (*(words for words, holds in said.items() if holds), *left_out(table))
         if not uncorrected(table):  # A gain that all lines share does no harm.
             return Readouts(table, encoding, poses, assumed)
-        gains = gains_of(measurement.protocol)
+        gains = statistical_weights(measurement.protocol)
         if len(gains) not in coils or not gains.all():
             return Readouts(table, encoding, poses, (*assumed, *uncorrected(table)))
         return Readouts(table, encoding, poses, (*assumed, _CORRECTED), gains)

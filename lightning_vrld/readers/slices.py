@@ -35,7 +35,7 @@ class KspaceSlice:
 
 
 @dataclass(frozen=True)
-class ScatteredSlice:
+class NonCartesianSlice:
     """K-space along a trajectory, one readout after another.
 
     Args:

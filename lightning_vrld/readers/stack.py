@@ -55,8 +55,8 @@ def _chunks(data: h5py.Dataset, axis: int, rows: list[int]) -> Iterator[Block]:
     """Read rows so that each chunk comes up once. A virtual dataset's are taken to be frames."""
     chunks = data.chunks or (1, *data.shape[1:])
     for _, group in itertools.groupby(rows, lambda row: row // chunks[axis]):
-        own = list(group)
-        step = chunks[1 - axis] * max(1, BLOCK // (chunks[1 - axis] * len(own) * data.shape[2]))
+        wanted = list(group)
+        step = chunks[1 - axis] * max(1, BLOCK // (chunks[1 - axis] * len(wanted) * data.shape[2]))
         for start in range(0, data.shape[1 - axis], step):
             frames = slice(start, start + step)
-            yield own, data[frames, own] if axis else data[own, frames].swapaxes(0, 1)
+            yield wanted, data[frames, wanted] if axis else data[wanted, frames].swapaxes(0, 1)

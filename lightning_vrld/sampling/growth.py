@@ -48,7 +48,9 @@ def safe_stability(
     rate = _free_decay(level)
     window = min(max(math.ceil(4 / rate), len(subsets)), 200)
     for _ in range(RUNGS):
-        quiet = replace(level, noise=0.0, echo=0.0, steps=window, scatter=None, carry=1.0)
+        quiet = replace(
+            level, noise=0.0, noise_carry_over=0.0, steps=window, scatter=None, velocity_scale=1.0
+        )
         quiet = replace(quiet, curvature=stability / level.step_size)
         if _fades(likelihood, estimator, quiet, start, math.exp(-rate * window / 2)):
             return stability
@@ -61,7 +63,7 @@ def safe_stability(
 
 def exact_limit(level: Level) -> float:
     """Return the largest safe product of step size and curvature, were the gradient exact."""
-    limit = MARGIN * (2 + 2 * level.momentum - level.pull)
+    limit = MARGIN * (2 + 2 * level.momentum - level.prior_weight)
     if limit <= 0:
         raise DivergenceError(
             "The prior's pull alone is unstable. Raise steps, or lower duration, in model.options."
@@ -71,7 +73,7 @@ def exact_limit(level: Level) -> float:
 
 def _free_decay(level: Level) -> float:
     """Return the rate at which a step drains energy where the likelihood is flat."""
-    roots = np.roots([1, level.pull - 1 - level.momentum, level.momentum])
+    roots = np.roots([1, level.prior_weight - 1 - level.momentum, level.momentum])
     return -2 * math.log(max(float(np.abs(roots).max()), 0.5))
 
 
@@ -90,10 +92,14 @@ def _fades(
     )
     # The start's energy, were all of it in the stiffest direction, is a bound for the first level.
     assert level.curvature is not None
-    last = (level.pull + level.curvature * level.step_size) * float(start.square().sum()) / factor
+    last = (
+        (level.prior_weight + level.curvature * level.step_size)
+        * float(start.square().sum())
+        / factor
+    )
     try:
         for chains in states:
-            energy = level.pull * chains.position.double().square().sum()
+            energy = level.prior_weight * chains.position.double().square().sum()
             if chains.velocity is not None:
                 energy += chains.velocity.double().square().sum()
             if not float(energy) <= factor * last:

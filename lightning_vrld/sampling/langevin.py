@@ -20,7 +20,7 @@ class Chains:
 
     Args:
         position: The samples (chains, ...).
-        velocity: What the next step inherits from the last: its momentum and its noise's echo.
+        velocity: What the next step inherits from the last: its momentum and part of its noise.
         estimate: The estimator's state.
         level: Levels done.
         step: Steps done.
@@ -67,10 +67,10 @@ def langevin(
     """
     for level in levels[chains.level :]:
         x, estimate = chains.position, chains.estimate
-        velocity = None if chains.velocity is None else chains.velocity * level.carry
+        velocity = None if chains.velocity is None else chains.velocity * level.velocity_scale
         anchor = denoised = denoiser(x, level.sigma) if denoiser else None
         if denoised is not None and chains.denoised is not None:
-            anchor = denoised.lerp(chains.denoised, -level.foresight)
+            anchor = denoised.lerp(chains.denoised, -level.extrapolation)
         parameters = chains.parameters
         if denoised is not None:
             parameters = likelihood.fitted(parameters, denoised)
@@ -83,18 +83,22 @@ def langevin(
             noise = normal_like(x, generators) if level.noise else torch.zeros_like(x)
             move = (noise * level.noise).sub_(estimate.gradient, alpha=level.step_size)
             if anchor is not None:
-                move.add_(anchor - x, alpha=level.pull)
+                move.add_(anchor - x, alpha=level.prior_weight)
             if velocity is not None:
                 move += velocity
             x = x + move
-            inherits = level.momentum or level.echo
-            velocity = move.mul_(level.momentum).add_(noise, alpha=level.echo) if inherits else None
+            inherits = level.momentum or level.noise_carry_over
+            velocity = (
+                move.mul_(level.momentum).add_(noise, alpha=level.noise_carry_over)
+                if inherits
+                else None
+            )
         done, steps = chains.level + 1, chains.step + level.steps
         if level.steps > 1 or done % CHECK_EVERY == 0 or done == len(levels):
             check_bounded(x, steps)
             if velocity is not None and chains.velocity is not None:
                 check_calm(x, velocity, chains.velocity, level.sigma, steps)
         calls = chains.network_evaluations + (denoiser is not None)
-        kept = denoised if level.foresight else None
+        kept = denoised if level.extrapolation else None
         chains = Chains(x, velocity, estimate, done, steps, calls, kept, parameters)
         yield chains

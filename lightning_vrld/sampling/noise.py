@@ -22,12 +22,12 @@ def chain_generators(
     apart.
     """
 
-    def own(number: int) -> torch.Generator:
+    def of_chain(number: int) -> torch.Generator:
         stream, twin = divmod(number, 2) if pairs else (number, 0)
         plain = generator(seed, stream, device=device)
         return Mirrored(plain.device).manual_seed(plain.initial_seed()) if twin else plain
 
-    return [own(number) for number in numbers]
+    return [of_chain(number) for number in numbers]
 
 
 def normal_like(x: Tensor, generators: Sequence[torch.Generator]) -> Tensor:

@@ -2,7 +2,7 @@
 
 With d the denoised image, g the estimated gradient of the likelihood and z fresh noise, a step is
 
-    u <- momentum u + pull (d - x) - step_size g + noise z + echo z_previous
+    u <- momentum u + prior_weight (d - x) - step_size g + noise z + noise_carry_over z_previous
     x <- x + u
 """
 
@@ -19,29 +19,29 @@ class Level:
 
     Args:
         sigma: The noise level that the denoiser is told.
-        pull: The weight of the way to the denoised image.
+        prior_weight: The weight of the way to the denoised image.
         step_size: The weight of the likelihood's gradient.
         noise: The weight of a step's own noise.
         steps: The number of steps.
         momentum: The share of a move that the next step repeats.
-        echo: The weight of the last step's noise.
+        noise_carry_over: The weight of the last step's noise.
         curvature: If set, the stiffest likelihood that these steps can follow.
         scatter: If set, the most that the subsets' curvatures may differ.
-        foresight: The denoised image is moved on by this share of its change since the last level.
-        carry: The share of the last level's velocity that is kept.
+        extrapolation: The denoised image moves on by this share of its change since the last level.
+        velocity_scale: The share of the last level's velocity that is kept.
     """
 
     sigma: float
-    pull: float
+    prior_weight: float
     step_size: float
     noise: float
     steps: int = 1
     momentum: float = 0.0
-    echo: float = 0.0
+    noise_carry_over: float = 0.0
     curvature: float | None = None
     scatter: float | None = None
-    foresight: float = 0.0
-    carry: float = 1.0
+    extrapolation: float = 0.0
+    velocity_scale: float = 1.0
 
 
 def euler_level(step_size: float, sigma: float = 1.0, prior_weight: float = 1.0) -> Level:
@@ -147,7 +147,9 @@ class FastSchedule:
         # A denoised image that is held for long lags behind the chains, and leaves them too cold.
         # Looking ahead, as Adams-Bashforth rules do, cancels that lag. The share is fitted to give
         # Gaussian posteriors their variance.
-        return [replace(level, foresight=0.36 * fall, carry=fall) for level in self.held()]
+        return [
+            replace(level, extrapolation=0.36 * fall, velocity_scale=fall) for level in self.held()
+        ]
 
     def held(self) -> list[Level]:
         """Return the levels as they would be with each denoised image held as it is."""
@@ -155,7 +157,7 @@ class FastSchedule:
         fraction = self.duration * damping / self.steps
         # A little more pull contracts the chains as fast as the noise level falls.
         shrink = math.log(self.sigma_max / self.sigma_min) / self.calls
-        pull = fraction * (1 + shrink / self.duration)
+        prior_weight = fraction * (1 + shrink / self.duration)
         levels = []
         for sigma in geometric(self.sigma_max, self.sigma_min, self.calls):
             step_size = fraction * sigma**2
@@ -164,6 +166,6 @@ class FastSchedule:
             half = math.sqrt(2 * step_size * damping) / 2
             told, curvature = sigma / math.sqrt(self.temperature), self.stability / step_size
             levels.append(
-                Level(told, pull, step_size, half, self.steps, 1 - damping, half, curvature)
+                Level(told, prior_weight, step_size, half, self.steps, 1 - damping, half, curvature)
             )
         return levels

@@ -16,7 +16,7 @@ from lightning_vrld.shell.manifest import Manifest
 
 log = logging.getLogger(__name__)
 
-CURE = "Choose another --output, or add --overwrite true to start again."
+FIX = "Choose another --output, or add --overwrite true to start again."
 FOR_OTHER_RUNS = ("checkpoints/last.ckpt", "prior.safetensors", "calibration.json", "tuned.yaml")
 """What only the command that wrote it overwrites."""
 
@@ -66,7 +66,7 @@ def claim(
             manifest.clear(kept)
         elif continues:
             changed = changes(flatten(read_config(saved)), flatten(settings), free)
-            require(not changed, f"{folder} holds a run with other settings ({changed}). {CURE}")
+            require(not changed, f"{folder} holds a run with other settings ({changed}). {FIX}")
         check()
         manifest.add(files)
         # An earlier sampler's config stays, as the record of what made the first slices.

@@ -38,9 +38,9 @@ OPTIONS = {
         Option('data.mode', Literal[1, 2, 3], 2, 'The 2DeteCT mode.'),
         Option('data.made_up_phase', bool, False, 'Train a complex prior on magnitude images, by making up their phase.'),
         Option('data.vary', float, 0.0, 'The share of slices whose contrast, shading, resolution and noise are changed.'),
-        Option('data.objects', float, 0.0, 'The share of crops that show made-up foams, grains and discs with holes.'),
+        Option('data.objects', float, 0.0, 'The share of crops that show synthetic foams, grains and discs with holes.'),
         Option('data.shares', list[float] | None, None, 'How often to draw from each of `path`. Unset: each slice equally often.'),
-        Option('data.real_share', float, 0.2, 'The share of slices that stay as they are under made-up, relative phase, so that the prior also serves images known to be real.'),
+        Option('data.real_share', float, 0.2, 'The share of slices that stay as they are under synthetic, relative phase, so that the prior also serves images known to be real.'),
     ],
     'predict': [
         Option('model.prior', str, 'brain', "A bundled name (`mri`, `brain`, `xray`, `ct`), what `fit` wrote, the paper's `fastmri_brain.pth`, an MRI prior of InverseBench, or a diffusers pipeline's folder."),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lightning_vrld.errors import require, require_known
 from lightning_vrld.outputs.tables import write_json
-from lightning_vrld.shell.folder import CURE
+from lightning_vrld.shell.folder import FIX
 from lightning_vrld.shell.manifest import CHECKSUMS
 
 FORMAT_VERSION = 1
@@ -30,7 +30,7 @@ def changed_inputs(folder: Path, now: Checksums) -> list[str] | None:
 def require_unchanged(folder: Path, changed: list[str]) -> None:
     """Refuse to continue a run if any of its inputs have changed."""
     names = "; ".join(changed[:4])
-    require(not changed, f"{folder} holds a run on other inputs ({names}). {CURE}")
+    require(not changed, f"{folder} holds a run on other inputs ({names}). {FIX}")
 
 
 def record_inputs(folder: Path, now: Checksums) -> None:

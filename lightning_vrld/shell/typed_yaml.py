@@ -53,9 +53,7 @@ def dump_yaml(content: Any) -> str:
 @cache  # A command reads its configs more than once.
 def _own_up(path: Path, option: str, value: str) -> None:
     """Say how a value was read, if it depends on the code page."""
-    cure = "Save the file as UTF-8."
-    require("\N{REPLACEMENT CHARACTER}" not in value, f"{path}: {option} cannot be read. {cure}")
+    fix = "Save the file as UTF-8."
+    require("\N{REPLACEMENT CHARACTER}" not in value, f"{path}: {option} cannot be read. {fix}")
     if not value.isascii():
-        log.warning(
-            "Warning: %s is in a code page. %s is read as %s. %s", path, option, value, cure
-        )
+        log.warning("Warning: %s is in a code page. %s is read as %s. %s", path, option, value, fix)

@@ -30,11 +30,11 @@ def variants(
     names = chosen.split(",") if isinstance(chosen, str) else chosen or NAMES
     found: dict[str, Settings] = {}
     for name in (name.strip() for name in names):
-        label, own = (
+        label, settings = (
             (name, _named(name, base)) if name in NAMES else _tuned(Path(name).expanduser())
         )
         require(label not in found, f"--methods gives {label} twice. Drop or rename one.")
-        found[label] = nest(flatten(base | own) | flatten(changes.get(label, {})))
+        found[label] = nest(flatten(base | settings) | flatten(changes.get(label, {})))
     for label in changes:
         known = [*NAMES, *found]
         require(label in known, f"method_settings: there is no '{label}'. {suggest(label, known)}")
@@ -68,6 +68,6 @@ def _tuned(path: Path) -> tuple[str, Settings]:
         f"--methods: {path} is neither a method nor a config. {suggest(str(path), NAMES)}",
     )
     model = read_config(path).get("model") or {}
-    own: Settings = {"method": "fast", "options": {}, "likelihood": {}}
+    defaults: Settings = {"method": "fast", "options": {}, "likelihood": {}}
     label = path.resolve().parent.name if path.name == "tuned.yaml" else path.stem
-    return label, {key: model.get(key) or default for key, default in own.items()}
+    return label, {key: model.get(key) or default for key, default in defaults.items()}

@@ -96,7 +96,7 @@ def test_a_prior_that_is_taught_one_orientation_may_not_claim_all(refusal):
 
 
 @pytest.mark.parametrize(
-    ("option", "cure"),
+    ("option", "fix"),
     [
         ("--data.made_up_phase=true", "--model.network.channels 2"),
         ("--model.network.relative_phase=true", "channels to 2"),
@@ -106,8 +106,8 @@ def test_a_prior_that_is_taught_one_orientation_may_not_claim_all(refusal):
         ("--data.shares=[1,2]", "data.shares"),
     ],
 )
-def test_options_of_variation_that_make_no_sense_are_refused(refusal, option, cure):
-    assert cure in refusal(*TINY, option)
+def test_options_of_variation_that_make_no_sense_are_refused(refusal, option, fix):
+    assert fix in refusal(*TINY, option)
 
 
 @pytest.mark.parametrize("start", ["fastmri_brain.pth", "xray", "mri"])

@@ -1,4 +1,4 @@
-"""Any name that the file system takes serves, and a fault of the system gets its own cure."""
+"""Any name that the file system takes serves, and a fault of the system gets its own fix."""
 
 import errno
 import os
@@ -35,16 +35,16 @@ def test_the_longest_names_give_every_output(preset):
 
 
 @pytest.mark.parametrize(
-    ("number", "cure"),
+    ("number", "fix"),
     [
         (errno.ENOSPC, "Make room"),
         (errno.EACCES, "Check the permissions"),
         (errno.ENAMETOOLONG, "Shorten"),
     ],
 )
-def test_the_advice_suits_the_systems_fault(number, cure, refusal, monkeypatch):
+def test_the_advice_suits_the_systems_fault(number, fix, refusal, monkeypatch):
     def fail(_):
         raise OSError(number, os.strerror(number))
 
     monkeypatch.setattr(Predict, "finish", fail)
-    assert f"{os.strerror(number)}. {cure}" in refusal(*DIRECT, "--config=mri.yaml")
+    assert f"{os.strerror(number)}. {fix}" in refusal(*DIRECT, "--config=mri.yaml")

@@ -86,9 +86,9 @@ def test_the_layout_of_the_work_does_not_change_the_result(predict, option):
 def test_the_scale_comes_from_the_data_and_not_the_target():
     scan = ScanDataModule("mri", image_size=32, coils=2, mask=MaskSettings()).tasks[0].scan()
     module = PosteriorSamplingModule()
-    gain = module.pose(scan).gain
+    gain = module.normalise(scan).gain
     scan.target.mul_(100)
-    assert module.pose(scan).gain == gain
+    assert module.normalise(scan).gain == gain
 
 
 def test_divergence_names_its_cause_and_fails(refusal):

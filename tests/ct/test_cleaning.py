@@ -77,7 +77,7 @@ def test_one_faulty_ray_is_named_in_the_singular(count, words):
 @pytest.mark.parametrize("value", [np.inf, np.nan])
 def test_a_column_that_is_not_finite_gets_no_weight_and_leaves_the_noise_level(value):
     scan, clean = scan_of(with_column(noisy(exact()), value)), scan_of(noisy(exact()))
-    assert (scan.gains == 0).nonzero()[:, 1].tolist() == [40] * 60
+    assert (scan.ray_weights == 0).nonzero()[:, 1].tolist() == [40] * 60
     assert scan.facts["noise_std"] == pytest.approx(clean.facts["noise_std"], rel=0.05)
     assert error(scan) < CONTROL
 
@@ -89,7 +89,7 @@ def test_a_column_with_a_wrong_dark_level_is_dropped_whole(column, share):
     dark, right = np.quantile(own, share), np.quantile(own, 0.75)
     counts[:, column] = ((own - dark) * right / (right - dark)).clip(0)
     scan = scan_of(counts, **COUNTS)
-    assert (scan.gains == 0).nonzero()[:, 1].tolist() == [column] * 60
+    assert (scan.ray_weights == 0).nonzero()[:, 1].tolist() == [column] * 60
     assert f"dead column {column}" in " ".join(scan.assumed)
 
 
@@ -112,7 +112,7 @@ def test_a_column_that_is_wrong_only_behind_dense_matter_is_dropped(depth, radiu
     counts[:, 64] -= dark
     assert counts.min() > 0
     scan = scan_of(counts, **COUNTS)
-    assert (scan.gains == 0).nonzero()[:, 1].tolist() == [64] * 60
+    assert (scan.ray_weights == 0).nonzero()[:, 1].tolist() == [64] * 60
 
 
 @pytest.mark.parametrize("cause", ["dropouts", "a metal pin"])
@@ -123,12 +123,12 @@ def test_a_column_that_only_loses_some_rays_keeps_the_others(cause):
     counts[:20, 40] *= cause != "dropouts"
     assert (counts == 0).mean(0).max() > 0.2
     scan = scan_of(counts, **COUNTS, centre=47.5, mask_zingers=False)
-    np.testing.assert_array_equal(scan.gains == 0, counts == 0)
+    np.testing.assert_array_equal(scan.ray_weights == 0, counts == 0)
 
 
 def test_exactly_the_zingers_are_masked():
     counts = with_zingers()
-    np.testing.assert_array_equal(scan_of(counts).gains == 0, counts == 65535)
+    np.testing.assert_array_equal(scan_of(counts).ray_weights == 0, counts == 65535)
 
 
 ON_A_SLOPE = pytest.mark.xfail(
@@ -145,8 +145,8 @@ def test_stripes_leave_no_rings(columns):
     settings = {"centre": 47.5, "mask_dead": False}
     scans = [scan_of(striped, **settings, remove_stripes=on) for on in (True, False)]
     plain = scan_of(clean)
-    mended, left = ((s.output(s.guess) - plain.output(plain.guess)).norm() for s in scans)
-    assert mended < 0.4 * left
+    corrected, left = ((s.output(s.guess) - plain.output(plain.guess)).norm() for s in scans)
+    assert corrected < 0.4 * left
     assert ["stripes" in " ".join(scan.assumed) for scan in scans] == [True, False]
 
 
@@ -168,7 +168,7 @@ def test_a_clean_scan_is_left_alone(views, arc, detectors, photons):
     values = noisy(values, photons) if photons else values.astype(np.float32)
     np.save("a.npy", values)
     (task,) = tasks_of("a.npy", arc=arc, centre=(detectors - 1) / 2)
-    raw = task.modality.mended(task.reader, 0)
+    raw = task.modality.corrected(task.reader, 0)
     np.testing.assert_array_equal(raw.values, values)
     assert (raw.counts, raw.assumed) == (None, ())
     assert task.scan().guess.shape == (detectors, detectors)
@@ -180,7 +180,7 @@ def test_a_tube_and_a_wire_on_the_axis_are_no_stripes():
     tube = (0.06 * (chords[0] - chords[1]) + 0.3 * chords[2]).reshape(96, 3).mean(1)
     np.save("a.npy", noisy(exact(centre=50.5) + tube))
     (task,) = tasks_of("a.npy", arc=180)
-    raw = task.modality.mended(task.reader, 0)
+    raw = task.modality.corrected(task.reader, 0)
     np.testing.assert_array_equal(raw.values, np.load("a.npy"))
     assert [words for words in raw.assumed if "axis" not in words] == []
 
@@ -239,7 +239,7 @@ def test_noise_does_not_set_the_priors_scale_but_fbp_stays_plain():
     assert peak(scan.guess, 0.995) * scan.unit > 1.6 * TRUTH.max()
     assert peak(scan.start, 0.995) * scan.unit == pytest.approx(TRUTH.max(), rel=0.2)
     fast, direct = (
-        PosteriorSamplingModule("xray", method=name).pose(scan) for name in ("fast", "direct")
+        PosteriorSamplingModule("xray", method=name).normalise(scan) for name in ("fast", "direct")
     )
     for problem, image in ((fast, scan.start), (direct, scan.guess)):
         found = scan.images(problem, problem.guesses(1))[0]

@@ -33,8 +33,8 @@ def close(found, expected):
 def test_it_is_the_torch_projector(shape, views, detectors, source, chains):
     angles = (0.0, math.pi / 4, *(torch.rand(views) * math.tau).tolist())
     geometry = Geometry(shape, angles, detectors, 40 / detectors, 0.7, source, (0.5, -1.0))
-    gains = torch.rand(len(angles), detectors)
-    ours, theirs = CompiledProjector(geometry, gains), Projector(geometry, gains)
+    ray_weights = torch.rand(len(angles), detectors)
+    ours, theirs = CompiledProjector(geometry, ray_weights), Projector(geometry, ray_weights)
     ours.prepare(partition(len(angles), 2))
     x, y = torch.randn(chains, 1, *shape), torch.randn(chains, len(angles), detectors)
     close(ours.forward(x), theirs.forward(x))

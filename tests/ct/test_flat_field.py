@@ -256,8 +256,8 @@ def test_views_that_are_corrected_already_ignore_the_flats_beside_them():
 
 
 def test_corrected_counts_do_not_get_the_pattern_of_the_flats_beside_them():
-    gains = np.random.default_rng(0).normal(1, 0.08, 96)
-    pictures("in/flat_{}.tif", exposed(np.tile(gains, (8, 1)), 8))
+    ray_weights = np.random.default_rng(0).normal(1, 0.08, 96)
+    pictures("in/flat_{}.tif", exposed(np.tile(ray_weights, (8, 1)), 8))
     pictures("in/p_{}.tif", (50000 * np.exp(-exact()))[:, None].repeat(ROWS, 1).astype("u2"))
     assert_true(integrals_of("in", arc=180))
 
@@ -364,7 +364,7 @@ def test_views_taken_while_the_beam_was_off_get_no_weight():
     views[[17, 18, 40]] = DARKS[:3]
     nexus("a.nxs", views, FLATS, DARKS)
     scan = tasks_of("a.nxs")[0].scan()
-    assert (scan.gains == 0).all(1).nonzero()[:, 0].tolist() == [17, 18, 40]
+    assert (scan.ray_weights == 0).all(1).nonzero()[:, 0].tolist() == [17, 18, 40]
     assert error(scan) < 0.12
 
 

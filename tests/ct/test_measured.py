@@ -37,8 +37,10 @@ def test_data_exchange_counts_become_attenuation_and_beat_fbp(predict):
         file["exchange/data_white"] = np.full((3, 1, 64), 5050)
         file["exchange/theta"] = np.degrees(ANGLES)
     (task,) = ScanDataModule("sinogram", "a.h5").tasks
-    gains = task.scan().gains
-    assert gains.max() / gains.min() == pytest.approx(np.exp(integrals.max() / 4), rel=0.1)
+    ray_weights = task.scan().ray_weights
+    assert ray_weights.max() / ray_weights.min() == pytest.approx(
+        np.exp(integrals.max() / 4), rel=0.1
+    )
     assert predict("sinogram.yaml", "--data.path=a.h5", "--model.options.calls=50")["psnr"] is None
     truth = torch.from_numpy(0.03 * ellipse_image(64))
     ours, fbp = (

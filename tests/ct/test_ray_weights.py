@@ -22,8 +22,8 @@ def test_photon_noise_gives_bare_integrals_the_weights_of_their_counts(dead):
     values[:, dead] = np.nan
     bare, told = scan_of(values), scan_of(values, photons=5000)
     assert (is_inferred(bare), is_inferred(told)) == (True, False)
-    torch.testing.assert_close(bare.gains, told.gains, atol=0.01, rtol=0)
-    assert (bare.gains == 0).any(0).nonzero().flatten().tolist() == dead
+    torch.testing.assert_close(bare.ray_weights, told.ray_weights, atol=0.01, rtol=0)
+    assert (bare.ray_weights == 0).any(0).nonzero().flatten().tolist() == dead
 
 
 @pytest.mark.parametrize(
@@ -33,17 +33,17 @@ def test_photon_noise_gives_bare_integrals_the_weights_of_their_counts(dead):
 )
 def test_other_noise_gives_no_weights(values):
     scan = scan_of(values, intensities=False)
-    assert scan.gains is None
+    assert scan.ray_weights is None
     assert not is_inferred(scan)
 
 
 def test_weights_can_be_turned_off_and_a_dead_column_stays_masked():
-    assert scan_of(noisy(DEEP, 5000), weigh_rays=False).gains is None
+    assert scan_of(noisy(DEEP, 5000), weigh_rays=False).ray_weights is None
     counts = counted(DEEP)
     counts[:, 40] = 0
-    gains = scan_of(counts, weigh_rays=False).gains
-    assert gains[:, 40].max() == 0
-    assert len(gains.unique()) == 2
+    ray_weights = scan_of(counts, weigh_rays=False).ray_weights
+    assert ray_weights[:, 40].max() == 0
+    assert len(ray_weights.unique()) == 2
 
 
 def test_weights_help_a_dense_object():

@@ -50,7 +50,7 @@ def test_a_list_of_angles_shows_which_axis_is_the_views():
 def test_counts_of_a_faint_object_are_counts_and_weigh_their_rays(photons):
     scan = scan_of(counted(exact() / 3, photons))
     assert scan.output(scan.guess)[40:56, 30:46].mean() > 0.006
-    assert scan.gains.max() / scan.gains.min() > 0.95 * np.exp(exact().max() / 3 / 4)
+    assert scan.ray_weights.max() / scan.ray_weights.min() > 0.95 * np.exp(exact().max() / 3 / 4)
 
 
 @pytest.mark.parametrize("as_counts", [False, True])

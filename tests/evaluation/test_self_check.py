@@ -72,11 +72,13 @@ def images_share(kind):
     def mean(y):
         def precision(values):
             x = torch.from_numpy(values).float().view(1, 1, SIDE, SIDE)
-            pull = kept.operator.adjoint(kept.operator.forward(x)) / kept.variance
-            return (pull + filtered(x, 1 / POWER)).flatten().numpy()
+            prior_weight = kept.operator.adjoint(kept.operator.forward(x)) / kept.variance
+            return (prior_weight + filtered(x, 1 / POWER)).flatten().numpy()
 
-        pull = kept.operator.adjoint(y).flatten().numpy() / kept.variance
-        found, status = cg(LinearOperator((SIDE**2,) * 2, precision, dtype="f4"), pull, rtol=1e-6)
+        prior_weight = kept.operator.adjoint(y).flatten().numpy() / kept.variance
+        found, status = cg(
+            LinearOperator((SIDE**2,) * 2, precision, dtype="f4"), prior_weight, rtol=1e-6
+        )
         assert status == 0
         return torch.from_numpy(found).view(1, 1, SIDE, SIDE)
 
@@ -119,12 +121,12 @@ def test_left_out_data_never_reach_the_check(kind):
     model = PosteriorSamplingModule()
     task = ScanDataModule(kind, None, 32, coils=4, views=24).tasks[0]
     scan, operator = task.scan(), task.modality._operator((32, 32), HOST)
-    left_out = scan.holdout(model.pose(scan)).left_out
+    left_out = scan.holdout(model.normalise(scan)).left_out
 
     def given(y):
         own = task.modality._scan(operator, y, noise_std=scan.noise_std, seed=0, facts={})
         own = replace(own, scale_by=scan.guess)
-        problem = own.holdout(whole := model.pose(own)).applied(whole)
+        problem = own.holdout(whole := model.normalise(own)).applied(whole)
         return problem.guess, problem.likelihood.y
 
     torch.testing.assert_close(given(scan.y + 5 * left_out), given(scan.y))

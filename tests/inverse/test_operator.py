@@ -25,7 +25,9 @@ def build(kind, height=9, width=14, blocks=6):
         if "radial" in kind:
             positions = (torch.rand(23, 2) - 0.5) * torch.tensor([height, width])
             trajectory = Trajectory(positions, (height, width))
-            return NonCartesian(maps * 1j + maps.roll(1, 0), trajectory, 2, trust=torch.rand(23))
+            return NonCartesian(
+                maps * 1j + maps.roll(1, 0), trajectory, 2, data_weights=torch.rand(23)
+            )
         return MultiCoil(maps * 1j + maps.roll(1, 0), mask, 2 if "complex" in kind else 1)
     angles = tuple((torch.rand(blocks) * math.tau).tolist())
     source = 40.0 if "fan" in kind else math.inf

@@ -64,7 +64,7 @@ def test_the_papers_schedule_is_as_published():
     levels = PaperSchedule(5e-6).levels()
     assert (len(levels), levels[0].sigma, levels[-1].sigma) == (5000, 348, 0.01)
     assert levels[100].sigma == pytest.approx(348 * 0.99**100)
-    assert levels[100].pull == pytest.approx(5e-6 * 1e4)  # step * alpha_k / sigma_k^2
+    assert levels[100].prior_weight == pytest.approx(5e-6 * 1e4)  # step * alpha_k / sigma_k^2
 
 
 def test_a_step_far_too_large_stops_at_once():
@@ -101,9 +101,9 @@ def test_tarp_passes_the_sampler_and_fails_a_cold_or_blind_one():
     class Many(GaussianLikelihood):
         def gradient(self, x, subset, share=1.0):
             kept = torch.zeros(operator.blocks, 1).index_fill(0, torch.tensor(subset), 1)
-            pull = operator.adjoint(data * kept).repeat_interleave(chains, 0)
+            prior_weight = operator.adjoint(data * kept).repeat_interleave(chains, 0)
             weight = self.tempering * operator.blocks / len(subset)
-            return super().gradient(x, subset, 0) - share * weight * pull
+            return super().gradient(x, subset, 0) - share * weight * prior_weight
 
     many = Problem(
         Many(operator, data[0], 0.02**2), PRIOR, 0 * guesses[0], problem.estimator, problem.draws

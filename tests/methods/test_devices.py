@@ -44,7 +44,7 @@ def posed_on(scan, device):
         if scan == "radial"
         else ScanDataModule(scan, None, 16, coils=4, views=12).tasks
     )
-    return PosteriorSamplingModule().to(device).pose(data[0].scan())
+    return PosteriorSamplingModule().to(device).normalise(data[0].scan())
 
 
 @pytest.mark.parametrize("scan", ["mri", "radial", "ct"])
@@ -55,7 +55,7 @@ def test_methods_run_on_the_meta_device_with_data_on_the_host(scan, name):
     host = problem.likelihood.operator
     operator = {
         "mri": lambda: MultiCoil(host.maps, host.mask, 1, META),
-        "radial": lambda: NonCartesian(host.maps, host.trajectory, 2, META, host.trust),
+        "radial": lambda: NonCartesian(host.maps, host.trajectory, 2, META, host.data_weights),
         "ct": lambda: Projector(host.geometry, device=META),
     }[scan]()
     method = build_method(name, {})
@@ -95,7 +95,7 @@ def test_a_random_subset_of_views_costs_a_gpu_no_more_launches_for_being_larger(
     scan, counts = ScanDataModule("ct", None, 16, views=60).tasks[0].scan(), []
     for size in (5, 30):
         settings = LikelihoodSettings(order="random", batch_size=size)
-        problem = PosteriorSamplingModule(method="paper", likelihood=settings).pose(scan)
+        problem = PosteriorSamplingModule(method="paper", likelihood=settings).normalise(scan)
         with Launches() as launches:
             problem.likelihood.gradient(problem.guesses(2), problem.subset(0))
         counts.append(launches.count)
@@ -109,12 +109,12 @@ def test_slices_with_other_gains_share_their_matrices_and_keep_their_own_gains(i
     if is_stored:
         plain.prepare(subsets)
     for _ in range(2):
-        gains = torch.rand(6, geometry.detectors) + 0.5
-        stored.append(Projector(geometry, gains))
+        ray_weights = torch.rand(6, geometry.detectors) + 0.5
+        stored.append(Projector(geometry, ray_weights))
         stored[-1].prepare(subsets)
-        y = Projector(geometry).forward(x) * gains
+        y = Projector(geometry).forward(x) * ray_weights
         torch.testing.assert_close(stored[-1].forward(x), y)
-        back = plain.adjoint(y * gains)
+        back = plain.adjoint(y * ray_weights)
         # A pixel sums two rays of each of six views. Without matrices, each may round otherwise.
         rounding = {"rtol": 0, "atol": 12 * torch.finfo().eps * float(back.abs().max())}
         torch.testing.assert_close(stored[-1].adjoint(y), back, **{} if is_stored else rounding)

@@ -74,7 +74,7 @@ def test_two_sets_measure_the_sum_of_two_images_and_have_an_adjoint(shape):
 )
 def test_a_slight_fold_over_gets_two_sets(head, size, coils, width, mask):
     np.save("a.npy", folded(coil_kspace(head(size), coils), width))
-    assert kspace_scan("a.npy", mask).presence is not None
+    assert kspace_scan("a.npy", mask).eigenvalue_weight is not None
 
 
 @pytest.mark.parametrize("prior", ["mri", "brain"])

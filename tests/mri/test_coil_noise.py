@@ -29,7 +29,7 @@ def test_correlated_noise_is_whitened_from_the_data(head, kind):
     noise = estimate_noise(
         kspace, Coverage.of_grid(MaskSettings(kind, 2.5).draw((96, 96))), whiten=True
     )
-    whitened = noise.mixes.numpy() @ MIXING * 0.03 / noise.std
+    whitened = noise.whitening.numpy() @ MIXING * 0.03 / noise.std
     assert np.linalg.svd(whitened)[1] == pytest.approx(np.ones(6), abs=0.15)
 
 
@@ -42,7 +42,7 @@ def test_sharp_signal_does_not_pass_for_correlated_noise(head, kind, coils):
     assert (
         estimate_noise(
             kspace, Coverage.of_grid(MaskSettings(kind, 4).draw((96, 96))), whiten=True
-        ).mixes
+        ).whitening
         is None
     )
 
@@ -67,7 +67,7 @@ def test_a_wrong_first_estimate_of_the_noise_is_refitted_and_the_floor_with_it(h
     scan, module = kspace_scan("a.npy", MASK), PosteriorSamplingModule("mri", options={"calls": 20})
     factor = error * 0.02 / scan.facts["noise_std"]
     scan = replace(scan, noise_std=factor * scan.noise_std, floor=factor * scan.floor)
-    problem = module.pose(scan)
+    problem = module.normalise(scan)
     *_, last = run_groups(module.method, problem, range(1), 1)
     x = last.chains.position
     assert float(scan.residuals(problem, x)) * error == pytest.approx(1, abs=0.05)
@@ -78,7 +78,7 @@ def test_a_wrong_first_estimate_of_the_noise_is_refitted_and_the_floor_with_it(h
 
 def test_a_noise_level_that_is_given_is_kept(head):
     np.save("a.npy", coil_kspace(head()))
-    problem = PosteriorSamplingModule("mri").pose(kspace_scan("a.npy", noise_std=0.01))
+    problem = PosteriorSamplingModule("mri").normalise(kspace_scan("a.npy", noise_std=0.01))
     assert problem.likelihood.given(problem.guesses(1), 1e-9) is problem.likelihood
 
 

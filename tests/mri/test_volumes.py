@@ -222,7 +222,7 @@ def test_a_volume_has_one_scale_and_one_floor(head):
     tasks = tasks_of("a.npy", axes="ckhw", mask=MaskSettings("equispaced", 2, 0.25))
     model = PosteriorSamplingModule("mri", options={"calls": 12, "sigma_max": 2})
     scans = [tasks[index].scan() for index in (1, 2, 6)]
-    gains = [model.pose(scan).gain / scan.unit for scan in scans]
+    gains = [model.normalise(scan).gain / scan.unit for scan in scans]
     assert gains == pytest.approx([2 / np.quantile(head(32), 0.98)] * 3, rel=0.3)
     assert gains == pytest.approx([gains[0]] * 3, rel=1e-4)
     assert [scan.facts["noise_std"] for scan in scans] == pytest.approx([0.01] * 3, rel=0.1)
@@ -235,7 +235,7 @@ def test_a_volume_has_one_scale_and_one_floor(head):
 def test_a_thin_object_sets_the_scale_wherever_it_lies(head):
     np.save("a.npy", measured(coil_images(head, np.arange(42) == 18, 32), noise=0.001))
     scan = tasks_of("a.npy", axes="ckhw")[18].scan()
-    assert 0.5 < 2 * scan.unit / PosteriorSamplingModule("mri").pose(scan).gain < 1
+    assert 0.5 < 2 * scan.unit / PosteriorSamplingModule("mri").normalise(scan).gain < 1
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a"])

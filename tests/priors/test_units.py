@@ -27,7 +27,7 @@ def test_each_works_with_every_method(kind):
     for name in METHODS:
         short = SHORT.get(name, {"steps": 2} | (start if name in ("paper", "dps") else {}))
         module = PosteriorSamplingModule("prior", 2, name, short)
-        problem = module.pose(scan)
+        problem = module.normalise(scan)
         (last,) = deque(run_groups(module.method, problem, [0], 1), 1)
         assert scan.images(problem, last.chains.position).isfinite().all()
         assert (last.chains.network_evaluations > 0) == (name not in ("direct", "tv"))
@@ -48,7 +48,7 @@ def test_a_network_sees_images_and_noise_at_the_scale_of_its_training(write, emp
     module, seen = PosteriorSamplingModule("prior"), []
     module.network.register_forward_pre_hook(lambda _, given: seen.append(given))
     scan = ScanDataModule(image_size=40, coils=4).tasks[0].scan()
-    problem = module.pose(scan)
+    problem = module.normalise(scan)
     problem.denoiser(problem.guess[None], 0.2)
     ((x, sigma),) = seen
     expected = empty + (peak - empty) * scan.guess / scan.guess.quantile(quantile)

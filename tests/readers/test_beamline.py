@@ -63,7 +63,7 @@ def test_every_layout_gives_the_same_line_integrals(name):
     tasks = tasks_of("in")
     assert len(tasks) == 5
     for row in (0, 3):
-        raw = tasks[row].modality.mended(tasks[row].reader, row)
+        raw = tasks[row].modality.corrected(tasks[row].reader, row)
         expected = -np.log((views - dark) / (flat - dark))[:, row]
         np.testing.assert_allclose(raw.values, expected, atol=1e-5)
         np.testing.assert_allclose(raw.angles, DEGREES, atol=1e-9)

@@ -114,7 +114,7 @@ def test_peak_memory_is_in_megabytes_on_each_system(monkeypatch):
         assert found == megabytes
 
 
-@pytest.mark.parametrize("owner", [(Predict, "finish"), (PosteriorSamplingModule, "pose")])
+@pytest.mark.parametrize("owner", [(Predict, "finish"), (PosteriorSamplingModule, "normalise")])
 def test_an_unexpected_fault_is_one_line_and_its_traceback_is_kept(owner, monkeypatch, capsys):
     def a_slip_of_ours(*_):
         raise KeyError("lost")

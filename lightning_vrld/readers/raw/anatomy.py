@@ -26,7 +26,7 @@ def series_of(scan: Assembler, shape: tuple[float, ...]) -> list[Series]:
     return [Series(f"_{n}", slices[:, n], affine) for n, affine in enumerate(affines)]
 
 
-def _affine(scan: Assembler, pose: Array, shape: tuple[float, ...]) -> Array:
+def _affine(scan: Assembler, normalise: Array, shape: tuple[float, ...]) -> Array:
     """Map (slice, row, column) of one slice or slab to millimetres."""
     layout, encoding = scan.layout, scan.readouts.encoding
     pixels, axes = np.array([layout.crop[0], *shape]), list(layout.axes)
@@ -34,9 +34,9 @@ def _affine(scan: Assembler, pose: Array, shape: tuple[float, ...]) -> Array:
     # The centre of the grid is the FFT's, and the crop is cut from around it.
     sides, crop = np.array(layout.sides), np.array(layout.crop)
     middle = np.where(pixels == crop, sides // 2 - (sides - crop) // 2, pixels // 2)
-    directions = pose[1:] if abs(np.linalg.det(pose[1:])) > 0.5 else np.eye(3)
+    directions = normalise[1:] if abs(np.linalg.det(normalise[1:])) > 0.5 else np.eye(3)
     steps = encoding.sign * directions[axes].T * np.where(fields > 0, fields / pixels, 1)
     affine = np.eye(4)
-    affine[:3] = np.column_stack([steps, pose[0] - steps @ middle])
+    affine[:3] = np.column_stack([steps, normalise[0] - steps @ middle])
     placed: Array = _TO_NIFTI @ affine
     return placed

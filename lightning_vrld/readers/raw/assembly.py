@@ -8,7 +8,7 @@ from pathlib import Path
 from lightning_vrld.readers.raw.readouts import Readouts
 from lightning_vrld.readers.raw.sorting import Sorted
 from lightning_vrld.readers.reader import Array, Header
-from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
+from lightning_vrld.readers.slices import KspaceSlice, NonCartesianSlice
 
 Fetch = Callable[[Array], Iterator[tuple[Array, Array]]]
 """Yields the samples (coils, samples) and the trajectory (samples, 0 or more) at each place."""
@@ -50,7 +50,7 @@ class Assembler(ABC):
         """What the slices are."""
 
     @abstractmethod
-    def slice(self, image: int, index: int) -> tuple[KspaceSlice | ScatteredSlice, float]:
+    def slice(self, image: int, index: int) -> tuple[KspaceSlice | NonCartesianSlice, float]:
         """Return one of an image's slices, and its noise variance over a readout's."""
 
     def kept(self, rows: Array) -> Iterator[tuple[Array, Array]]:
@@ -62,7 +62,9 @@ class Assembler(ABC):
             cut = slice(row["before"], row["samples"] - row["after"])
             yield values[:, cut], positions[cut]
 
-    def _header(self, shape: tuple[int, ...], crop: int, side: int, scattered: bool) -> Header:
+    def _header(self, shape: tuple[int, ...], crop: int, side: int, non_cartesian: bool) -> Header:
         table, images = self.readouts.table, self.sorted.images
         shape = (int(table["coils"][images[0].rows[0]]), *shape)
-        return Header(len(images) * crop, shape, depth=crop * (side > 1), scattered=scattered)
+        return Header(
+            len(images) * crop, shape, depth=crop * (side > 1), non_cartesian=non_cartesian
+        )

@@ -16,13 +16,13 @@ from lightning_vrld.readers.raw.readouts import Readouts
 from lightning_vrld.readers.raw.recounting import recounted
 from lightning_vrld.readers.raw.sorting import require_cartesian, require_plain, sort
 from lightning_vrld.readers.reader import Array, Header, Reader, Series, naming_faults
-from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
+from lightning_vrld.readers.slices import KspaceSlice, NonCartesianSlice
 
 NOISE_SAMPLES = 2**15
 """More would not improve a covariance."""
 
 
-class RawReader(Reader[KspaceSlice | ScatteredSlice]):
+class RawReader(Reader[KspaceSlice | NonCartesianSlice]):
     """A format gives the table of its readouts, and fetches them. It never says who was scanned."""
 
     holds = ("k-space",)
@@ -70,7 +70,7 @@ class RawReader(Reader[KspaceSlice | ScatteredSlice]):
     def _probe(self) -> Header:
         return self._scan.layout.header
 
-    def _read(self, index: int) -> KspaceSlice | ScatteredSlice:
+    def _read(self, index: int) -> KspaceSlice | NonCartesianSlice:
         scan, (noise, words) = self._scan, self._noise
         found, variance = scan.slice(*divmod(index, self.header.depth or 1))
         said = (*scan.readouts.assumed, *scan.sorted.assumed, *words, *found.assumed)
@@ -80,7 +80,7 @@ class RawReader(Reader[KspaceSlice | ScatteredSlice]):
             found,
             values=self.finite(found.values, np.complex64),
             noise=None if noise is None else noise * np.float32(variance**0.5),
-            assumed=said + (VOLUME,) * bool(self.header.depth),
+            assumed=said + ((VOLUME,) if self.header.depth else ()),
         )
 
     @cached_property
@@ -100,4 +100,4 @@ class RawReader(Reader[KspaceSlice | ScatteredSlice]):
                     (ratio / scan.readouts.encoding.noise_bandwidth) ** 0.5
                 ), ()
         words = "the file's noise scan is too short, blank or of other coils, and was not used"
-        return None, (words,) * bool(table["noise"].any())
+        return None, ((words,) if table["noise"].any() else ())

@@ -88,8 +88,8 @@ class Lines:
     def has_centre(self, table: Array) -> bool:
         """Say whether these readouts leave no gap among the central eight lines and partitions."""
         near = [
-            abs(own - side // 2 + 0.5) < 4
-            for own, side in zip(self.cells(table), self.shape[1:], strict=True)
+            abs(cell - side // 2 + 0.5) < 4
+            for cell, side in zip(self.cells(table), self.shape[1:], strict=True)
         ]
         cells = np.unique(table[near[0] & near[1]][["line", "partition"]])
         return len(cells) >= 8 * min(8, self.shape[2])
@@ -100,7 +100,7 @@ class Lines:
         if row["reversed"]:
             values = values[:, ::-1]
             # Files count a reversed echo from either end. It lies where the other lines' does.
-            echo = min(echo, count - echo, key=lambda own: abs(own - self.centre[0]))
+            echo = min(echo, count - echo, key=lambda candidate: abs(candidate - self.centre[0]))
         start = 0 if count == self.shape[0] else self.shape[0] // 2 - echo
         line = np.zeros((len(values), self.shape[0]), np.complex64)
         values = values[:, max(0, -start) : max(0, self.shape[0] - start)]

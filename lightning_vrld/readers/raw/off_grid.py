@@ -11,7 +11,7 @@ from lightning_vrld.readers.hybrid import BLOCK, Block, hybrid_slice
 from lightning_vrld.readers.raw.assembly import Assembler, Layout
 from lightning_vrld.readers.raw.lines import axis_of
 from lightning_vrld.readers.reader import MAX_SIDE, Array
-from lightning_vrld.readers.slices import ScatteredSlice
+from lightning_vrld.readers.slices import NonCartesianSlice
 from lightning_vrld.readers.trajectories import Stack, require_aligned, require_planar
 from lightning_vrld.readers.trajectory_file import TrajectoryFile
 
@@ -37,7 +37,7 @@ class OffGrid(Assembler):
         header = self._header((points,), crop[0], depth, True)
         return Layout(header, (2, 0, 1), (depth, *crop[1:]), crop)
 
-    def slice(self, image: int, index: int) -> tuple[ScatteredSlice, float]:
+    def slice(self, image: int, index: int) -> tuple[NonCartesianSlice, float]:
         """Join the readouts. Averages stay as further samples."""
         stack, rows = self._stack(image)
         values, paths = zip(*self._readouts(rows[0], image), strict=True)
@@ -47,7 +47,7 @@ class OffGrid(Assembler):
         require(np.isfinite(positions).all(), f"{self.path} has NaN in its trajectory. Repair it.")
         if self.layout.header.depth:
             joined = hybrid_slice(self._blocks, (image,), joined.shape, self.layout.position(index))
-        return ScatteredSlice(
+        return NonCartesianSlice(
             joined,
             positions[:, :2],
             np.arange(len(paths)).repeat([len(path) for path in paths]),
@@ -62,7 +62,9 @@ class OffGrid(Assembler):
         first = self.readouts.table[rows[0, 0]]
         step = max(1, BLOCK // (stack.depth * int(first["coils"]) * int(first["samples"])))
         for some in np.split(rows, range(step, rows.shape[1], step), axis=1):
-            planes = [list(zip(*self._readouts(own, image), strict=True)) for own in some]
+            planes = [
+                list(zip(*self._readouts(partition, image), strict=True)) for partition in some
+            ]
             require_aligned(np.stack([np.concatenate(p)[:, :2] for _, p in planes]), self.path)
             block = np.stack([np.concatenate(values, 1) for values, _ in planes])
             yield stack.padded(block), (slice(None), slice(start, start + block.shape[2]))

@@ -138,16 +138,18 @@ class OnGrid(Assembler):
     def _reference(self, image: int) -> tuple[Array, bool]:
         """Return any other rows to find coil maps from, and whether they are a separate scan."""
         table, images, separate = self.readouts.table, self.sorted.images, self.sorted.separate
-        own = table[images[image].rows[0]]
-        if len(rows := separate[table["slice"][separate] == own["slice"]]):
+        first_readout = table[images[image].rows[0]]
+        if len(rows := separate[table["slice"][separate] == first_readout["slice"]]):
             # Of several reference scans, the one whose counters are most like the image's.
             frames = table[rows][list(FRAMES)]
-            likeness = sum((frames[name] == own[name]).astype(int) for name in FRAMES)
+            likeness = sum((frames[name] == first_readout[name]).astype(int) for name in FRAMES)
             return rows[frames == frames[np.argmax(likeness)]], True
         if self._has_centre[image]:
             return rows, False
         others = sorted(self._by_slice[images[image].slice], key=lambda other: abs(other - image))
-        alike = [i for i in others if table["contrast"][images[i].rows[0]] == own["contrast"]]
+        alike = [
+            i for i in others if table["contrast"][images[i].rows[0]] == first_readout["contrast"]
+        ]
         chosen = [i for i in (*alike, *others) if self._has_centre[i]][:1]
         chosen = chosen or (alike if len(alike) > 1 else others)[: 2 * NEIGHBOURS + 1]
         rows = np.concatenate([images[i].rows for i in chosen])

@@ -124,4 +124,4 @@ def uncorrected(table: Array) -> tuple[str, ...]:
 def left_out(table: Array) -> tuple[str, ...]:
     """Say how many readouts have no role."""
     count = int(np.sum(~(table["image"] | table["calibration"] | table["noise"])))
-    return (f"{count} navigator, correction or dummy readouts were left out",) * (count > 0)
+    return (f"{count} navigator, correction or dummy readouts were left out",) if count > 0 else ()

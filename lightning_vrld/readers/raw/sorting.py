@@ -59,7 +59,7 @@ def sort(readouts: Readouts, path: Path) -> Sorted:
     usable = table["coils"] == most_common(table["coils"][table["image"]])
     imaging, extra = table["image"] & usable, table["calibration"] & ~table["image"] & usable
     names = [name for name in FRAMES if np.ptp(table[name][imaging])]
-    names += ["user"] * _user_tells_apart(table[imaging])
+    names += ["user"] if _user_tells_apart(table[imaging]) else []
     if _is_embedded(readouts, imaging, extra):
         # Lines that belong to no image's counters can still serve as a reference.
         keys = keys_of(table, ["slice", *names])
@@ -76,12 +76,16 @@ def sort(readouts: Readouts, path: Path) -> Sorted:
         len(starts) <= MAX_SLICES, f"{path} is past the limit of {MAX_SLICES} slices. Split it."
     )
     images = []
-    for own in np.split(order, starts[1:]):
-        first = table[rows[own[0]]]
-        words = [f"position {rank[first['slice']]}"] * (len(slices) > 1 and bool(names))
+    for members in np.split(order, starts[1:]):
+        first = table[rows[members[0]]]
+        words = [f"position {rank[first['slice']]}"] if len(slices) > 1 and bool(names) else []
         words += [f"{name} {first[name]}" for name in names]
-        images.append(Image(rows[own], int(first["slice"]), int(frames[own[0]]), ", ".join(words)))
-    assumed = ("the slices were put in the order of their positions",) * (slices != sorted(slices))
+        images.append(
+            Image(rows[members], int(first["slice"]), int(frames[members[0]]), ", ".join(words))
+        )
+    assumed = (
+        ("the slices were put in the order of their positions",) if slices != sorted(slices) else ()
+    )
     return Sorted(images, slices, np.flatnonzero(extra & ~imaging), assumed)
 
 
@@ -97,23 +101,25 @@ def require_plain(readouts: Readouts, path: Path) -> None:
 
 def require_cartesian(readouts: Readouts, images: list[Image], path: Path) -> None:
     """Refuse readouts with no trajectory, unless they are lines of a grid."""
-    name, cure = readouts.encoding.trajectory, "Give --data.kspace.trajectory."
+    name, fix = readouts.encoding.trajectory, "Give --data.kspace.trajectory."
     tables = [readouts.table[image.rows] for image in images]
-    require(not any(np.ptp(own["reversed"].astype(int)) for own in tables), f"{path} {_EPI}")
     require(
-        name == "cartesian", f"{path} is a {name} scan that does not hold its trajectory. {cure}"
+        not any(np.ptp(of_image["reversed"].astype(int)) for of_image in tables), f"{path} {_EPI}"
     )
     require(
-        any(np.ptp(own["line"]) for own in tables),
+        name == "cartesian", f"{path} is a {name} scan that does not hold its trajectory. {fix}"
+    )
+    require(
+        any(np.ptp(of_image["line"]) for of_image in tables),
         f"{path} stored no line counters, as Pulseq sequences without labels and spectroscopy do "
-        f"not, so nothing says where its readouts lie. {cure}",
+        f"not, so nothing says where its readouts lie. {fix}",
     )
 
 
 def _user_tells_apart(table: Array) -> bool:
     """Say whether a sequence's own counters are all that differs between repeats of its lines."""
     names = ["slice", *FRAMES, "average", "partition", "line"]
-    without, within = (keys_of(table, own).max() + 1 for own in (names, [*names, "user"]))
+    without, within = (keys_of(table, counters).max() + 1 for counters in (names, [*names, "user"]))
     return bool(within >= 2 * without and within == without * len(np.unique(table["user"])))
 
 

@@ -13,11 +13,11 @@ from lightning_vrld.mri.coil_noise import Coverage
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.mri.placing import Placement
 from lightning_vrld.mri.trajectory import Trajectory
-from lightning_vrld.readers.slices import ScatteredSlice
+from lightning_vrld.readers.slices import NonCartesianSlice
 
 
 @dataclass(frozen=True)
-class Scatter:
+class NonCartesianKspace:
     """Samples (coils, points) along a trajectory, and the number (points,) of each one's readout.
 
     The other fields are those of a `Grid`.
@@ -50,7 +50,9 @@ class Scatter:
         return self.kspace[:, self.trajectory.positions.norm(dim=1) <= 12]
 
 
-def to_scatter(raw: ScatteredSlice, placed: Placement, mask: MaskSettings, path: Path) -> Scatter:
+def to_non_cartesian(
+    raw: NonCartesianSlice, placed: Placement, mask: MaskSettings, path: Path
+) -> NonCartesianKspace:
     """Keep the readouts that the mask takes, as far as the image's k-space goes."""
     positions = torch.from_numpy(raw.positions * placed.scale).float()
     keep = (positions.abs() <= torch.tensor(placed.shape) / 2 + 1).all(1)
@@ -77,7 +79,9 @@ def to_scatter(raw: ScatteredSlice, placed: Placement, mask: MaskSettings, path:
     unit = float(kspace.abs().max()) or 1.0
     trajectory, gain = Trajectory(positions, placed.shape), placed.gain
     readouts = torch.from_numpy(raw.readouts)[keep]
-    return Scatter(kspace / unit * gain, trajectory, readouts, unit, placed.shape, gain, assumed)
+    return NonCartesianKspace(
+        kspace / unit * gain, trajectory, readouts, unit, placed.shape, gain, assumed
+    )
 
 
 def _readouts(count: int, mask: MaskSettings, path: Path) -> Tensor:
@@ -93,9 +97,9 @@ def _readouts(count: int, mask: MaskSettings, path: Path) -> Tensor:
     return torch.from_numpy(np.isin(np.arange(count), numbers))
 
 
-def require_matching(scatter: Scatter, path: Path) -> None:
+def require_matching(non_cartesian: NonCartesianKspace, path: Path) -> None:
     """Refuse a trajectory that puts the data's echoes far from the centre of k-space."""
-    power, radius = scatter.kspace.abs().square().sum(0), scatter.trajectory.radius
+    power, radius = non_cartesian.kspace.abs().square().sum(0), non_cartesian.trajectory.radius
     strongest = power.topk(max(1, len(power) // 200))
     has_echoes = strongest.values.mean() > 20 * power.median()
     require(

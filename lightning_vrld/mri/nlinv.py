@@ -54,14 +54,14 @@ def _shared(residual: Tensor, trajectory: Trajectory) -> float:
 
     Of white noise, no image explains more than one sample in each cell of k-space.
     """
-    own = residual
+    unexplained = residual
     for _ in range(4):
-        own = own - trajectory.nufft.forward(trajectory.gridded(own))
+        unexplained = unexplained - trajectory.nufft.forward(trajectory.gridded(unexplained))
     # Further in, the errors that grow with the signal outweigh the noise.
     density, radius = trajectory.density, trajectory.radius
     crowded = (density > 1.5) & (radius < 0.4)
     crowded &= radius >= radius[crowded].median() if crowded.any() else False
-    white = (own.abs().square() / (1 - 1 / density))[:, crowded].sum()
+    white = (unexplained.abs().square() / (1 - 1 / density))[:, crowded].sum()
     return float((1 - white / residual[:, crowded].abs().square().sum()).nan_to_num().clamp(0, 1))
 
 

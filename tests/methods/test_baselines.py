@@ -1,4 +1,4 @@
-"""Each rival on a problem whose answer is known."""
+"""Each baseline on a problem whose answer is known."""
 
 from dataclasses import replace
 
@@ -40,12 +40,14 @@ def test_red_and_pnp_reach_the_fixed_point_of_a_linear_denoiser(name):
     norm = problem.likelihood.operator.norm()
     weight = 0.5 * 0.1**2 * norm / problem.likelihood.variance
     found = solve(problem, name, 1, steps=400, weight=weight, sigma=0.1, step_size=0.8).position
-    normal, pull = matrix.T @ matrix / norm, matrix.T @ real_data(problem) / norm
+    normal, prior_weight = matrix.T @ matrix / norm, matrix.T @ real_data(problem) / norm
     if name == "red":
-        exact = torch.linalg.solve(normal + 0.5 * (eye - smooth), pull)
+        exact = torch.linalg.solve(normal + 0.5 * (eye - smooth), prior_weight)
     else:
         relaxed = 0.6 * eye + 0.4 * smooth
-        exact = torch.linalg.solve(eye - relaxed @ (eye - 0.8 * normal), 0.8 * relaxed @ pull)
+        exact = torch.linalg.solve(
+            eye - relaxed @ (eye - 0.8 * normal), 0.8 * relaxed @ prior_weight
+        )
     assert (found.flatten() - exact).norm() < 1e-3 * exact.norm()
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_vrld import load_prior
-from lightning_vrld.priors.turning import Turning
+from lightning_vrld.priors.equivariant import EquivariantDenoiser
 from lightning_vrld.sampling.schedules import FastSchedule
 
 SIGMAS = [level.sigma for level in FastSchedule().levels()]
@@ -19,12 +19,12 @@ def test_a_denoiser_that_favours_no_direction_is_left_as_it_is(height, width, si
         return F.avg_pool2d(x, 3, 1, 1) / (1 + sigma)
 
     x = torch.randn(2, 2, height, width)
-    torch.testing.assert_close(Turning(blur)(x, sigma), blur(x, sigma))
+    torch.testing.assert_close(EquivariantDenoiser(blur)(x, sigma), blur(x, sigma))
 
 
 def test_an_error_to_one_side_goes_to_all_eight_sides_over_the_levels():
     point = F.pad(torch.ones(1, 1, 1, 1), (3, 3, 3, 3))
-    displaced = Turning(lambda x, _: x.roll((1, 2), (-2, -1)))
+    displaced = EquivariantDenoiser(lambda x, _: x.roll((1, 2), (-2, -1)))
     places = [displaced(point, sigma)[0, 0].nonzero()[0] - 3 for sigma in SIGMAS]
     knights_moves = {(a, b) for a in (-2, -1, 1, 2) for b in (-2, -1, 1, 2) if abs(a) != abs(b)}
     assert {tuple(place.tolist()) for place in places} == knights_moves

@@ -13,7 +13,7 @@ from lightning_vrld.sampling.contracts import Denoiser
 
 
 @dataclass(frozen=True)
-class Turning:
+class EquivariantDenoiser:
     """A denoiser that takes one of a square's eight orientations at each noise level."""
 
     denoiser: Denoiser

@@ -17,20 +17,20 @@ from lightning_vrld.mri.coil_maps import calibration_width
 from lightning_vrld.mri.given_maps import GivenMaps
 from lightning_vrld.mri.inspection import inspect
 from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.mri.non_cartesian import NonCartesianKspace, require_matching, to_non_cartesian
 from lightning_vrld.mri.placing import Placement, place
-from lightning_vrld.mri.scattered import Scatter, require_matching, to_scatter
 from lightning_vrld.mri.settings import KspaceSettings
 from lightning_vrld.mri.undersampling import Grid, to_grid, undersample
 from lightning_vrld.mri.widening import widened
 from lightning_vrld.readers.reader import Reader
-from lightning_vrld.readers.slices import KspaceSlice, ScatteredSlice
+from lightning_vrld.readers.slices import KspaceSlice, NonCartesianSlice
 
 T = TypeVar("T")
-KspaceReader = Reader[KspaceSlice | ScatteredSlice]
+KspaceReader = Reader[KspaceSlice | NonCartesianSlice]
 
 
 @dataclass(frozen=True, kw_only=True)
-class KspaceIntake(Modality):
+class KspacePreprocessing(Modality):
     """All that `MeasuredKspace` does before it estimates anything."""
 
     name, reads, baseline, complex_images = "kspace", "k-space", "Zero-filled", True
@@ -41,27 +41,27 @@ class KspaceIntake(Modality):
 
     def baseline_of(self, reader: KspaceReader) -> str:
         """Name the first guess."""
-        return "Gridded" if reader.header.scattered else self.baseline
+        return "Gridded" if reader.header.non_cartesian else self.baseline
 
     def uncropped(self, reader: KspaceReader, shape: tuple[int, ...]) -> tuple[float, ...]:
         """Undo `data.kspace.crop`."""
         if not self.kspace.crop:
             return shape
-        if isinstance(raw := reader.read(0), ScatteredSlice):
-            return self._scatter(reader, raw).trajectory.shape
+        if isinstance(raw := reader.read(0), NonCartesianSlice):
+            return self._non_cartesian(reader, raw).trajectory.shape
         return tuple(np.multiply(shape, raw.crop or raw.values.shape[1:]) / self.kspace.crop)
 
     def check(self, reader: KspaceReader, index: int) -> int:
         """Read the slice, and see that it has a centre to find coil maps from."""
         raw = reader.read(index)
         noise = self._noise_scan(len(raw.values))
-        if isinstance(raw, ScatteredSlice):
-            scatter = self._scatter(reader, raw)
-            maps = self._maps(reader, index, raw, scatter)
+        if isinstance(raw, NonCartesianSlice):
+            non_cartesian = self._non_cartesian(reader, raw)
+            maps = self._maps(reader, index, raw, non_cartesian)
             self._moves(reader)
             if not self.kspace.as_stored:
-                require_matching(scatter, reader.path)
-            return checksum(raw.values, scatter.trajectory.positions, noise, raw.noise, maps)
+                require_matching(non_cartesian, reader.path)
+            return checksum(raw.values, non_cartesian.trajectory.positions, noise, raw.noise, maps)
         moves = self._moves(reader)
         grid = self._grid(centred(raw, moves), reader.path)
         maps = self._maps(reader, index, raw, grid)
@@ -69,9 +69,11 @@ class KspaceIntake(Modality):
             grid = undersample(to_grid(raw, None, self.image_size), self.mask)
         return checksum(raw.values, raw.target, grid.points, noise, raw.noise, raw.reference, maps)
 
-    def _prepared(self, reader: KspaceReader, raw: KspaceSlice | ScatteredSlice) -> Grid | Scatter:
-        if isinstance(raw, ScatteredSlice):
-            return self._scatter(reader, raw)
+    def _prepared(
+        self, reader: KspaceReader, raw: KspaceSlice | NonCartesianSlice
+    ) -> Grid | NonCartesianKspace:
+        if isinstance(raw, NonCartesianSlice):
+            return self._non_cartesian(reader, raw)
         return self._grid(centred(raw, self._moves(reader)), reader.path)
 
     def _moves(self, reader: KspaceReader) -> Moves:
@@ -94,21 +96,23 @@ class KspaceIntake(Modality):
         )
         return grid
 
-    def _scatter(self, reader: KspaceReader, raw: ScatteredSlice) -> Scatter:
+    def _non_cartesian(self, reader: KspaceReader, raw: NonCartesianSlice) -> NonCartesianKspace:
         placement = self._once(("placement", reader), lambda: self._placement(reader))
-        scatter = to_scatter(raw, placement, self.mask, reader.path)
-        return replace(scatter, crop=self._crop(scatter.crop, reader.path) or scatter.crop)
+        non_cartesian = to_non_cartesian(raw, placement, self.mask, reader.path)
+        return replace(
+            non_cartesian, crop=self._crop(non_cartesian.crop, reader.path) or non_cartesian.crop
+        )
 
     def _placement(self, reader: KspaceReader) -> Placement:
         """Place the middle slice. Where nothing gives the image's size, it is the object's."""
         raw = reader.read(reader.header.slices // 2)
-        assert isinstance(raw, ScatteredSlice)
+        assert isinstance(raw, NonCartesianSlice)
         size = self.image_size or (max(self._given_maps(reader).shape) if self._has_maps else None)
         placement = place(raw, size, reader.path)
         if not placement.guessed:
             return placement
-        scatter = to_scatter(raw, placement, MaskSettings("none"), reader.path)
-        placement = place(raw, max(widened(scatter).trajectory.shape), reader.path)
+        non_cartesian = to_non_cartesian(raw, placement, MaskSettings("none"), reader.path)
+        placement = place(raw, max(widened(non_cartesian).trajectory.shape), reader.path)
         words = "the image's size was chosen from the data, and data.image_size sets another"
         return replace(placement, assumed=(*placement.assumed, words))
 
@@ -137,14 +141,14 @@ class KspaceIntake(Modality):
         self,
         reader: KspaceReader,
         index: int,
-        raw: KspaceSlice | ScatteredSlice,
-        data: Grid | Scatter,
+        raw: KspaceSlice | NonCartesianSlice,
+        data: Grid | NonCartesianKspace,
     ) -> Tensor | None:
         """Return the user's coil maps (sets, coils, H, W) on a slice's grid, if there are any."""
         if not self._has_maps:
             return None
         given = self._given_maps(reader)
-        if isinstance(data, Scatter):
+        if isinstance(data, NonCartesianKspace):
             is_alike = np.ptp(np.divide(given.shape, grid := data.trajectory.shape)) < 0.02
             stored = field = given.shape if is_alike else grid
         else:

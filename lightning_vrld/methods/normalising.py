@@ -15,7 +15,7 @@ from lightning_vrld.sampling.contracts import Denoiser
 from lightning_vrld.sampling.subsets import Draws, partition
 
 
-def pose(
+def normalise(
     scan: Scan,
     prior: Prior,
     denoiser: Denoiser,

@@ -31,6 +31,12 @@ def side_by_side(maps: Tensor, phase: Tensor) -> tuple[Tensor, Tensor, Tensor | 
     """
     if len(maps) == 1:
         return maps[0], phase[0], None
-    presence = torch.linalg.vector_norm(maps, dim=1)
-    axis = -2 if presence[1, [0, -1]].mean() > presence[1, :, [0, -1]].mean() else -1
-    return torch.cat([*maps], axis), torch.cat([*phase], axis), torch.cat([*presence], axis)
+    eigenvalue_weight = torch.linalg.vector_norm(maps, dim=1)
+    axis = (
+        -2 if eigenvalue_weight[1, [0, -1]].mean() > eigenvalue_weight[1, :, [0, -1]].mean() else -1
+    )
+    return (
+        torch.cat([*maps], axis),
+        torch.cat([*phase], axis),
+        torch.cat([*eigenvalue_weight], axis),
+    )

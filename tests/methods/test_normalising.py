@@ -10,7 +10,7 @@ from tests.builders import dense
 
 def posed(scan="ct", **settings):
     module = PosteriorSamplingModule(method="paper", likelihood=LikelihoodSettings(**settings))
-    return module.pose(ScanDataModule(scan, None, 12, coils=4, views=12).tasks[0].scan())
+    return module.normalise(ScanDataModule(scan, None, 12, coils=4, views=12).tasks[0].scan())
 
 
 def test_random_subsets_are_any_views_and_spaced_ones_only_a_few():
@@ -28,5 +28,5 @@ def test_the_estimator_gets_all_of_its_options():
 def test_a_fixed_variance_is_that_of_a_projector_of_norm_1():
     likelihood = posed(variance=5e-5).likelihood
     matrix = dense(likelihood.operator.forward, likelihood.operator.shape)
-    stiffness = float(torch.linalg.matrix_norm(matrix, 2)) ** 2 / likelihood.variance
-    assert stiffness == pytest.approx(1 / 5e-5, rel=0.05)
+    lipschitz = float(torch.linalg.matrix_norm(matrix, 2)) ** 2 / likelihood.variance
+    assert lipschitz == pytest.approx(1 / 5e-5, rel=0.05)

@@ -24,7 +24,7 @@ from lightning_vrld.readers.reader import Array, Reader
 from lightning_vrld.readers.sinograms import SinogramSlice
 
 ROWS = 7
-"""The most slices that a survey reads."""
+"""The most slices that a calibration reads."""
 VIEWS = 720
 """The most views that the axis is found from."""
 NEAR = 0.15
@@ -76,7 +76,7 @@ class Axis:
     assumed: tuple[str, ...] = ()
 
 
-class Survey:
+class ScanCalibration:
     """Looks at a few of the chosen rows, whatever `data.views` and `data.max_slices` say."""
 
     def __init__(
@@ -184,8 +184,8 @@ class Survey:
 
     def span_with(self, raw: SinogramSlice) -> float:
         """Return the contrast that a slice's faults are measured against."""
-        own = contrast(raw.values)
-        return max(own, *self._spans.values()) if raw.is_row else own
+        in_slice = contrast(raw.values)
+        return max(in_slice, *self._spans.values()) if raw.is_row else in_slice
 
     @cached_property
     def axis(self) -> Axis:
@@ -204,7 +204,7 @@ class Survey:
     def centred(self, raw: SinogramSlice) -> SinogramSlice:
         """Give a slice its axis."""
         axis = self.axis if self.axis.is_shared else self._axis_of([raw])
-        said = ("the image was widened, as the scan is a half acquisition",) * self.is_wide
+        said = ("the image was widened, as the scan is a half acquisition",) if self.is_wide else ()
         return replace(raw, centre=axis.column, assumed=(*raw.assumed, *axis.assumed, *said))
 
     def _axis_of(self, slices: list[SinogramSlice]) -> Axis:
@@ -215,9 +215,9 @@ class Survey:
         for raw in slices:
             span = self.span_with(raw)
             values = cleaned(raw, replace(self.settings, remove_stripes=False), span).values
-            cut |= (own := cut_ends(values, span))
+            cut |= (is_cut := cut_ends(values, span))
             if first.centre is None and contrast(values := widened(values)):
-                found.append(find_axis(values, angles, _source(first), bool(own.any())))
+                found.append(find_axis(values, angles, _source(first), bool(is_cut.any())))
         axis = Axis(first.centre) if first.centre is not None else _agreed(found, first)
         is_half = is_half_acquisition(cut, angles, axis.column, detectors)
         is_wide = is_half and is_off_centre(axis.column, detectors, 1.5)
@@ -251,7 +251,7 @@ def _agreed(found: list[Centre | None], raw: SinogramSlice) -> Axis:
     if not is_apart and abs(column - middle) < np.clip(2 * error, NEAR, 2 * NEAR):
         return Axis(middle)
     said = f"the rotation axis was found at column {column:.2f}"
-    said += f", give or take {error:.1f}" * bool(error > 0.25)
+    said += f", give or take {error:.1f}" if error > 0.25 else ""
     if is_apart:
         said += f", but ranges from {low:.1f} to {high:.1f}: take few data.sinogram.rows at a time"
     return Axis(float(column), is_shared=raw.is_row or not is_apart, assumed=(said,))
