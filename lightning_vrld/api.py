@@ -1,14 +1,14 @@
 """Arrays in, result out."""
 
-from contextlib import closing
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import torch
 
-from lightning_vrld.errors import InputError, require
+from lightning_vrld.errors import require
 from lightning_vrld.files import bundled
+from lightning_vrld.hardware import usable_device
 from lightning_vrld.keywords import built, naming_keywords
 from lightning_vrld.measurements import Measurement
 from lightning_vrld.observer import Notes, Progress
@@ -45,20 +45,13 @@ def reconstruct(
     require(
         isinstance(seed, Integral) and int(seed) >= 0, f"seed is a whole number from 0, not {seed}."
     )
-    with naming_keywords(), closing(Progress()) as bar:
+    with naming_keywords():
         modality = replace(scan.modality, seed=int(seed))
         reconstructor = built(Reconstructor, _settings(modality.name, model), ("seed", "device"))
-        reconstructor.device = _device(device)
+        reconstructor.device = usable_device(device)
         reconstructor.check(modality)
-        tasks, notes, slices = scan.tasks(modality), Notes(), []
-        if progress:
-            bar.open(len(tasks), PATIENCE)
-        for task in tasks:
-            result = reconstructor.reconstruct(task, [bar])
-            assert result is not None
-            for observer in (bar, notes):
-                observer.on_slice_end(task, result)
-            slices.append(result)
+        observers = [Progress(PATIENCE), Notes()] if progress else [Notes()]
+        slices = list(reconstructor.run(scan.tasks(modality), observers))
         shape = slices[0].maps["reconstruction"].shape
         return Result.of_slices(slices, scan.voxels(modality, shape))
 
@@ -73,12 +66,3 @@ def _settings(preset: str, given: dict[str, Any]) -> dict[str, Any]:
         given.get("options") or {}
     )
     return settings
-
-
-def _device(name: str | torch.device | None) -> torch.device:
-    try:
-        return torch.empty(
-            0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")
-        ).device
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(f"device {name} cannot be used ({error}). Try device='cpu'.") from error

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from lightning_vrld.errors import require
+from lightning_vrld.errors import InputError, require
 
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 _SHORT = {"32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}
@@ -44,3 +44,13 @@ def peak_memory_mb(device: torch.device) -> float:
 
     unit = 2**20 if sys.platform == "darwin" else 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def usable_device(name: str | torch.device | None = None) -> torch.device:
+    """Return the device of this name or, unset, a CUDA device if there is one."""
+    try:
+        return torch.empty(
+            0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")
+        ).device
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(f"device {name} cannot be used ({error}). Try device='cpu'.") from error

@@ -18,6 +18,12 @@ log = logging.getLogger(__name__)
 class Observer:
     """Hears how slices fare. Each hook does nothing until a subclass fills it."""
 
+    def on_run_start(self, rank: int) -> None:
+        """Hear that a run begins, before the slices are shared out."""
+
+    def on_tasks(self, count: int) -> None:
+        """Hear how many slices this rank will take."""
+
     def on_slice_start(self, task: Task) -> Mapping[int, Snapshot]:
         """Hear of a slice, and return any snapshots of its chains to continue from."""
         return {}
@@ -32,23 +38,39 @@ class Observer:
     def on_slice_end(self, task: Task, result: SliceResult) -> None:
         """Hear of a slice's result, on the rank that returns it."""
 
+    def on_run_end(self) -> None:
+        """Hear that this rank has tried all of its slices, if it had any."""
+
+    def on_run_error(self) -> None:
+        """Hear that a fault ends the run."""
+
 
 class Progress(Observer):
     """A bar over slices, in fractions and with the time left, in a terminal or a notebook."""
 
-    bar: tqdm | None = None
-    task: int | None = None
-    done = -1
+    def __init__(self, delay: float = 0) -> None:
+        self.delay = delay
+        """The seconds of work after which the bar shows."""
+        self.bar: tqdm | None = None
+        self.rank, self.task, self.done = 0, -1, -1
 
-    def open(self, slices: float, delay: float = 0) -> None:
-        """Show the bar, once the work has taken `delay` seconds."""
-        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
-        self.bar = tqdm(total=slices, bar_format=layout, mininterval=1, smoothing=0.05, delay=delay)
+    def on_run_start(self, rank: int) -> None:
+        """Note the rank, as only the first shows a bar."""
+        self.rank = rank
 
-    def close(self) -> None:
+    def on_tasks(self, count: int) -> None:
+        """Open the bar."""
+        if self.rank == 0:
+            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+            pace = {"mininterval": 1, "smoothing": 0.05, "delay": self.delay}
+            self.bar = tqdm(total=count, bar_format=layout, **pace)
+
+    def on_run_end(self) -> None:
         """Leave the bar as it stands."""
         if self.bar is not None:
             self.bar.close()
+
+    on_run_error = on_run_end
 
     def on_slice_start(self, task: Task) -> Mapping[int, Snapshot]:
         """Name the slice."""

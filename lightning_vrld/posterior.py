@@ -1,6 +1,8 @@
 """Sample the posterior of each slice, as a Lightning prediction."""
 
-from lightning.pytorch import LightningModule
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.datamodules.prediction import ScanDataModule
@@ -13,6 +15,8 @@ from lightning_vrld.reconstructor import Reconstructor
 class PosteriorSamplingModule(Reconstructor, LightningModule):
     """Reconstructs each slice of a `ScanDataModule`. Its options are those of `Reconstructor`."""
 
+    device = LightningModule.device
+
     def setup(self, stage: str) -> None:
         """Check the trainer's precision, and the data that it was given."""
         require_precision(self.trainer.precision, training=False)
@@ -20,10 +24,44 @@ class PosteriorSamplingModule(Reconstructor, LightningModule):
             self.check(data.modality)
 
     def predict_step(self, batch: Task, batch_idx: int = 0) -> SliceResult | None:
-        """Reconstruct a slice, in sight of the callbacks that observe chains."""
+        """Reconstruct a slice, in sight of the trainer's observers."""
         callbacks = getattr(self._trainer, "callbacks", [])
-        return self.reconstruct(batch, [c for c in callbacks if isinstance(c, Observer)])
+        carried = (c.observers for c in callbacks if isinstance(c, Observing))
+        return self.reconstruct(batch, [observer for some in carried for observer in some])
 
     def teardown(self, stage: str) -> None:
         """Let go of a slice that was read ahead in vain."""
         self._ahead.drop()
+
+
+class Observing(Callback):
+    """Carries observers, which also see inside `predict_step`, and tells them of the run."""
+
+    def __init__(self, *observers: Observer) -> None:
+        self.observers = observers
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Start the run."""
+        for observer in self.observers:
+            observer.on_run_start(trainer.global_rank)
+
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Count the slices."""
+        for observer in self.observers:
+            observer.on_tasks(int(trainer.num_predict_batches[0]))
+
+    def on_predict_batch_end(self, *arguments: Any, **_: Any) -> None:
+        """Pass a result on."""
+        _trainer, _module, result, task = arguments[:4]
+        for observer in self.observers if result is not None else ():
+            observer.on_slice_end(task, result)
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """End the run. This hook is called even if there was nothing to do."""
+        for observer in self.observers:
+            observer.on_run_end()
+
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        """Pass a fault on."""
+        for observer in self.observers:
+            observer.on_run_error()

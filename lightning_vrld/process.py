@@ -7,13 +7,38 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
 """Those that ask a run to save and stop."""
 HELPER = "LIGHTNING_VRLD_HELPER"
 """Set in the environment of the ranks that the first one has started."""
+LAUNCHERS = (
+    *("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_", "ROLE_", "WORLD_SIZE", "LOCAL_WORLD_SIZE"),
+    *("MASTER_", "TORCHELASTIC_", "SLURM_", "JSM_", "OMPI_", "PMI_", "PMIX_"),
+)
+"""How the variables begin by which launchers tell a process its rank."""
 
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4
+
+
+class Stop:
+    """Holds the signal that has asked a run to stop, or 0.
+
+    Args:
+        flag: A file by which ranks that share no collective step tell each other.
+    """
+
+    def __init__(self, flag: Path | None = None) -> None:
+        self.flag = flag
+        self.signal = 0
+
+    def request(self, number: int) -> None:
+        """Ask all ranks to stop."""
+        self.signal = self.signal or number
+        if self.flag:
+            with suppress(OSError):
+                self.flag.touch()
 
 
 def keep_freed_memory() -> None:

@@ -64,8 +64,8 @@ class Reconstructor:
             start from a higher noise level. 0: sample it as any other. Unset: `chains`, or else 4.
     """
 
-    device: torch.device
-    """Where chains run. A LightningModule has its own, and others must set it."""
+    device = torch.device("cpu")
+    """Where chains run."""
 
     def __init__(
         self,
@@ -133,6 +133,25 @@ class Reconstructor:
             if calibrated is None or task.member or any(share.failed for share in shares):
                 return None
             return self._summarise(task, calibrated, shares, began)
+
+    def run(self, tasks: Sequence[Task], observers: Sequence[Observer]) -> Iterator[SliceResult]:
+        """Yield the results of some slices in this one process, as a trainer would predict them."""
+        try:
+            for observer in observers if tasks else ():
+                observer.on_tasks(len(tasks))
+            for task in tasks:
+                if result := self.reconstruct(task, observers):
+                    for observer in observers:
+                        observer.on_slice_end(task, result)
+                    yield result
+        except BaseException:
+            for observer in observers:
+                observer.on_run_error()
+            raise
+        finally:
+            self._ahead.drop()
+        for observer in observers:
+            observer.on_run_end()
 
     def holds_out(self, modality: Modality) -> bool:
         """Say whether scans of this kind check their own error bars."""

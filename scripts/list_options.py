@@ -49,7 +49,8 @@ def options() -> str:
     """Return the source of the table, up to what depends on Lightning's version."""
     lines = ["OPTIONS = {"]
     for command in (Fit, Predict):
-        own = [*rows(command.module, "model."), *rows(command.data, "data.")]
+        model, data = command.classes()
+        own = [*rows(model, "model."), *rows(data, "data.")]
         lines += [f"    {command.name!r}: [", *(f"        {row}" for row in own), "    ],"]
     return OPENING + "\n".join(lines) + "\n}\n"
 

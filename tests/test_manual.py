@@ -19,8 +19,9 @@ PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *ROOT.glob("docs/*.
 
 @pytest.mark.parametrize(("page", "count"), [("python.md", 3), ("architecture.md", 4)])
 def test_the_manuals_programs_run(page, count, monkeypatch):
-    for module, table in ((formats, "FORMATS"), (kinds, "KINDS"), (prediction, "MODALITIES")):
+    for module, table in ((formats, "FORMATS"), (kinds, "KINDS")):
         monkeypatch.setattr(module, table, getattr(module, table).copy())
+    monkeypatch.setitem(prediction.MODALITIES, "camera", None)  # So that it is taken out again.
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
     programs = [block for block in blocks if "import " in block]
     assert len(programs) == count

@@ -11,10 +11,11 @@ from lightning.pytorch import Trainer
 
 from lightning_vrld import InputError, PosteriorSamplingModule, Runtime, ScanDataModule
 from lightning_vrld.callbacks import writer
-from lightning_vrld.callbacks.observing import ChainObserver
 from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.data.tasks import Task
+from lightning_vrld.observer import Observer
+from lightning_vrld.posterior import Observing
 from tests.builders import stored
 
 PREDICT = ["predict", "--config=mri.yaml", "--data.image_size=24", "--data.coils=4"]
@@ -43,7 +44,7 @@ def test_the_next_slice_is_read_while_this_one_is_sampled_and_gives_the_same(peo
         read[task.number].set()
         return scan(task, *options)
 
-    class Waiting(ChainObserver):
+    class Waiting(Observer):
         def on_level(self, task, *_):
             assert task.number == 2 or read[task.number + 1].wait(30)
             assert max(seen) <= task.number + 1
@@ -59,7 +60,7 @@ def test_the_next_slice_is_read_while_this_one_is_sampled_and_gives_the_same(peo
 
     in_turn = results(False)
     monkeypatch.setattr(Task, "scan", reading)
-    np.testing.assert_equal(results(True, Waiting()), in_turn)
+    np.testing.assert_equal(results(True, Observing(Waiting())), in_turn)
     assert seen == [0, 1, 2]
 
 

@@ -5,17 +5,16 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
-from lightning.pytorch import LightningModule, Trainer
 from torch.utils.tensorboard import SummaryWriter
 
 from lightning_vrld.background import Background
-from lightning_vrld.callbacks.observing import ChainObserver
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.evaluation.metrics import psnr
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.files import EVENTS_SUFFIX
 from lightning_vrld.inverse import Problem, Scan
 from lightning_vrld.methods.groups import Group
+from lightning_vrld.observer import Observer
 from lightning_vrld.outputs.panels import panels, strip
 
 WATCHED_SLICES = 8
@@ -30,24 +29,28 @@ def _optional() -> Iterator[None]:
         yield
 
 
-class MonitorChains(ChainObserver):
+class MonitorChains(Observer):
     """Writes events to `folder`, and for each further rank to a folder inside it."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, levels: int) -> None:
+        self.folder, self.levels = folder, levels
+        self._is_open = False
         self._behind: Background[None] = Background()
 
-    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Open this rank's event file."""
-        rank = trainer.global_rank
-        folder = self.folder / f"rank{rank}" if rank else self.folder
-        self.writer = SummaryWriter(str(folder), filename_suffix=EVENTS_SUFFIX)
+    def on_run_start(self, rank: int) -> None:
+        """Choose this rank's folder."""
+        self.folder = self.folder / f"rank{rank}" if rank else self.folder
+
+    def on_tasks(self, count: int) -> None:
+        """Open the event file."""
+        self.writer = SummaryWriter(str(self.folder), filename_suffix=EVENTS_SUFFIX)
+        self._is_open = True
 
     @_optional()
     def on_level(self, task: Task, scan: Scan, problem: Problem, group: Group) -> None:
         """Log the first chain, a few times in its run."""
         level = group.chains.level
-        due = level % max(1, self.module.method.length // LOOKS) == 0
+        due = level % max(1, self.levels // LOOKS) == 0
         if not due or group.numbers[0] != 0 or task.number >= WATCHED_SLICES:
             return
         x, tag = group.chains.position[:1], f"slice_{task.number}"
@@ -74,7 +77,8 @@ class MonitorChains(ChainObserver):
         self.writer.flush()
 
     @_optional()
-    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_run_end(self) -> None:
         """Close the event file."""
         self._behind.finish()
-        self.writer.close()
+        if self._is_open:
+            self.writer.close()

@@ -10,29 +10,18 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from lightning_vrld.process import SIGNALS
+from lightning_vrld.process import SIGNALS, Stop
 
 
-class StopRequest(Callback):
-    """Holds the signal that has arrived, or 0. Lightning alone would exit as if all were well.
+class StopRequest(Stop, Callback):
+    """Listens for signals under a trainer. Lightning alone would exit as if all were well.
 
     A thread listens, because the main one may be waiting on other ranks and run no handler.
-
-    Args:
-        flag: A file by which ranks that share no collective step tell each other.
     """
 
     def __init__(self, flag: Path | None = None) -> None:
-        self.flag = flag
-        self.signal = 0
+        super().__init__(flag)
         self._restore: dict[signal.Signals, Any] = {}
-
-    def request(self, number: int) -> None:
-        """Ask all ranks to stop."""
-        self.signal = self.signal or number
-        if self.flag:
-            with suppress(OSError):
-                self.flag.touch()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Clear an earlier run's request, and start listening."""

@@ -3,23 +3,19 @@
 import logging
 import signal
 from functools import partial
-from typing import Any
-
-from lightning.pytorch import LightningModule, Trainer
 
 from lightning_vrld import tracebacks
 from lightning_vrld.background import Background
-from lightning_vrld.callbacks.observing import ChainObserver
-from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.data.tasks import Task
-from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped
 from lightning_vrld.evaluation.summary import SliceResult
 from lightning_vrld.files import fix_for
-from lightning_vrld.observer import Notes
+from lightning_vrld.observer import Notes, Observer
 from lightning_vrld.outputs.figures import save_slice_figure
 from lightning_vrld.outputs.store import ResultStore
+from lightning_vrld.process import Stop
 from lightning_vrld.ranks import gather
+from lightning_vrld.scans import Scans
 
 log = logging.getLogger(__name__)
 
@@ -27,10 +23,11 @@ FAILURES_IN_A_ROW = 3
 """After so many, the cause is surely the settings and not the slices."""
 
 
-class ResultWriter(ChainObserver):
+class ResultWriter(Observer):
     """Stores results, has the run skip those already stored, and collects the failures."""
 
-    def __init__(self, store: ResultStore, stop: StopRequest) -> None:
+    def __init__(self, scans: Scans, store: ResultStore, stop: Stop) -> None:
+        self.scans = scans
         self.store = store
         self.stop = stop
         self.failures: dict[str, str] = {}
@@ -39,14 +36,13 @@ class ResultWriter(ChainObserver):
         self._notes = Notes()
         self._behind: Background[None] = Background()
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+    def on_run_start(self, rank: int) -> None:
         """Tell every rank which slices are done."""
-        super().setup(trainer, pl_module, stage)
-        data: ScanDataModule = trainer.datamodule  # type: ignore[attr-defined]
-        finished = self.store.finished() if trainer.is_global_zero else set()
-        data.finished = gather(finished)[0]
+        self.rank = rank
+        finished = self.store.finished() if rank == 0 else set()
+        self.scans.finished = gather(finished)[0]
         if finished:
-            log.info("%d of %d slices are already done.", len(finished), len(data.tasks))
+            log.info("%d of %d slices are already done.", len(finished), len(self.scans.tasks))
 
     def on_slice_end(self, task: Task, result: SliceResult) -> None:
         """Say what is odd about a slice, and have it written while the next is sampled."""
@@ -59,7 +55,7 @@ class ResultWriter(ChainObserver):
         try:
             save_slice_figure(self.store.figure_path(task), result, task.label, task.baseline)
             self.store.save(task, result)
-            if self.module.trainer.is_global_zero:
+            if self.rank == 0:
                 self.store.assemble(task.reader.name)
         except Exception as error:
             self.on_slice_error(task, error)
@@ -84,8 +80,8 @@ class ResultWriter(ChainObserver):
             self.stop.request(signal.SIGTERM)
         return True
 
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Learn how the other ranks fared. This hook runs even if there was nothing to do."""
+    def on_run_end(self) -> None:
+        """Learn how the other ranks fared."""
         self._behind.finish()
         reports = gather((self.failures, self.fatal, self.stop.signal))
         self.failures = {
@@ -94,7 +90,7 @@ class ResultWriter(ChainObserver):
         self.fatal = max(fatal for _, fatal, _ in reports)
         self.stop.signal = self.stop.signal or max(number for _, _, number in reports)
 
-    def on_exception(self, *_: Any, **__: Any) -> None:
+    def on_run_error(self) -> None:
         """Keep the last slice."""
         self._behind.drop()
 

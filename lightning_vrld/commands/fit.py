@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from jsonargparse import ArgumentParser
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.cli import LightningArgumentParser
 
 from lightning_vrld.callbacks.averaging import AverageWeights
 from lightning_vrld.callbacks.checkpoint import LastCheckpoint
@@ -40,8 +40,6 @@ class Fit(Command):
     """Train a prior on images."""
 
     name = "fit"
-    module = ScoreModule
-    data = TrainingDataModule
     products = ("checkpoints", "prior.safetensors", "tensorboard")
     free = (
         *("model.learning_rate", "model.network.temperature", "model.network.any_orientation"),
@@ -49,6 +47,11 @@ class Fit(Command):
     )
     model: ScoreModule
     datamodule: TrainingDataModule
+
+    @classmethod
+    def classes(cls, has_trainer: bool = True) -> tuple[type, type]:
+        """Return the module and its data."""
+        return ScoreModule, TrainingDataModule
 
     def files(self) -> list[Path]:
         """List the weights, and the file that Lightning's logger adds."""
@@ -61,7 +64,7 @@ class Fit(Command):
             start = Path(self.config.model.start).expanduser()
             yield from (start, *(start / name for name in WEIGHTS))
 
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+    def add_arguments_to_parser(self, parser: ArgumentParser) -> None:
         """Tie the data's scaling to the network's, and both seeds to `--seed_everything`."""
         super().add_arguments_to_parser(parser)
         parser.set_defaults({"trainer.num_sanity_val_steps": 0})

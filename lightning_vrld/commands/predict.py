@@ -1,22 +1,28 @@
 """`predict`: reconstruct scans."""
 
 import logging
+import os
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from lightning.pytorch import Callback, Trainer
 
 from lightning_vrld.callbacks.monitor import MonitorChains
-from lightning_vrld.callbacks.progress import ChainProgress
 from lightning_vrld.callbacks.snapshots import SnapshotChains
-from lightning_vrld.callbacks.stopping import StopRequest
 from lightning_vrld.callbacks.writer import ResultWriter
+from lightning_vrld.hardware import usable_device
+from lightning_vrld.observer import Observer, Progress
 from lightning_vrld.outputs import report, tables
 from lightning_vrld.outputs.export import export_nifti
 from lightning_vrld.outputs.store import STATE, ResultStore
+from lightning_vrld.process import LAUNCHERS, Stop
+from lightning_vrld.shell.precheck import given_options
 from lightning_vrld.shell.scan_command import ScanCommand
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback, Trainer
 
 log = logging.getLogger(__name__)
 
@@ -31,18 +37,37 @@ class Predict(ScanCommand):
     )
     free: Sequence[str] = (*ScanCommand.free, "nifti")
 
-    def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
-        """Add the writers and observers."""
-        self.store = ResultStore(self.output, self.datamodule.tasks)
-        stop = StopRequest(self.output / STATE / "stop")
-        self.writer = ResultWriter(self.store, stop)
-        observers = [self.writer, SnapshotChains(self.store, stop), stop]
-        if self.config.trainer.logger is not False:
-            observers.append(MonitorChains(self.output / "tensorboard"))
-        if self.config.trainer.enable_progress_bar is not False:
-            observers.append(ChainProgress())
+    def needs_trainer(self) -> bool:
+        """Do without one for the zero-filled or FBP image, unless ranks are asked for."""
+        given = {name: value for _, name, value in given_options(self.name, self.arguments)}
+        is_launched = any(name.startswith(LAUNCHERS) for name in os.environ)
+        is_asked = any(name.startswith(("trainer", "print_config")) for name in given)
+        return is_launched or is_asked or given.get("model.method") != "direct"
+
+    def instantiate_trainer(self, callbacks: Sequence["Callback"] = (), **kwargs: Any) -> "Trainer":
+        """Add the observers."""
+        from lightning_vrld.callbacks.stopping import StopRequest
+        from lightning_vrld.posterior import Observing
+
+        stop, given = StopRequest(self.output / STATE / "stop"), self.config.trainer
+        observers = self._observers(
+            stop, given.logger is not False, given.enable_progress_bar is not False
+        )
         kwargs |= {"logger": False, "enable_progress_bar": False, "inference_mode": False}
-        return super().instantiate_trainer(observers, **kwargs)
+        return super().instantiate_trainer([Observing(*observers), stop], **kwargs)
+
+    def _observers(self, stop: Stop, logs: bool = True, shows_bar: bool = True) -> list[Observer]:
+        seconds = self.model.runtime.snapshot_seconds
+        self.writer = ResultWriter(self.datamodule, self.store, stop)
+        observers = [self.writer, SnapshotChains(self.store, stop, seconds)]
+        if logs:
+            observers.append(MonitorChains(self.output / "tensorboard", self.model.method.length))
+        return [*observers, Progress()] if shows_bar else observers
+
+    @cached_property
+    def store(self) -> ResultStore:
+        """Where the results go."""
+        return ResultStore(self.output, self.datamodule.tasks)
 
     def files(self) -> list[Path]:
         """List the results, figures and tables. NIfTI files are listed when they are exported."""
@@ -66,12 +91,23 @@ class Predict(ScanCommand):
     def execute(self) -> None:
         """Do the slices that are not yet done, and on the first rank write the tables."""
         with self.claim_output():
-            if self.trainer.is_global_zero:
+            if self.is_first:
                 self._warn_of_calibration_scans()
-            self.trainer.predict(self.model, datamodule=self.datamodule, return_predictions=False)
-            if self.trainer.is_global_zero:
+            if self.has_trainer:
+                classes: Any = {"model": self.model, "datamodule": self.datamodule}
+                self.trainer.predict(**classes, return_predictions=False)
+            else:
+                self._predict_alone()
+            if self.is_first:
                 self.writer.raise_if_cut_short()
                 self.finish()
+
+    def _predict_alone(self) -> None:
+        observers, self.model.device = self._observers(Stop()), usable_device()
+        for observer in observers:
+            observer.on_run_start(rank=0)
+        for _ in self.model.run(self.datamodule.waiting(0, 1), observers):
+            pass  # The writer has stored it.
 
     def finish(self) -> None:
         """Write what needs every slice."""

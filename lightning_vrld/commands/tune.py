@@ -47,7 +47,7 @@ class Tune(ScanCommand):
                 "data.path must hold scans with targets: images, or full k-space with data.mask "
                 "set.",
             )
-        model.to(self.trainer.strategy.root_device)
+        model.to(self.trainer.strategy.root_device)  # type: ignore[attr-defined]
         with self.claim_output(), ranks.in_step(), torch.no_grad():
             given = (model.method_name, model.method, model.likelihood, model.chains)
             objective = Objective(*given, scans, model.normalise, model.pairs)

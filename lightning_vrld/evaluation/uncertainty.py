@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, stats
+from scipy import ndimage
 
 Image = NDArray[np.floating]
 
@@ -30,6 +30,8 @@ def check_spread(mean: Image, std: Image, target: Image) -> dict[str, float]:
 
     The error over `std` is taken to be Gaussian.
     """
+    from scipy import stats  # Slow to import, and of use only with a target.
+
     inside, span = anatomy(target), float(np.ptp(target))
     error = np.abs(mean.astype(float) - target)[inside] / span
     scale, law = np.maximum(std[inside].astype(float) / span, 1e-12), stats.norm()

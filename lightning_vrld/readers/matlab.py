@@ -9,7 +9,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
+import scipy
 
 from lightning_vrld.errors import require
 from lightning_vrld.readers.hdf5 import open_hdf5

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from lightning_vrld.errors import require
 from lightning_vrld.readers.raw.base import RawReader
@@ -174,5 +174,9 @@ def _pose(head: np.void) -> Array:
     centre, quaternion = head["SliceData"]["SlicePos"].tolist(), head["SliceData"]["Quaternion"]
     directions = np.zeros((3, 3))
     if 0.5 < np.linalg.norm(quaternion.astype(float)) < 2:
-        directions = Rotation.from_quat(quaternion, scalar_first=True).as_matrix().T[[1, 0, 2]]
+        directions = (
+            scipy.spatial.transform.Rotation.from_quat(quaternion, scalar_first=True)
+            .as_matrix()
+            .T[[1, 0, 2]]
+        )
     return np.nan_to_num(np.vstack([centre, directions]))

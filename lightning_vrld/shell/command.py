@@ -1,28 +1,27 @@
-"""What the Lightning commands share: presets, `--output`, and errors as one line."""
+"""What the commands with a model and data share: presets, `--output`, and errors as one line."""
 
 import copy
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from jsonargparse import ArgumentError, Namespace
-from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from jsonargparse import ActionConfigFile, ArgumentError, ArgumentParser, Namespace
 
 from lightning_vrld import ranks, tracebacks
 from lightning_vrld.errors import InputError
-from lightning_vrld.files import EVENTS_SUFFIX
 from lightning_vrld.hardware import require_precision
 from lightning_vrld.nesting import flatten
-from lightning_vrld.shell import console, launch
+from lightning_vrld.process import importing
+from lightning_vrld.shell import console
 from lightning_vrld.shell.configs import is_preset, named_values, settings_for, split_configs
 from lightning_vrld.shell.folder import claim, holds_work
 from lightning_vrld.shell.listing import own_options
 from lightning_vrld.shell.manifest import Manifest
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback, Trainer
 
 
 def _drop_stale_options(config: Namespace, method: str | None) -> None:
@@ -32,7 +31,7 @@ def _drop_stale_options(config: Namespace, method: str | None) -> None:
 
 
 def _parse(
-    parser: LightningArgumentParser,
+    parser: ArgumentParser,
     layers: Sequence[tuple[Path, dict[str, Any]]],
     arguments: list[str],
 ) -> Namespace:
@@ -58,20 +57,16 @@ def _first_cause(error: Exception) -> BaseException:
     return cause or error
 
 
-@contextmanager
-def _naming_the_trainer() -> Iterator[None]:
-    try:
-        yield
-    except (MisconfigurationException, ValueError) as error:
-        raise InputError(f"trainer: {error}") from error
+class Command:
+    """Parses a command's arguments, and builds its model, its data and its trainer.
 
-
-class Command(LightningCLI):
-    """Parses a command's arguments, and builds its module, its data and its trainer."""
+    Lightning takes longer to import than some work takes, so it is imported only for a trainer.
+    """
 
     name: ClassVar[str]
-    module: ClassVar[type[LightningModule]]
-    data: ClassVar[type[LightningDataModule]]
+    model: Any
+    datamodule: Any
+    trainer: "Trainer"
     products: Sequence[str]
     """The names that the command takes at the top of `--output`."""
     free: Sequence[str]
@@ -82,23 +77,23 @@ class Command(LightningCLI):
     """The output folder's list of files, on the rank that has claimed the folder."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
-        console.configure()
-        self.arguments = arguments
-        super().__init__(
-            self.module,
-            self.data,
-            save_config_callback=None,
-            seed_everything_default=0,
-            trainer_defaults={
-                "use_distributed_sampler": False,
-                "enable_model_summary": False,
-                "enable_checkpointing": False,
-            },
-            parser_kwargs={"prog": f"python -m lightning_vrld {self.name}", "exit_on_error": False},
-            run=False,
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-        )
+        self.arguments, self.joined = arguments, False
+        self.has_trainer = self.needs_trainer()
+        self.parser = ArgumentParser(f"python -m lightning_vrld {self.name}", exit_on_error=False)
+        with importing():
+            console.configure(self.has_trainer)
+            self.add_arguments_to_parser(self.parser)
+        self.parse_arguments(self.parser)
+        self.instantiate_classes()
+
+    @classmethod
+    def classes(cls, has_trainer: bool = True) -> tuple[type, type]:
+        """Return the classes whose arguments are the `model.` and the `data.` options."""
+        raise NotImplementedError
+
+    def needs_trainer(self) -> bool:
+        """Say, from the arguments alone, whether the work runs under a trainer."""
+        return True
 
     def execute(self) -> None:
         """Do the work, continuing the output folder's run if it has one."""
@@ -118,19 +113,32 @@ class Command(LightningCLI):
         return Path(self.config.output).expanduser()
 
     @property
+    def is_first(self) -> bool:
+        """Whether this is the first rank, or the only one."""
+        return not self.has_trainer or self.trainer.is_global_zero
+
+    @property
     def is_idle(self) -> bool:
         """Whether this is a further rank that has not met the first, as Lightning is to do that."""
-        return not (self.joined or self.trainer.is_global_zero)
+        return not (self.joined or self.is_first)
 
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        """Add the options that belong to neither the module nor the data."""
+    def add_arguments_to_parser(self, parser: ArgumentParser) -> None:
+        """Add the options of the classes, and those of the command itself."""
+        parser.add_argument("-c", "--config", action=ActionConfigFile)  # It brings --print_config.
+        parser.add_argument("--seed_everything", type=bool | int, default=0)
+        if self.has_trainer:
+            from lightning_vrld.shell import launch
+
+            launch.add_trainer_arguments(parser)
+        for key, kind in zip(("model", "data"), self.classes(self.has_trainer), strict=True):
+            parser.add_class_arguments(kind, key, fail_untyped=False, sub_configs=True)
         for option in own_options(self.name):
             switch: dict[str, Any] = {"nargs": "?", "const": True} if option.type is bool else {}
             parser.add_argument(
                 f"--{option.name}", type=option.type, default=option.default, **switch
             )
 
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+    def parse_arguments(self, parser: ArgumentParser) -> None:
         """Read what an earlier run passes on, the config files in order, then the rest."""
         paths, rest = split_configs(self.arguments)
         layers = [(path, settings_for(self.name, path)) for path in paths]
@@ -159,8 +167,11 @@ class Command(LightningCLI):
     def instantiate_classes(self) -> None:
         """Bring the ranks together, so that they share the reading, and build the classes."""
         tracebacks.keep_in(self.output)
-        require_precision(self.config.trainer.precision, training=self.name == "fit")
-        with _naming_the_trainer():
+        if self.has_trainer:
+            from lightning_vrld.shell import launch
+
+            require_precision(self.config.trainer.precision, training=self.name == "fit")
+            self.config.seed_everything = launch.seeded(self.config.seed_everything)
             self.joined = launch.join(self.config.trainer, self.starts_ranks)
         with ranks.in_step():
             try:
@@ -168,18 +179,14 @@ class Command(LightningCLI):
             except (ValueError, ArgumentError) as error:
                 raise _first_cause(error) from None
             self.model, self.datamodule = self.config_init.model, self.config_init.data
-            self.trainer = self.instantiate_trainer()
+            if self.has_trainer:
+                self.trainer = self.instantiate_trainer()
 
-    def instantiate_trainer(self, callbacks: Sequence[Callback] = (), **kwargs: Any) -> Trainer:
-        """Build the trainer, logging to `tensorboard/` unless another logger is set."""
-        given = self.config_init.trainer.callbacks or []
-        kwargs |= launch.layout(self.config_init.trainer)
-        kwargs["callbacks"] = [*(given if isinstance(given, list) else [given]), *callbacks]
-        if "logger" not in kwargs and self.config.trainer.logger in (None, True):
-            options: dict[str, Any] = {"default_hp_metric": False, "filename_suffix": EVENTS_SUFFIX}
-            kwargs["logger"] = TensorBoardLogger(self.output / "tensorboard", "", "", **options)
-        with _naming_the_trainer():
-            return super().instantiate_trainer(default_root_dir=self.output, **kwargs)
+    def instantiate_trainer(self, callbacks: Sequence["Callback"] = (), **kwargs: Any) -> "Trainer":
+        """Build the trainer, with these callbacks after the user's."""
+        from lightning_vrld.shell import launch
+
+        return launch.trainer(self.config_init.trainer, self.output, callbacks, **kwargs)
 
     def settings(self) -> dict[str, Any]:
         """Return the resolved settings as plain values."""
@@ -195,7 +202,7 @@ class Command(LightningCLI):
         with ExitStack() as held:
             with ranks.in_step():
                 self.check_settings()
-                if self.trainer.is_global_zero:
+                if self.is_first:
                     self.manifest = held.enter_context(self._claim())
             yield
 

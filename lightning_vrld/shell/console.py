@@ -31,14 +31,17 @@ def _on_thread_error(fault: threading.ExceptHookArgs) -> None:
         log.warning("\nWarning: a background thread failed. %s", tracebacks.unexpected(error))
 
 
-def configure() -> None:
+def configure(has_trainer: bool = True) -> None:
     """Print the project's messages, from the first rank only, and hide the libraries' banners."""
-    from lightning.pytorch.utilities import rank_zero_only
+    rank = 0
+    if has_trainer:
+        from lightning.pytorch.utilities import rank_zero_only
 
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
+        rank = getattr(rank_zero_only, "rank", 0)
+        for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+            logging.getLogger(name).setLevel(logging.WARNING)
     for message in _LIBRARY_ADVICE:
         warnings.filterwarnings("ignore", message)
     threading.excepthook = _on_thread_error
-    log.setLevel(logging.INFO if getattr(rank_zero_only, "rank", 0) == 0 else logging.WARNING)
+    log.setLevel(logging.INFO if rank == 0 else logging.WARNING)
     log.handlers = [logging.StreamHandler(sys.stderr)]

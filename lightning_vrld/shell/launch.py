@@ -1,22 +1,59 @@
-"""Choose the devices of a command, and bring its ranks together before it reads any data."""
+"""Build a command's trainer: choose its devices, and bring its ranks together before it reads."""
 
 import atexit
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 import torch
-from jsonargparse import Namespace
-from lightning.pytorch import Trainer
+from jsonargparse import ArgumentParser, Namespace
+from lightning.pytorch import Callback, Trainer, seed_everything
+from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from lightning_vrld.process import HELPER
+from lightning_vrld.errors import InputError
+from lightning_vrld.files import EVENTS_SUFFIX
+from lightning_vrld.process import HELPER, LAUNCHERS
 
-LAUNCHERS = (
-    *("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_", "ROLE_", "WORLD_SIZE", "LOCAL_WORLD_SIZE"),
-    *("MASTER_", "TORCHELASTIC_", "SLURM_", "JSM_", "OMPI_", "PMI_", "PMIX_"),
-)
-"""How the variables begin by which launchers tell a process its rank."""
+
+@contextmanager
+def _naming_the_trainer() -> Iterator[None]:
+    try:
+        yield
+    except (MisconfigurationException, ValueError) as error:
+        raise InputError(f"trainer: {error}") from error
+
+
+def add_trainer_arguments(parser: ArgumentParser) -> None:
+    """Offer Lightning's options, with those switched off that the commands see to themselves."""
+    parser.add_class_arguments(
+        Trainer, "trainer", fail_untyped=False, instantiate=False, sub_configs=True
+    )
+    off = ("use_distributed_sampler", "enable_model_summary", "enable_checkpointing")
+    parser.set_defaults({f"trainer.{name}": False for name in off})
+
+
+def seeded(seed: bool | int) -> bool | int:
+    """Seed the global generators, and return the seed. True draws one, and False sets none."""
+    return seed if seed is False else seed_everything(None if seed is True else seed, workers=True)
+
+
+@_naming_the_trainer()
+def trainer(
+    given: Namespace, output: Path, callbacks: Sequence[Callback], **kwargs: Any
+) -> Trainer:
+    """Build the trainer, logging to `tensorboard/` unless another logger is set."""
+    users = given.callbacks or []
+    kwargs |= layout(given)
+    kwargs["callbacks"] = [*(users if isinstance(users, list) else [users]), *callbacks]
+    if "logger" not in kwargs and given.logger in (None, True):
+        options: dict[str, Any] = {"default_hp_metric": False, "filename_suffix": EVENTS_SUFFIX}
+        kwargs["logger"] = TensorBoardLogger(output / "tensorboard", "", "", **options)
+    return Trainer(**{**given, **kwargs, "default_root_dir": output})
 
 
 def layout(given: Namespace) -> dict[str, Any]:
@@ -43,6 +80,7 @@ def layout(given: Namespace) -> dict[str, Any]:
     return chosen
 
 
+@_naming_the_trainer()
 def join(given: Namespace, launch: bool = True) -> bool:
     """Start the other ranks, or meet those that a launcher has started. Say whether any were met.
 

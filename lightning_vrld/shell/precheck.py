@@ -48,7 +48,7 @@ def precheck(command: str, arguments: Sequence[str]) -> None:
     if version("lightning").split(".")[:2] != LIGHTNING.split("."):
         known.append("trainer")  # Another Lightning has other options, and will check them itself.
     data: Any = None
-    for source, name, value in _given(command, arguments):
+    for source, name, value in given_options(command, arguments):
         if name in options:
             typed = parsed(f"{source}{name}", options[name].type, value)
             data = typed if name == "data.path" else data
@@ -60,7 +60,7 @@ def precheck(command: str, arguments: Sequence[str]) -> None:
         require(found, f"data.path: '{path}' does not exist. Check the spelling.")
 
 
-def _given(command: str, arguments: Sequence[str]) -> Iterator[tuple[str, str, Any]]:
+def given_options(command: str, arguments: Sequence[str]) -> Iterator[tuple[str, str, Any]]:
     """Yield where each setting was made, its name and its value, in the order that they apply."""
     paths, rest = split_configs(arguments)
     for path in paths:

@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.cli import LightningArgumentParser
+from jsonargparse import ArgumentParser
 
 from lightning_vrld import ranks
 from lightning_vrld.data.tasks import share
-from lightning_vrld.datamodules.prediction import ScanDataModule
 from lightning_vrld.errors import require
 from lightning_vrld.outputs.store import STATE
 from lightning_vrld.outputs.tables import write_json
-from lightning_vrld.posterior import PosteriorSamplingModule
 from lightning_vrld.priors.protocol import NoPrior, Prior
 from lightning_vrld.readers.checksums import field_sums
+from lightning_vrld.reconstructor import Reconstructor
+from lightning_vrld.scans import Scans
 from lightning_vrld.shell.command import Command
 from lightning_vrld.shell.configs import has_earlier_sampler
 from lightning_vrld.shell.folder import holds_work
@@ -35,18 +35,25 @@ def traits(prior: Prior) -> dict[str, str]:
 
 
 class ScanCommand(Command):
-    """A command on a `PosteriorSamplingModule` and a `ScanDataModule`."""
+    """A command that reconstructs scans."""
 
-    module = PosteriorSamplingModule
-    data = ScanDataModule
     # Paths may change, since what they lead to is compared instead.
     free: Sequence[str] = ("data.path", "model.prior", "model.runtime.[!b]*")
-    model: PosteriorSamplingModule
-    datamodule: ScanDataModule
+    model: Reconstructor
+    datamodule: Scans
     checksums: Checksums
     """For each slice's label, a checksum of each thing that its file says of it."""
 
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+    @classmethod
+    def classes(cls, has_trainer: bool = True) -> tuple[type, type]:
+        """Return the Lightning classes, or else the plain ones that they extend."""
+        if not has_trainer:
+            return Reconstructor, Scans
+        from lightning_vrld import PosteriorSamplingModule, ScanDataModule
+
+        return PosteriorSamplingModule, ScanDataModule
+
+    def add_arguments_to_parser(self, parser: ArgumentParser) -> None:
         """Tie the seed to `--seed_everything`."""
         super().add_arguments_to_parser(parser)
         parser.link_arguments("seed_everything", "data.seed", int)
