@@ -41,7 +41,7 @@ def find_axis(values: Array, angles: Array, source: float, is_cut: bool) -> Cent
         return mass or seam
     # The mass has less noise, but is led astray by uneven air. The seam looks at edges alone.
     # Between sparse views a small detail moves by more than its width, and meets the wrong one.
-    doubt = math.hypot(seam.error, step * values.shape[1] / 20)
+    doubt = math.hypot(seam.error, max(0, step - 0.03) * values.shape[1] / 16)
     is_astray = abs(seam.column - mass.column) > 0.3 + 3 * doubt
     return seam if is_astray or mass.error > max(0.25, doubt) else mass
 

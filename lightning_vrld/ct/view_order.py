@@ -60,15 +60,19 @@ def _coarse(values: Array) -> Array:
 def _moments_stray(views: Array, degrees: Array, noise: float) -> bool:
     """Say whether the first two moments of coarse views vary, but not as any one object's do.
 
-    By the Helgason-Ludwig conditions, those of untruncated views hold no harmonic of the angle
-    beyond the second. `noise` is that of one moment.
+    By the Helgason-Ludwig conditions, the first moment of untruncated views is a sine of the angle,
+    and the second one of twice the angle. `noise` is that of one moment.
     """
     changes = views - views.mean(0)
     powers = np.linalg.qr(np.vander(np.linspace(-1, 1, views.shape[1]), 3, increasing=True))[0]
     moments = changes @ powers[:, 1:]
-    turns = np.outer(np.radians(degrees), range(3))
-    harmonics = np.c_[np.cos(turns), np.sin(turns[:, 1:])]
-    stray = moments - harmonics @ np.linalg.lstsq(harmonics, moments)[0]
+    turns, stray = np.exp(1j * np.radians(degrees)), np.empty_like(moments)
+    for order, moment in enumerate(moments.T, 1):
+        # About an axis that is off the middle, the second moment holds a share of the first.
+        basis = np.c_[
+            np.ones(len(turns)), (turns**order).real, (turns**order).imag, moments[:, : order - 1]
+        ]
+        stray[:, order - 1] = moment - basis @ np.linalg.lstsq(basis, moment)[0]
     least = max(0.2 * np.sum(moments**2), 0.08 * np.sum(changes**2), 4 * stray.size * noise**2)
     return bool(np.sum(stray**2) > least)
 

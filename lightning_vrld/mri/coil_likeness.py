@@ -18,7 +18,7 @@ def are_coils(kspace: Array) -> bool:
     block = _acs_region(kspace)
     block = block if block.shape[1] >= block.shape[2] else block.swapaxes(1, 2)
     count, rows, columns = block.shape
-    if rows < 48:
+    if rows < 48 or not columns:
         return True
     down, across = fftshift(fftfreq(rows))[:, None], fftshift(fftfreq(columns)) * columns / rows
     band = down * np.exp(-(down**2 + across**2) / 0.04)

@@ -254,3 +254,13 @@ def test_a_few_pins_from_sparse_views_keep_their_axis(seed, step):
     values, _ = discs([(0.1, x, y, 3) for x, y in places], 192, centre=97.8)
     scan = scan_of(noisy(values[::step]), angles=DEGREES[::step].tolist())
     assert scan.facts["centre"] == pytest.approx(97.8, abs=0.2)
+
+
+def test_on_a_fine_half_turn_the_seam_overrules_a_mass_that_uneven_air_misleads():
+    degrees, columns = np.arange(360) / 2, np.arange(1200)
+    values = exact(degrees, 1200, 603.0, size=960) / 10 + 0.04 * np.exp(
+        -(((columns - 760) / 120) ** 2)
+    )
+    np.save("a.npy", noisy(values))  # Its centre of mass is 2.4 columns off.
+    (task,) = tasks_of("a.npy", arc=180, remove_stripes=False)
+    assert task.modality.calibration(task.reader).axis.column == pytest.approx(603, abs=1)
