@@ -14,7 +14,7 @@ PARTS = (
     *("release", "versus", "priors", "measured", "large", "scaling"),
     *("search_mri", "search_ct", "table_mri", "table_ct"),
     *("trajectories", "raw", "beamline", "holdout", "lesions", "pipeline", "cluster", "reduction"),
-    "denoising",
+    *("denoising", "startup"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
