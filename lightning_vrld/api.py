@@ -1,12 +1,12 @@
 """Arrays in, result out."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from numbers import Integral
 from typing import Any
 
 import torch
 
-from lightning_vrld.errors import require
+from lightning_vrld.errors import InputError, require
 from lightning_vrld.files import bundled
 from lightning_vrld.hardware import usable_device
 from lightning_vrld.keywords import built, naming_keywords
@@ -14,6 +14,7 @@ from lightning_vrld.measurements import Measurement
 from lightning_vrld.observer import Notes, Progress
 from lightning_vrld.reconstructor import Reconstructor
 from lightning_vrld.result import Result
+from lightning_vrld.sampling.schedules import FastSchedule
 from lightning_vrld.shell.configs import read_config
 
 PATIENCE = 2.0
@@ -59,6 +60,11 @@ def reconstruct(
 def _settings(preset: str, given: dict[str, Any]) -> dict[str, Any]:
     """Lay a program's keywords over a preset, as the command line lays its options."""
     usual = read_config(bundled("configs") / f"{preset}.yaml")["model"]
+    for name in given.keys() & {"maps", "trajectory", "noise_scan", "angles", "arc", "axes"}:
+        raise InputError(f"{name} describes the scan. Give it to KSpace, Sinogram or read.")
+    for name in given.keys() & {field.name for field in fields(FastSchedule)}:
+        raise InputError(f"{name} is an option of the method. Give options={{'{name}': ...}}.")
+    require(isinstance(given.get("options") or {}, dict), "options is a dictionary of numbers.")
     settings = usual | {"save_samples": True} | given
     # The preset's options are its method's, and would mean something else to another.
     is_usual = settings.get("method", "fast") == usual.get("method", "fast")

@@ -1,5 +1,6 @@
 """Measured k-space and sinograms, from arrays or from files."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import fields
@@ -16,12 +17,13 @@ from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.data.tasks import Task
 from lightning_vrld.errors import InputError, require, require_positive
 from lightning_vrld.inverse import Modality
-from lightning_vrld.keywords import built, naming_keywords
+from lightning_vrld.keywords import built, naming_keywords, parsed
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.mri.measured import MeasuredKspace
 from lightning_vrld.mri.settings import KspaceSettings
 from lightning_vrld.readers.arrays import InMemory
 from lightning_vrld.readers.axes import is_pairs
+from lightning_vrld.readers.bart import named_file
 from lightning_vrld.readers.discovery import as_paths
 from lightning_vrld.readers.formats import open_files
 from lightning_vrld.readers.reader import Array, Reader
@@ -35,7 +37,7 @@ class Measurement(ABC):
 
     modality: Modality
     reader: Reader[Any]
-    voxel_size: tuple[float, ...] | None = None
+    voxel_size: tuple[float, ...] = ()
 
     _kind: ClassVar[type[Modality]]
     _settings: ClassVar[type[Any]]
@@ -54,7 +56,7 @@ class Measurement(ABC):
         """Open a file, or a folder that holds one scan. `key` chooses among a file's arrays."""
         scan = cls.__new__(cls)
         with naming_keywords():
-            roots, trajectory = as_paths(str(path)), options.get("trajectory")
+            roots, trajectory = _roots(path), options.get("trajectory")
             require(
                 trajectory is None or isinstance(trajectory, str | PathLike),
                 "The trajectory of a file is a file too. Give its path, or give both as arrays.",
@@ -89,10 +91,9 @@ class Measurement(ABC):
 
     def voxels(self, modality: Modality, shape: tuple[int, ...]) -> tuple[float, ...]:
         """Return the millimetres between the slices, rows and columns of outputs of this (H, W)."""
-        if self.voxel_size:
-            return self.voxel_size
         affine = modality.series(self.reader, modality.uncropped(self.reader, shape))[0].affine
-        return tuple(np.linalg.norm(affine[:3, :3], axis=0).tolist())
+        sizes = np.linalg.norm(affine[:3, :3], axis=0).tolist()
+        return (*sizes[: 3 - len(self.voxel_size)], *self.voxel_size)
 
     @abstractmethod
     def _modality(self, **options: Any) -> Modality:
@@ -101,6 +102,9 @@ class Measurement(ABC):
     def _sorted(self, options: dict[str, Any]) -> tuple[Any, dict[str, Array]]:
         """Return the settings, and the arrays that stand in for files."""
         plain, arrays = {}, {}
+        others = [
+            name for name in inspect.signature(self._modality).parameters if name != "options"
+        ]
         for name, value in options.items():
             if value is None or isinstance(value, str | PathLike):
                 plain[name] = value and str(value)
@@ -108,7 +112,7 @@ class Measurement(ABC):
                 arrays[name] = _numbers(value, name)
             else:
                 plain[name] = _numbers(value, name).squeeze().tolist()
-        return built(self._settings, plain, ("axes", "image_size")), arrays
+        return built(self._settings, plain, ("axes", *others)), arrays
 
 
 class KSpace(Measurement):
@@ -145,22 +149,22 @@ class KSpace(Measurement):
         self,
         image_size: int | None = None,
         mask: MaskSettings | None = None,
-        voxel_size: Sequence[float] | float | None = None,
+        voxel_size: Sequence[float] | None = None,
         **options: Any,
     ) -> Modality:
-        require_positive("", image_size=image_size)
+        image_size = _count(image_size, "image_size")
         require(
             mask is None or isinstance(mask, MaskSettings),
-            "mask is a MaskSettings, which undersamples a full scan. To mark what was measured, "
-            "multiply the k-space by your mask.",
+            "mask undersamples a full scan, as MaskSettings('equispaced', 4) does. To mark what "
+            "was measured, multiply the k-space by your mask.",
         )
         if voxel_size is not None:
             sizes = _numbers(voxel_size, "voxel_size").astype(float).ravel()
             require(
-                len(sizes) <= 3 and (sizes > 0).all(),
+                len(sizes) in (2, 3) and (sizes > 0).all(),
                 f"voxel_size is {voxel_size}. Give millimetres as (H, W) or (slices, H, W).",
             )
-            self.voxel_size = tuple(np.pad(sizes, (3 - len(sizes), 0), "edge").tolist())
+            self.voxel_size = tuple(sizes.tolist())
         settings, arrays = self._sorted(options)
         mask = mask or MaskSettings("none")
         return MeasuredKspace(image_size=image_size, arrays=arrays, mask=mask, kspace=settings)
@@ -191,7 +195,10 @@ class Sinogram(Measurement):
     def _modality(
         self, image_size: int | None = None, views: int | None = None, **options: Any
     ) -> Modality:
-        require_positive("", image_size=image_size, views=views)
+        image_size, views = _count(image_size, "image_size"), _count(views, "views")
+        if isinstance(rows := options.get("rows"), range):
+            require(rows and rows.step == 1, f"rows is {rows}. Give neighbours, or [first, last].")
+            options["rows"] = [rows[0], rows[-1]]
         settings, arrays = self._sorted(options)
         return MeasuredSinogram(
             image_size=image_size, arrays=arrays, views=views, sinogram=settings
@@ -200,7 +207,7 @@ class Sinogram(Measurement):
 
 def read(path: str | PathLike[str], **options: Any) -> KSpace | Sinogram:
     """Open a scan of either kind, with `key` and the keywords of `KSpace` or of `Sinogram`."""
-    as_paths(str(path))
+    _roots(path)
     kinds = [
         kind
         for kind, other in ((KSpace, Sinogram), (Sinogram, KSpace))
@@ -217,6 +224,21 @@ def read(path: str | PathLike[str], **options: Any) -> KSpace | Sinogram:
     raise InputError(f"As k-space: {faults[0]} As a sinogram: {faults[1]}")
 
 
+def _roots(path: str | PathLike[str]) -> list[Path]:
+    require(
+        isinstance(path, str | PathLike),
+        f"path is {type(path).__name__}. For an array, use KSpace or Sinogram.",
+    )
+    with naming_keywords():
+        return as_paths(str(named_file(str(path))))
+
+
+def _count(value: Any, name: str) -> int | None:
+    count: int | None = parsed(name, int | None, np.asarray(value).tolist())
+    require_positive("", **{name: count})
+    return count
+
+
 def _options_of(kind: type[Measurement]) -> set[str]:
     return {field.name for group in (kind._kind, kind._settings) for field in fields(group)}
 
@@ -225,7 +247,8 @@ def _numbers(data: Any, name: str) -> Array:
     """Return an array of numbers, from NumPy, torch on any device, or a list."""
     if isinstance(data, torch.Tensor):
         data = data.detach().cpu()
-        data = (data.float() if data.dtype == torch.bfloat16 else data).numpy(force=True)
+        wider = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
+        data = data.to(wider.get(data.dtype, data.dtype)).numpy(force=True)
     hint = "For a file, use read()." if isinstance(data, str | PathLike) else "Give an array."
     try:
         values = np.ma.filled(data, 0)

@@ -100,6 +100,14 @@ class Reconstructor:
         self.method_name = method
         if isinstance(prior, str | Path):
             prior = NoPrior() if method == "direct" else load_prior(prior)
+        lacking = [
+            name for name in (*Prior.__annotations__, "prepared") if not hasattr(prior, name)
+        ]
+        require(
+            not lacking,
+            f"model.prior has no {', '.join(lacking)}. Give a name, a file or what load_prior "
+            "returns. For a bare denoiser, use sample_posterior.",
+        )
         self.network = prior  # Of any kind. The name is the key in `fit` checkpoints.
         known = sampled_noise_range(self.network)
         self.method = build_method(method, options, self.network.temperature, known)
@@ -300,6 +308,7 @@ class Reconstructor:
             pairs=plan.pairs,
             assumed=assumed,
             finding=finding,
+            is_baseline=plan.method.is_baseline,
         )
 
     @contextmanager

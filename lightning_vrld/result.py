@@ -62,6 +62,10 @@ class Result:
         """Each chain's draw, along an axis before (H, W). Unless they were saved, up to eight."""
         if "samples" in self.maps:
             return self["samples"]
+        require(
+            "deviations" in self.maps or not self.maps["spread"].any(),
+            "This result holds no samples. Run it again with save_samples.",
+        )
         mean = self.reconstruction[..., None, :, :]
         return mean + self["deviations"] if "deviations" in self.maps else mean
 
@@ -72,7 +76,12 @@ class Result:
 
     def __getitem__(self, name: str) -> Image:
         """Return any map, such as `lower` and `upper` with a calibration."""
+        if name not in self.maps:
+            raise KeyError(f"There is no map {name}, only {', '.join(self.maps)}.")
         return self.maps[name][0] if len(self.metrics) == 1 else self.maps[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.maps
 
     def __repr__(self) -> str:
         return f"<Result {self.reconstruction.shape}, flags: {' '.join(self.flags) or 'none'}>"
@@ -98,7 +107,8 @@ class Result:
         others = [path for path in volume.parent.glob("*.h5") if path != volume]
         require(
             not (folder.is_file() or others or (folder / RUN_MARKER).exists()),
-            f"{folder} is a file, or holds another run. Choose another folder.",
+            f"{folder} is a file, or holds a run of `predict` or another scan's result, which are "
+            "never replaced. Choose another folder.",
         )
         taken = [
             path for path in (volume, *(folder / name for name in report.FILES)) if path.exists()
@@ -133,6 +143,10 @@ class Result:
             len(files) == 1, f"{path} holds {len(files)} results. Give one, such as {files[0]}."
         )
         with naming_faults(files[0]), open_hdf5(files[0]) as file:
+            require(
+                "reconstruction" in file and "format_version" in file.attrs,
+                f"{files[0]} is not a result. For a scan, use read().",
+            )
             require_known(files[0], file.attrs["format_version"], FORMAT_VERSION)
             maps = {name: file[name][()] for name in file if file[name].ndim > 2}
             slices = [

@@ -84,6 +84,27 @@ def test_maps_need_no_acs_region_and_keep_their_own_scale(image, shading):
     assert error(result.reconstruction, abs(image)) < 0.06
 
 
+def test_with_maps_even_the_central_line_may_be_missing(image):
+    kspace = measured(image, step=1) * (np.arange(SIDE) % 2)
+    found = vrld.reconstruct(vrld.KSpace(kspace, maps=MAPS), **SHORT).reconstruction
+    assert error(found, abs(image)) < 0.06
+
+
+def test_the_target_of_a_masked_scan_is_in_the_units_of_the_maps(image):
+    maps, mask = 2 * MAPS * (1.2 + 0.5 * X), vrld.MaskSettings("equispaced", 2)
+    scan = vrld.KSpace(measured(image, maps, 1), maps=maps, mask=mask)
+    assert error(vrld.reconstruct(scan, method="direct")["target"], abs(image)) < 0.03
+
+
+def test_an_echo_that_is_off_centre_keeps_its_ramp_of_phase(image):
+    ramp = np.exp(2j * np.pi * 6 * (np.arange(SIDE) - SIDE // 2) / SIDE)
+    result = vrld.reconstruct(
+        vrld.KSpace(measured(image * ramp, step=1), maps=MAPS), method="direct"
+    )
+    assert "rolled" in result.metrics[0]["assumed"]
+    assert error(result.reconstruction * np.exp(1j * result.phase), image * ramp) < 0.05
+
+
 def test_the_maps_of_bart_ecalib_give_its_phase_and_nothing_outside_the_body(image):
     small = np.zeros_like(image)
     small[12:36, 12:36] = image[::2, ::2]
@@ -177,7 +198,12 @@ BAD = {
     "kspace has shape .* Set axes": lambda: vrld.KSpace(FULL[0, 0]),
     "^axes is 'hw'": lambda: vrld.KSpace(FULL, axes="hw"),
     "Did you mean maps": lambda: vrld.KSpace(FULL, map=MAPS),
-    "^maps has 1 slices of 3 coils": lambda: vrld.KSpace(FULL, maps=MAPS[:3]),
+    r"^maps has \(slices, coils\) of \(1, 3\)": lambda: vrld.KSpace(FULL, maps=MAPS[:3]),
+    r"^maps has \(slices, coils\) of \(2, 4\)": lambda: vrld.KSpace(FULL, maps=[MAPS, MAPS]),
+    "Did you mean random": lambda: vrld.KSpace(FULL, mask=vrld.MaskSettings("Random")),
+    "^image_size takes int": lambda: vrld.KSpace(FULL, image_size=(48, 40)),
+    "^rows is range": lambda: vrld.Sinogram(LINES, rows=range(0, 8, 4)),
+    "For an array, use KSpace": lambda: vrld.read(FULL),
     r"^maps has images of shape \(48, 40\)": lambda: vrld.KSpace(FULL, maps=MAPS[..., :40]),
     "^maps holds NaN": lambda: vrld.KSpace(FULL, maps=MAPS * np.nan),
     "^maps is all zeros": lambda: vrld.KSpace(FULL, maps=0 * MAPS),
@@ -209,6 +235,9 @@ def test_a_bad_scan_is_refused_in_the_terms_of_its_arguments(words):
         ({"options": {"call": 3}}, "Did you mean calls"),
         ({"runtime": {"bfloat": True}}, "Did you mean bfloat16"),
         ({"device": "abacus"}, "device abacus cannot be used"),
+        ({"calls": 3}, "options={'calls'"),
+        ({"maps": MAPS}, "Give it to KSpace"),
+        ({"prior": lambda x, sigma: x}, "^prior has no channels"),
         ({"seed": -1}, "seed is a whole number"),
     ],
 )
@@ -235,5 +264,8 @@ def test_fbp_with_a_wrong_centre_blames_the_centre_and_no_prior(caplog):
 def test_neither_lightning_nor_an_unused_network_is_imported():
     np.save("a.npy", FULL)
     program = "import sys, lightning_vrld as v; v.reconstruct(v.read('a.npy'), method='direct')"
+    program += "; from lightning_vrld.cli import main; assert not main(sys.argv[1:])"
     program += "; print(sorted({'lightning', 'diffusers'} & sys.modules.keys()))"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+    typed = ("predict", "--config=kspace.yaml", "--data.path=a.npy", "--model.method=direct")
+    assert subprocess.check_output([sys.executable, "-c", program, *typed]).strip() == b"[]"
+    assert vrld.Result.load("runs/predict").reconstruction.any()

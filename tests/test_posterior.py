@@ -14,6 +14,7 @@ from lightning_vrld.callbacks import writer
 from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.data.tasks import Task
+from lightning_vrld.migrations import SAMPLER
 from lightning_vrld.observer import Observer
 from lightning_vrld.posterior import Observing
 from tests.builders import stored
@@ -100,7 +101,8 @@ def test_chains_that_a_gpu_began_start_again_and_say_so(stop_at):
     stop_at(4, *PREDICT, "--output=out")
     for path in Path("out/.state/chains/0").iterdir():
         philox = {"generator": torch.zeros(16, dtype=torch.uint8)}
-        path.write_bytes(safetensors.torch.save(safetensors.torch.load(path.read_bytes()) | philox))
+        snapshot = safetensors.torch.load(path.read_bytes()) | philox
+        path.write_bytes(safetensors.torch.save(snapshot, {"sampler": str(SAMPLER)}))
     for folder in ("out", "unbroken"):
         assert main([*PREDICT, f"--output={folder}"]) == 0
     np.testing.assert_equal(stored("out"), stored("unbroken"))

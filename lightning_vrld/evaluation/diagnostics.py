@@ -52,7 +52,7 @@ def meaning(flag: str, row: Mapping[str, Any]) -> str:
         causes.insert(0, "the rotation axis (data.sinogram.centre) or the angles may be wrong")
     elif row.get("acceleration") is not None:
         causes.insert(0, "the subject may have moved, or the coil maps may be wrong")
-    if row["network_evaluations"]:
+    if row.get("network_evaluations"):
         causes.append("the prior may not fit this kind of image, or the run may be too short")
     else:
         causes.append("the scan may be too sparse for this method")

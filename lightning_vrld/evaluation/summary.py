@@ -53,6 +53,7 @@ def summarise(
     pairs: bool = False,
     assumed: Sequence[str] = (),
     finding: Finding | None = None,
+    is_baseline: bool = False,
 ) -> SliceResult:
     """Take the mean and error bar of samples on the host, and score them."""
     chains, target = len(drawn), scan.target
@@ -91,7 +92,8 @@ def summarise(
     if "empty" not in flags:
         if chains > 1:
             row |= check_agreement(samples.numpy(), pairs)
-        flags += flags_for(row)
+        # A zero-filled magnitude has no phase to fit k-space with.
+        flags += [] if is_baseline and scan.has_phase else flags_for(row)
         if target is not None and target.max() > target.min():
             row |= {**scores(mean, target), "baseline_psnr": psnr(baseline, target)}
             row |= _check_error_bars(maps, chains)

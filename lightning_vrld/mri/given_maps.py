@@ -1,7 +1,6 @@
 """Coil maps that the user gives, as a file or as an array."""
 
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from lightning_vrld.errors import InputError, require
 from lightning_vrld.inverse.grids import centre_crop
 from lightning_vrld.mri.coil_maps import resampled
 from lightning_vrld.readers.arrays import InMemory
+from lightning_vrld.readers.bart import Bart, named_file, open_cfl
 from lightning_vrld.readers.formats import open_files
 from lightning_vrld.readers.reader import Array, Reader
 
@@ -22,7 +22,7 @@ class GivenMaps:
     """Maps for each slice of a scan, or the same for all, in any format that k-space can have.
 
     Args:
-        source: A file or an array. BART's two sets of maps count as twice the slices.
+        source: A file or an array. Only BART's files can hold two sets, in their fifth dimension.
         scan: The k-space, whose axes the maps may share.
     """
 
@@ -30,13 +30,14 @@ class GivenMaps:
         self.reader = _open(source, None if scan.header.non_cartesian else scan.axes)
         (coils, *shape), count = self.reader.header.shape, self.reader.header.slices
         self.shape, slices = tuple(shape), scan.header.slices
-        self.sets = 2 if count == 2 * slices else 1
+        path = self.reader.path
+        self.sets = 2 if isinstance(self.reader, Bart) and open_cfl(path).shape[4:5] == (2,) else 1
         require(
             coils == scan.header.shape[0]
-            and count in (1, self.sets * slices)
+            and count in (self.sets, self.sets * slices)
             and not self.reader.header.depth,
-            f"{OPTION} has {count} slices of {coils} coils, but {scan.path} has {slices} of "
-            f"{scan.header.shape[0]}. Give (coils, H, W), or (slices, coils, H, W).",
+            f"{OPTION} has (slices, coils) of {(count // self.sets, coils)}, but {scan.path} has "
+            f"{(slices, scan.header.shape[0])}. Give (coils, H, W), or (slices, coils, H, W).",
         )
 
     def of_slice(self, index: int) -> Tensor:
@@ -63,8 +64,7 @@ def _open(source: str | Array, axes: str | None) -> Reader[Any]:
     def opened(axes: str | None) -> Reader[Any]:
         if not isinstance(source, str):
             return InMemory(source.astype(np.complex64), OPTION, "k-space", axes)
-        path = Path(source).expanduser()
-        path = path if path.is_file() else Path(f"{path}.cfl")  # As BART names its files.
+        path = named_file(source)
         require(path.is_file(), f"{OPTION}: {source} is no file. Check the spelling.")
         return open_files([path], "k-space", axes)[0]
 

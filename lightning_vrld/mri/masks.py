@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_vrld.errors import InputError, require
+from lightning_vrld.errors import InputError, require, suggest
 from lightning_vrld.readers.npy import open_npy
 from lightning_vrld.readers.reader import naming_faults
+
+KINDS = ("radial", "equispaced", "random", "poisson", "none")
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,10 @@ class MaskSettings:
     file: str | None = None
 
     def __post_init__(self) -> None:
+        require(
+            self.kind in (*KINDS, None),
+            f"data.mask.kind: there is no '{self.kind}'. {suggest(str(self.kind), KINDS)}",
+        )
         require(
             1 <= self.acceleration < float("inf"),
             f"data.mask.acceleration must be at least 1, not {self.acceleration}.",

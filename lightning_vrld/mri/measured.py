@@ -21,10 +21,11 @@ from lightning_vrld.mri.imaginary import WithImaginaryPart
 from lightning_vrld.mri.model import CoilScan, MriScan
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace
 from lightning_vrld.mri.preprocessing import KspacePreprocessing, KspaceReader
+from lightning_vrld.mri.soft_sense import repeat
 from lightning_vrld.mri.undersampling import Grid, to_grid
 from lightning_vrld.mri.widening import widened
 from lightning_vrld.readers.reader import Array
-from lightning_vrld.readers.slices import NonCartesianSlice
+from lightning_vrld.readers.slices import KspaceSlice, NonCartesianSlice
 
 MAX_VIRTUAL_COILS = 16
 """ESPIRiT's cost grows with the square of the coils, and further ones hold almost only noise."""
@@ -67,9 +68,13 @@ class MeasuredKspace(KspacePreprocessing):
             compression = _principal(data.centre)
         else:
             # The operator keeps a norm of 1, and the image the units of the maps' SENSE image.
-            peak = float(torch.linalg.vector_norm(maps, dim=1).max())
-            compression, fields["unit"] = _principal(maps.transpose(0, 1)), data.unit / peak
-            maps = torch.stack([mix(compression, one_set / peak) for one_set in maps])
+            shading = torch.linalg.vector_norm(maps.to(torch.complex128), dim=1).amax(0)
+            maps, fields["unit"] = maps / float(shading.max()), data.unit / float(shading.max())
+            compression = _principal(maps.transpose(0, 1))
+            maps = torch.stack([mix(compression, one_set) for one_set in maps])
+            if data.target is not None:  # It is a root sum of squares.
+                shading = centre_crop(shading, data.crop)
+                fields["target"] = torch.where(shading > 0, data.target / shading, 0).float()
         noise, assumed = self._noise(data, compression, raw.noise, covariance)
         to_input = data.unit / data.noise_gain
         level = self.kspace.noise_std / to_input if self.kspace.noise_std else noise.std
@@ -86,7 +91,11 @@ class MeasuredKspace(KspacePreprocessing):
         if isinstance(data, NonCartesianKspace):
             scan = non_cartesian_scan(data, compression, noise, sets, maps, **fields)
         else:
+            assert isinstance(raw, KspaceSlice)
             scan = cartesian_scan(data, compression, noise, sets, maps, **fields)
+            if maps is not None and scan.phase is not None:
+                ramp = repeat(self._ramp(reader, raw, data), scan.phase.shape)
+                scan = replace(scan, phase=scan.phase * ramp)
             assumed += (REFERENCE,) if data.reference is not None and maps is None else ()
         assumed += (
             (TWO_SETS,) if scan.eigenvalue_weight is not None and not sets and maps is None else ()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lightning_vrld.errors import require
@@ -159,13 +160,31 @@ class KspacePreprocessing(Modality):
                 "Centre both, or set data.kspace.as_stored true.",
             )
             stored, grid = raw.values.shape[1:], tuple(data.points.shape)
-            field = tuple(to_grid(raw, self._crop(stored, reader.path), None).points.shape)
+            field = self._field(reader, raw)
         maps = given.on_grid(index, stored, field, grid)[: self.kspace.map_sets]
         require(
             maps.any() or not data.kspace.any() or reader.header.slices > 1,
             "data.kspace.maps is all zeros. Give the coils' sensitivities, or leave it unset.",
         )
         return maps
+
+    def _field(self, reader: KspaceReader, raw: KspaceSlice) -> tuple[int, ...]:
+        """Return the (H, W), in stored pixels, that is left once oversampling is cut away."""
+        return tuple(to_grid(raw, self._crop(raw.values.shape[1:], reader.path), None).points.shape)
+
+    def _ramp(self, reader: KspaceReader, raw: KspaceSlice, grid: Grid) -> Tensor:
+        """Return the phase (H, W), of modulus one, that centring the echo took from the image."""
+        axes = (
+            self._moves(reader),
+            raw.values.shape[1:],
+            self._field(reader, raw),
+            grid.points.shape,
+        )
+        rows, columns = (
+            (torch.arange(side) - side // 2) * (move.roll * field / side / stored)
+            for move, stored, field, side in zip(*axes, strict=True)
+        )
+        return torch.exp(-2j * torch.pi * (rows[:, None] + columns))
 
     def _once(self, key: tuple[Hashable, ...], find: Callable[[], T]) -> T:
         """Remember the latest answer of each kind, as a file's slices come one after another."""

@@ -27,6 +27,14 @@ def companion(path: Path, suffix: str) -> Path:
     raise InputError(f"{path} needs {path.with_suffix(suffix).name} beside it. Copy both files.")
 
 
+def named_file(name: str) -> Path:
+    """Return the file that a name stands for. BART's may go by their header, or by no suffix."""
+    path = Path(name).expanduser()
+    if path.suffix.lower() == ".hdr" and path.is_file():
+        return companion(path, ".cfl")
+    return Path(f"{path}.cfl") if not path.exists() and Path(f"{path}.cfl").is_file() else path
+
+
 def open_cfl(path: Path) -> Array:
     """Map a BART array without loading it. It has at least four axes, the fourth for coils."""
     shape, data = _shape(companion(path, ".hdr")), companion(path, ".cfl")

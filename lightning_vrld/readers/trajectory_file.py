@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lightning_vrld.errors import require
-from lightning_vrld.readers.bart import companion, open_cfl
+from lightning_vrld.readers.bart import named_file, open_cfl
 from lightning_vrld.readers.npy import open_npy
 from lightning_vrld.readers.reader import Array, naming_faults
 from lightning_vrld.readers.trajectories import coordinates
@@ -28,11 +28,7 @@ class TrajectoryFile:
     @classmethod
     def named(cls, name: str) -> "TrajectoryFile":
         """Take the file of `data.kspace.trajectory`. BART's may be named without a suffix."""
-        path = Path(name).expanduser()
-        if path.suffix.lower() == ".hdr":
-            path = companion(path, ".cfl")
-        elif not path.is_file() and Path(f"{path}.cfl").is_file():
-            path = Path(f"{path}.cfl")
+        path = named_file(name)
         require(
             path.is_file(), f"data.kspace.trajectory: {name} does not exist. Check the spelling."
         )

@@ -113,18 +113,19 @@ def test_an_export_follows_a_corrected_voxel_size_and_a_turned_image_is_refused(
 def test_a_priors_changed_description_is_noticed(refusal):
     prior = load_prior(ROOT / "tests/stored/version_2/fit")
     save_prior(prior, Path("mine.safetensors"))
-    assert main(["predict", *IMAGES, "--model.prior=mine.safetensors"]) == 0
+    command = ("predict", *IMAGES, "--model.method=fast", "--model.options.calls=2")
+    assert main([*command, "--model.prior=mine.safetensors"]) == 0
     prior.spec = replace(prior.spec, any_orientation=True)
     save_prior(prior, Path("mine.safetensors"))
-    assert "any_orientation" in refusal("predict", *IMAGES, "--model.prior=mine.safetensors")
+    assert "any_orientation" in refusal(*command, "--model.prior=mine.safetensors")
 
 
 def test_a_comparison_notices_that_one_methods_prior_has_changed(refusal):
-    settings = '--method_settings={"direct": {"prior": "mine"}}'
+    settings = '--method_settings={"fast": {"prior": "mine", "options": {"calls": 2}}}'
     shutil.copy(ROOT / "tests/stored/version_1/fit/prior.safetensors", "mine")
-    assert main(["compare", *IMAGES, "--methods=direct", settings]) == 0
+    assert main(["compare", *IMAGES, "--methods=fast", settings]) == 0
     shutil.copy(ROOT / "tests/stored/version_2/fit/prior.safetensors", "mine")
-    assert "direct failed" in refusal("compare", *IMAGES, "--methods=direct", settings)
+    assert "fast failed" in refusal("compare", *IMAGES, "--methods=fast", settings)
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def test_the_longest_names_give_every_output(preset):
         counts = [
             len([*Path("out", name).iterdir()]) for name in ("reconstructions", "figures", "nifti")
         ]
-        assert counts == [7, 7, 14]
+        assert counts == [7, 7, 14 if preset == "mri.yaml" else 21]
     assert {row["name"] for row in rows()} == {stem.replace("/", "__") for stem in stems}
     assert set(stems[:5]) < set(stored("out"))
     assert Path(f"out/nifti/{stems[0]}_reconstruction.nii.gz").exists()

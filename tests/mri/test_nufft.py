@@ -37,7 +37,7 @@ def tempered_curvatures(variance=0.2):
     positions = torch.tensor(radial(16, 12)).flatten(0, 1)
     operator = NonCartesian(torch.ones(1, 12, 12) + 0j, Trajectory(positions, (12, 12)), 2)
     fitted = variance * torch.tensor([0.5, 1.5]).view(2, 1, 1, 1)
-    likelihood = UnknownNoise(operator, torch.empty(0), variance, fitted=fitted)
+    likelihood = UnknownNoise(operator, torch.empty(0), variance, refitted=fitted)
     likelihood = likelihood.tempered(((0,),), 60.0)
     first, second = (
         dense(
