@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from lightning_vrld.errors import InputError, require
+from lightning_vrld.errors import require
 from lightning_vrld.files import bundled
 from lightning_vrld.hardware import usable_device
 from lightning_vrld.keywords import built, naming_keywords
@@ -19,6 +19,9 @@ from lightning_vrld.shell.configs import read_config
 
 PATIENCE = 2.0
 """Work that takes more seconds shows a progress bar."""
+OF_THE_SCAN = {"maps", "trajectory", "noise_scan", "noise_floor", "angles", "arc", "axes"}
+OF_THE_METHOD = {field.name for field in fields(FastSchedule)}
+"""Keywords that are likely to be given in the wrong place."""
 
 
 def reconstruct(
@@ -60,15 +63,18 @@ def reconstruct(
 def _settings(preset: str, given: dict[str, Any]) -> dict[str, Any]:
     """Lay a program's keywords over a preset, as the command line lays its options."""
     usual = read_config(bundled("configs") / f"{preset}.yaml")["model"]
-    for name in given.keys() & {"maps", "trajectory", "noise_scan", "angles", "arc", "axes"}:
-        raise InputError(f"{name} describes the scan. Give it to KSpace, Sinogram or read.")
-    for name in given.keys() & {field.name for field in fields(FastSchedule)}:
-        raise InputError(f"{name} is an option of the method. Give options={{'{name}': ...}}.")
-    require(isinstance(given.get("options") or {}, dict), "options is a dictionary of numbers.")
-    settings = usual | {"save_samples": True} | given
+    for name in given:
+        require(
+            name not in OF_THE_SCAN,
+            f"{name} describes the scan. Give it to KSpace, Sinogram or read.",
+        )
+        require(
+            name not in OF_THE_METHOD,
+            f"{name} is an option of the method. Give options={{'{name}': ...}}.",
+        )
+    options = given.get("options") or {}
+    require(isinstance(options, dict), "options is a dictionary of numbers.")
     # The preset's options are its method's, and would mean something else to another.
-    is_usual = settings.get("method", "fast") == usual.get("method", "fast")
-    settings["options"] = (usual.get("options", {}) if is_usual else {}) | (
-        given.get("options") or {}
-    )
-    return settings
+    if given.get("method") in (None, usual.get("method", "fast")):
+        options = usual.get("options", {}) | options
+    return {**usual, "save_samples": True, **given, "options": options}

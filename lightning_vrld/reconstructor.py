@@ -178,7 +178,8 @@ class Reconstructor:
             "likelihood": asdict(self.likelihood),
         }
         data = {"scan": modality.name, **modality.settings()}
-        return flatten({"sampler": SAMPLER, "model": model, "data": data})
+        arrays = {f"data.{modality.name}.{option}": "an array" for option in modality.arrays}
+        return flatten({"sampler": SAMPLER, "model": model, "data": data}) | arrays
 
     def check(self, modality: Modality) -> None:
         """Refuse a prior or a calibration that does not suit the data."""

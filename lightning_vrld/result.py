@@ -21,7 +21,7 @@ from lightning_vrld.readers.hdf5 import open_hdf5
 from lightning_vrld.readers.reader import naming_faults
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A scan's images and error bars, as float32 arrays in its units.
 

@@ -17,6 +17,7 @@ import torch
 from lightning_vrld import load_prior
 from lightning_vrld.cli import main
 from lightning_vrld.evaluation.conformal import Calibration
+from lightning_vrld.shell.configs import read_config
 from tests.builders import ROOT, stored
 
 STORED = ROOT / "tests/stored/version_2"
@@ -61,6 +62,14 @@ def test_a_finished_run_is_kept_and_gives_its_tables_again(run, capsys):
         np.testing.assert_allclose(now.affine, before.affine)
     before, now = (json.loads((at / run / "summary.json").read_text()) for at in (STORED, Path()))
     assert before.items() <= now.items()
+
+
+def test_a_run_goes_on_under_the_preset_that_began_it(capsys):
+    stored = read_config(Path("nexus/config.yaml"))
+    typed = [f"--data.{name}={stored['data'][name]}" for name in ("path", "image_size")]
+    typed += ["--model.runtime.bfloat16=false", "--output=nexus"]
+    assert main(["predict", "--config=sinogram.yaml", *typed]) == 0
+    assert "are already done" in capsys.readouterr().err
 
 
 def test_a_run_that_was_stopped_halfway_ends_as_it_would_have():

@@ -29,6 +29,7 @@ from lightning_vrld.inverse.content import checksum, is_white, slice_seed
 from lightning_vrld.inverse.wedge import Directions
 from lightning_vrld.priors.scaling import peak
 from lightning_vrld.readers import detect
+from lightning_vrld.readers.checksums import digest
 from lightning_vrld.readers.companions import Folders
 from lightning_vrld.readers.discovery import find
 from lightning_vrld.readers.images import load_image
@@ -107,10 +108,9 @@ class MeasuredSinogram(Modality):
         return [replace(unscaled, affine=unscaled.affine * [*steps, 1])]
 
     def checksums(self, reader: Reader[SinogramSlice], index: int) -> dict[str, str]:
-        """Add the rotation axis, which may be found from rows that the run does not take."""
-        return reader.checksums(index) | {
-            "rotation axis": f"{self.calibration(reader).axis.column:.2f}"
-        }
+        """Add the rows that the axis is found from, as the run may not take them."""
+        others = [reader.checksums(row) for row in self.calibration(reader).rows if row != index]
+        return reader.checksums(index) | ({"other rows": digest(others)} if others else {})
 
     def check(self, reader: Reader[SinogramSlice], index: int) -> int:
         """Read the slice, and see that its geometry is complete."""

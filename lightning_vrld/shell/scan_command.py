@@ -79,6 +79,8 @@ class ScanCommand(Command):
             "explore": model.explore,
         }
         settings["data"]["mask"]["kind"] = self.datamodule.mask.kind
+        sinogram = settings["data"]["sinogram"]
+        sinogram["level_air"] = sinogram["level_air"] is not False
         return settings
 
     def inputs(self) -> Iterator[Path]:

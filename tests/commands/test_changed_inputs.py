@@ -158,4 +158,4 @@ def test_a_change_in_the_rows_that_give_the_axis_is_noticed(refusal):
     np.save("a.npy", [exact() / 8, exact(centre=49), exact(centre=49)])
     assert main([*command]) == 0
     np.save("a.npy", [exact() / 8, exact(centre=46), exact(centre=46)])
-    assert "a, slice 0: rotation axis" in refusal(*command)
+    assert "a, slice 0: other rows" in refusal(*command)
