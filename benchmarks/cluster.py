@@ -130,10 +130,10 @@ def _reads(data: Path | None, folder: Path) -> str:
 
 def _count_reads(folder: Path) -> None:
     """On each rank: do all that comes before sampling, and note what the system has read."""
-    from lightning_vrld.datamodules import prediction
+    from lightning_vrld import scans
 
     files: Counter[str] = Counter()
-    get, open_files, marks = h5py.Dataset.__getitem__, prediction.open_files, []
+    get, open_files, marks = h5py.Dataset.__getitem__, scans.open_files, []
 
     def getting(data: h5py.Dataset, where: Any) -> Any:
         files[data.file.filename] += 1
@@ -145,7 +145,7 @@ def _count_reads(folder: Path) -> None:
 
     with (
         mock.patch.object(h5py.Dataset, "__getitem__", getting),
-        mock.patch.object(prediction, "open_files", opening),
+        mock.patch.object(scans, "open_files", opening),
     ):
         built = Predict(["--config=kspace.yaml", f"--data.path={folder / 'in'}"])
     read = psutil.Process().io_counters().read_chars - marks[0]

@@ -21,8 +21,8 @@ from lightning_vrld.files import write_text
 from lightning_vrld.methods.options import LikelihoodSettings
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.posterior import RETRIED
 from lightning_vrld.readers.images import load_image
+from lightning_vrld.reconstructor import RETRIED
 from lightning_vrld.shell.configs import find_config, read_config
 
 COILS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 96)
