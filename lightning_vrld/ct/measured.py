@@ -130,7 +130,7 @@ class MeasuredSinogram(Modality):
         return cleaned(raw, self.sinogram, calibration.span_with(raw))
 
     def scan(self, reader: Reader[SinogramSlice], index: int, storage: Storage) -> Scan:
-        """Mend the slice, weight its rays and estimate its noise."""
+        """Correct the slice, weight its rays and estimate its noise."""
         calibration, raw = self.calibration(reader), self.corrected(reader, index)
         raw = with_counts(raw) if self.sinogram.weigh_rays else without_counts(raw)
         geometry, pixel = self.geometry(raw, calibration.is_wide)

@@ -66,7 +66,7 @@ def noisy(exact: Callable[[Tensor], Tensor], std: float) -> Oracle:
     return Oracle(draw)
 
 
-def non_cartesian(
+def uniform_starts(
     chains: int, dimension: int, seed: int, dtype: torch.dtype = torch.float32
 ) -> Tensor:
     """Draw first positions (chains, dimension) uniformly from [-50, 50]."""

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from lightning_vrld.data.crops import Crops, Slices
 from lightning_vrld.data.splits import open_splits
-from lightning_vrld.experiments.arms import Findings, both_forms, looks, noisy, non_cartesian
+from lightning_vrld.experiments.arms import Findings, both_forms, looks, noisy, uniform_starts
 from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.readers.images import load_image
 from lightning_vrld.sampling.schedules import PaperSchedule
@@ -67,7 +67,7 @@ def study(quick: bool, seed: int, chains: int | None = None, path: str | None = 
         return torch.lerp(centre, x, variances / (variances + sigma**2))
 
     oracle = noisy(lambda x: torch.addmm(-y, x, matrix.T).div_(VARIANCE) @ matrix, NOISE)
-    start, rows, maps = non_cartesian(chains, SIDE**2, seed) @ axes, [], {"Closed form": exact}
+    start, rows, maps = uniform_starts(chains, SIDE**2, seed) @ axes, [], {"Closed form": exact}
     time = time_to_forget(posterior.covariances[0], start - posterior.means[0])
     for arm in tqdm(both_forms(4e-4, 1e-4), "methods"):
         steps = PAPER_STEPS if quick else max(PAPER_STEPS, math.ceil(time / arm.step_size))

@@ -39,7 +39,7 @@ def _curve(arm: Arm, chains: int, seed: int) -> list[tuple[int, float]]:
     levels = PaperSchedule(arm.step_size, 1600, 10, sigma_min=0.01, decay=0.975, alpha=10).levels()
     oracle = arms.noisy(lambda x: (x @ matrix.T - y) @ matrix, NOISE)
     states = arms.looks(
-        arm, oracle, arms.non_cartesian(chains, 2, seed, torch.float64), levels, seed, 12, denoiser
+        arm, oracle, arms.uniform_starts(chains, 2, seed, torch.float64), levels, seed, 12, denoiser
     )
     return [(s.block_evaluations, fisher.by_mixture(s.position, posterior)) for s in states]
 

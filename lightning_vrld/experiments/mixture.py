@@ -45,7 +45,7 @@ def mode_variance(x: Tensor) -> float:
 def run_arm(arm: Arm, chains: int, steps: int, seed: int, count: int = 16) -> list[Chains]:
     """Return some of an arm's states, ending with the last."""
     levels, oracle = [euler_level(arm.step_size)] * steps, arms.noisy(potential_gradient, NOISE)
-    return list(arms.looks(arm, oracle, arms.non_cartesian(chains, 2, seed), levels, seed, count))
+    return list(arms.looks(arm, oracle, arms.uniform_starts(chains, 2, seed), levels, seed, count))
 
 
 def study(quick: bool, seed: int, chains: int | None = None) -> Findings:

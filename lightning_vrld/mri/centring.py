@@ -142,11 +142,11 @@ def _is_cut_short(profile: Array, centre: int) -> bool:
     # Rolled, the last lines would be as far from the centre as these are.
     mirror = int(np.searchsorted(lines, 2 * centre + 1))
     expected = min(levels[mirror : mirror + count].mean(), levels[:count].mean())
-    non_cartesian = np.diff(levels[-3 * count :]).std() / count**0.5
+    scatter = np.diff(levels[-3 * count :]).std() / count**0.5
     # And they would be stronger again than those that are half the axis from the centre.
     turn = min(int(np.searchsorted(lines, centre + side // 2)), len(lines) - 1)
     last, valley = levels[-count:].mean(), levels[max(0, turn - count) : turn + count].mean()
-    return bool(expected - last > max(0.1, 3 * non_cartesian, last - valley))
+    return bool(expected - last > max(0.1, 3 * scatter, last - valley))
 
 
 def _padding(side: int, centre: float) -> tuple[int, int]:

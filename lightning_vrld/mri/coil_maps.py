@@ -53,9 +53,8 @@ def find_maps(kspace: Tensor, points: Tensor, noise: Noise, sets: int | None) ->
     along = torch.einsum("hwcs,chw->hws", vectors.conj(), images).abs().square()
     # Few lines or motion raise the second eigenvalue too, but not so close to 1.
     folded = along[..., 1][values[..., 1] > 0.98].sum() > FOLDED * along.sum()
-    if (
-        noise.whitening is not None
-    ):  # Back to the coils as they are, which give the image its units.
+    # Back to the coils as they are, which give the image its units.
+    if noise.whitening is not None:
         vectors = torch.linalg.qr(torch.linalg.inv(noise.whitening) @ vectors).Q
     if sets == 1 or not (sets or folded):
         return _refined(vectors[..., 0], shape)[None]

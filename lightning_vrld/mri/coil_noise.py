@@ -119,8 +119,8 @@ def _covariance(kspace: Tensor, coverage: Coverage) -> Tensor | None:
     if count < 16 * coils:
         return None
     samples = kspace[:, edge].to(torch.complex128)
-    powers, whitening = torch.linalg.eigh(samples @ samples.mH / count)
-    signal = _signal_share(mix(whitening.mH.to(kspace.dtype), kspace), coverage, edge)
+    powers, modes = torch.linalg.eigh(samples @ samples.mH / count)
+    signal = _signal_share(mix(modes.mH.to(kspace.dtype), kspace), coverage, edge)
     calm = powers[signal < 0.25]
     # Where signal outweighs the noise even here, some of it would pass, and noise matters little.
     swamped = len(calm) == 0 or (powers * signal).sum() > 0.6 * powers.sum()
@@ -129,7 +129,7 @@ def _covariance(kspace: Tensor, coverage: Coverage) -> Tensor | None:
     noise = torch.maximum(powers * (1 - signal), powers.clamp(max=calm.median()))
     # White noise alone spreads the powers of so few samples this far (Marchenko and Pastur).
     chance = ((1 + (coils / count) ** 0.5) / (1 - (coils / count) ** 0.5)) ** 2
-    return (whitening * noise) @ whitening.mH if noise.max() > 1.5 * chance * noise.min() else None
+    return (modes * noise) @ modes.mH if noise.max() > 1.5 * chance * noise.min() else None
 
 
 def _signal_share(kspace: Tensor, coverage: Coverage, edge: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ def untangled(vectors: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
             in_phase = other * (other.conj() * first).sum(-1, keepdim=True).sgn()
             nearby += its_trust * (vectors.conj() * in_phase[..., None]).sum(-2)
             passed_on = torch.maximum(passed_on, 0.7 * its_trust)
-        compression = F.normalize(nearby * weights, dim=-1, eps=1e-30)
-        first, trust = (vectors * compression[..., None, :]).sum(-1), passed_on
-    across = torch.stack([-compression[..., 1], compression[..., 0]], -1).conj()
+        rotation = F.normalize(nearby * weights, dim=-1, eps=1e-30)
+        first, trust = (vectors * rotation[..., None, :]).sum(-1), passed_on
+    across = torch.stack([-rotation[..., 1], rotation[..., 0]], -1).conj()
     return first, (vectors * across[..., None, :]).sum(-1)

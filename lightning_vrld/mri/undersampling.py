@@ -116,11 +116,11 @@ def to_grid(raw: KspaceSlice, crop: tuple[int, ...] | None, size: int | None) ->
     rows = rows[torch.arange(len(points)) * len(rows) // len(points)]
     reference = centre_of(reference * rows[:, None], grid.points.shape)
     reference = reference * grid.noise_gain
-    in_scan, its = (
+    in_scan, in_reference = (
         calibration_width(measured, MAX_CALIBRATION)
         for measured in (grid.points, measured_points(reference))
     )
-    return replace(grid, reference=reference) if its > in_scan else grid
+    return replace(grid, reference=reference) if in_reference > in_scan else grid
 
 
 def _cut_rows(kspace: Tensor, rows: int) -> Tensor:

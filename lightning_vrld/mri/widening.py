@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -19,41 +18,39 @@ FACTORS = (1, 1.2, 1.44, 1.73, WIDEST)
 """The factors by which a field may grow."""
 
 
-def widened(non_cartesian: NonCartesianKspace) -> NonCartesianKspace:
+def widened(data: NonCartesianKspace) -> NonCartesianKspace:
     """Widen the field until it holds the object, or what lies outside would streak through it."""
-    shape = non_cartesian.trajectory.shape
-    if (factor := _factor(non_cartesian)) == 1:
-        return non_cartesian
-    trajectory = _grown(non_cartesian.trajectory, factor)
+    shape = data.trajectory.shape
+    if (factor := _factor(data)) == 1:
+        return data
+    trajectory = _grown(data.trajectory, factor)
     gain = (math.prod(shape) / math.prod(trajectory.shape)) ** 0.5
     words = "the object is wider than the image, so {} by {} pixels were reconstructed"
     return replace(
-        non_cartesian,
-        kspace=non_cartesian.kspace * gain,
+        data,
+        kspace=data.kspace * gain,
         trajectory=trajectory,
-        noise_gain=non_cartesian.noise_gain * gain,
-        assumed=(*non_cartesian.assumed, words.format(*trajectory.shape)),
+        noise_gain=data.noise_gain * gain,
+        assumed=(*data.assumed, words.format(*trajectory.shape)),
     )
 
 
-def _factor(non_cartesian: NonCartesianKspace) -> float:
+def _factor(data: NonCartesianKspace) -> float:
     """Find how much wider than its field the object is, from coarse fits on wider fields.
 
     Any wider field fits somewhat better, as it takes up the readouts' errors. And where the samples
     are too sparse for it, it shows copies of the object. So both the fit and its image must agree.
     """
-    samples = mix(principal_coils(non_cartesian.centre, 1 - 1e-9)[:4], non_cartesian.kspace)
-    reach = min(14, min(non_cartesian.trajectory.shape) / 2)
-    ring = (
-        non_cartesian.trajectory.positions.norm(dim=1) > reach / 3
-    )  # The very centre never fits well.
+    samples = mix(principal_coils(data.centre, 1 - 1e-9)[:4], data.kspace)
+    reach = min(14, min(data.trajectory.shape) / 2)
+    # The very centre never fits well.
+    ring = data.trajectory.positions.norm(dim=1) > reach / 3
 
-    @cache
     def fit(factor: float) -> tuple[float, Tensor]:
-        found = fit_centre(samples, _grown(non_cartesian.trajectory, factor), (reach * factor,) * 2)
+        found = fit_centre(samples, _grown(data.trajectory, factor), (reach * factor,) * 2)
         return float(found.misfit[ring[found.used]].mean()), found.images
 
-    noise = 4 * estimate_variance(non_cartesian.kspace, non_cartesian.coverage)
+    noise = 4 * estimate_variance(data.kspace, data.coverage)
     if not (fit(1)[0] > noise and fit(1)[0] > 3 * fit(WIDEST)[0]):
         return 1
     least, images = fit(WIDEST)

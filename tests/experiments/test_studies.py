@@ -52,7 +52,7 @@ def test_the_image_study_finds_the_mean_and_sl_vrld_is_no_wider_than_sgld():
 
 def test_chains_have_forgotten_their_start_after_that_time_and_not_long_before():
     covariance = torch.tensor([[2.0, 1.0], [1.0, 1.0]]).double()
-    start = arms.non_cartesian(100, 2, 0, torch.float64)
+    start = arms.uniform_starts(100, 2, 0, torch.float64)
     time = image.time_to_forget(covariance, start)
     left = [start @ torch.matrix_exp(-t * covariance.inverse()) for t in (time, 0.9 * time)]
     after, before = (own.square().sum(1).mean() / covariance.trace() for own in left)
