@@ -68,20 +68,16 @@ def _say_uncalibrated(name: str) -> None:
 
 
 def calibration(stored: Stored) -> Stored:
-    """Return a calibration's fields. Earlier ones name subjects by hashes, which are dropped."""
+    """Return a calibration's fields, with the sampler that it was fitted for."""
     fields = {key: value for key, value in stored.items() if key != "format_version"}
     settings = {"model.holdout": False, "model.explore": 0} | fields["settings"]
     settings.setdefault("sampler", settings.pop("model.version", 1))
-    coverages = enumerate(sorted(fields["held_out_coverage"].values()), 1)
-    return fields | {"settings": settings, "held_out_coverage": {str(n): c for n, c in coverages}}
+    return fields | {"settings": settings}
 
 
 def result(maps: Stored, row: Stored) -> tuple[Stored, Stored]:
     """Return a slice's maps and its row. Sampler 1 gave the chains' spread as `std`."""
     std = maps["std"]
     is_first = "spread" not in maps or (std.any() and (maps["spread"] == std).all())
-    return {"spread": std} | maps, {
-        "assumed": "",
-        "label": "",
-        "sampler": 1 if is_first else 2,
-    } | row
+    defaults = {"assumed": "", "label": "", "sampler": 1 if is_first else 2}
+    return {"spread": std} | maps, defaults | row

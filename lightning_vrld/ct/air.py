@@ -130,6 +130,11 @@ def _is_shaded(views: Array) -> bool:
     return bool(is_steep and (inner.min(1) < 0.8 * views.max()).all())
 
 
+def thinnest(values: Array) -> float:
+    """Return the lowest line integral of a typical view: that of air, if any is in view."""
+    return float(np.median(outline(values).min(1)))
+
+
 def brightest(values: Array) -> float:
     """Return the counts of air, or of the thinnest matter if no air is in view."""
     views = outline(values)

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from lightning_vrld.ct.air import Air, contrast, densest_bath, outline, widened
+from lightning_vrld.ct.air import Air, contrast, densest_bath, thinnest, widened
 from lightning_vrld.ct.centre import Centre, find_axis
 from lightning_vrld.ct.cleaning import cleaned
 from lightning_vrld.ct.extent import cut_ends, is_half_acquisition, is_off_centre
@@ -126,10 +126,9 @@ class ScanCalibration:
         if not span:
             return
         if (air := Air.of(values, span).level(detectors, span)) is None:
-            excess = -float(np.median(outline(values).min(1)))
             require(
                 not (stored.flats and self.settings.check_views)
-                or excess < max(STEADY_BEAM, 0.1 * span),
+                or -thinnest(values) < max(STEADY_BEAM, 0.1 * span),
                 f"{self.reader.path} has views that are brighter than its flats, and too little "
                 "air to tell by how much. Set --data.sinogram.flats to some of the views' "
                 "exposure, or keep them with --data.sinogram.level_air false.",

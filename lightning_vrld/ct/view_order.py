@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
-from lightning_vrld.ct.air import contrast, outline, widened
+from lightning_vrld.ct.air import contrast, thinnest, widened
 from lightning_vrld.ct.centre import find_axis, opposite_mismatch
 from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.extent import cut_ends
@@ -40,7 +40,7 @@ def disorder(values: Array, degrees: Array, is_fan: bool) -> str | None:
     if is_closed and last > max(3 * apart[0, -1], 2 * halfway, 0.02 * span):
         return "they end as they began, as after a full turn"
     # Under dim flats the air is below zero, and so may be the matter that reaches past an end.
-    air = min(0.0, float(np.median(outline(values).min(1))))
+    air = min(0.0, thinnest(values))
     if cut_ends(values - air, contrast(values)).any():
         return None
     is_full = not is_fan and 330 < steps.sum() < 361 and np.ptp(steps) < 0.1 * steps.mean()

@@ -88,6 +88,8 @@ class Calibration:
         try:
             stored = json.loads(path.read_bytes())
             require_known(path, stored["format_version"], FORMAT_VERSION)
+            # Whatever a file calls its subjects, such as hashes of their ids, is dropped.
+            stored["held_out_coverage"] = _numbered(stored["held_out_coverage"].values())
             return cls(**migrations.calibration(stored))
         except InputError:
             raise

@@ -5,7 +5,7 @@ import torch
 from numpy.fft import fftfreq, fftshift
 
 from lightning_vrld.inverse.grids import centre_of, to_images
-from lightning_vrld.mri.coil_maps import calibration_width
+from lightning_vrld.mri.coil_maps import calibration_shape
 from lightning_vrld.readers.reader import Array
 
 MOST_UNSHARED = 0.12
@@ -15,7 +15,8 @@ MOST_UNSHARED = 0.12
 def are_coils(kspace: Array) -> bool:
     """Say whether k-space (N, H, W) may be N coils: over a few pixels, those differ by a factor."""
     # Only the ACS region gives images free of aliasing. Edges are sought along its longer side.
-    block = _acs_region(kspace)
+    box = calibration_shape(torch.from_numpy(kspace.any(0)), max(kspace.shape[1:]))
+    block = centre_of(torch.from_numpy(kspace), box).numpy()
     block = block if block.shape[1] >= block.shape[2] else block.swapaxes(1, 2)
     count, rows, columns = block.shape
     if rows < 48 or not columns:
@@ -36,13 +37,3 @@ def are_coils(kspace: Array) -> bool:
     overall = 1 - everywhere[0] / everywhere.sum() - noise / total[strong].mean()
     # Slices that look alike leave little unshared. But they leave as much nearby as overall.
     return bool(nearby < np.clip(0.3 * overall, 0.015, MOST_UNSHARED))
-
-
-def _acs_region(kspace: Array) -> Array:
-    """Cut the largest fully measured box out of the centre of k-space (N, H, W)."""
-    points = torch.from_numpy(kspace.any(0))
-    box = np.full(2, calibration_width(points, min(points.shape)))
-    for step in np.eye(2, dtype=int):
-        while (box + step <= points.shape).all() and centre_of(points, tuple(box + step)).all():
-            box += step
-    return centre_of(torch.from_numpy(kspace), tuple(box)).numpy()

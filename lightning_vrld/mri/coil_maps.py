@@ -26,11 +26,11 @@ def calibration_width(points: Tensor, most: int) -> int:
     return 0
 
 
-def calibration_shape(points: Tensor) -> tuple[int, int]:
-    """Stretch the central square of measured points (H, W) along an axis that allows it."""
-    shape = [calibration_width(points, MAX_CALIBRATION)] * 2
+def calibration_shape(points: Tensor, most: int = MAX_CALIBRATION) -> tuple[int, int]:
+    """Stretch the central square of measured points (H, W) to up to twice its `most` side."""
+    shape = [calibration_width(points, most)] * 2
     for axis in (0, 1):
-        while shape[axis] < min(2 * MAX_CALIBRATION, points.shape[axis]):
+        while shape[axis] < min(2 * most, points.shape[axis]):
             longer = (shape[0] + (axis == 0), shape[1] + (axis == 1))
             if not centre_of(points, longer).all():
                 break

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -14,7 +14,8 @@ from lightning_vrld.errors import InputError, require, suggest
 from lightning_vrld.readers.npy import open_npy
 from lightning_vrld.readers.reader import naming_faults
 
-KINDS = ("radial", "equispaced", "random", "poisson", "none")
+Kind = Literal["radial", "equispaced", "random", "poisson", "none"]
+KINDS = get_args(Kind)
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class MaskSettings:
             replaces the drawn pattern.
     """
 
-    kind: Literal["radial", "equispaced", "random", "poisson", "none"] | None = "radial"
+    kind: Kind | None = "radial"
     acceleration: float = 8.0
     centre: float | None = None
     seed: int = 0
