@@ -17,6 +17,7 @@ from lightning_vrld.methods.table import build_method
 from lightning_vrld.outputs import comparison
 from lightning_vrld.outputs.store import STATE, ResultStore
 from lightning_vrld.priors.kinds import load_prior
+from lightning_vrld.priors.protocol import NoPrior
 from lightning_vrld.shell import launch
 from lightning_vrld.shell.configs import dump_config
 from lightning_vrld.shell.scan_command import ScanCommand, traits
@@ -79,7 +80,9 @@ class Compare(ScanCommand):
     def _named_files(self, model: dict[str, Any]) -> list[object]:
         """Sum up the files that a method's own settings name, as they may change under one name."""
         try:
-            prior = load_prior(model["prior"])
+            prior = self.model.network
+            if model["prior"] != self.config.model.prior or isinstance(prior, NoPrior):
+                prior = load_prior(model["prior"])
             path = model["calibration"]
             multiplier = path and Calibration.load(Path(path).expanduser()).multiplier
         except InputError:

@@ -106,6 +106,8 @@ class ScanCalibration:
         stored, clearest = max(pairs, key=lambda pair: contrast(pair[1].values))
         said = self.settings.beam_words(clearest, reader.header.slices, reader.path)
         reading = replace(reading, assumed=(*reading.assumed, *said))
+        if not self.settings.check_views and self.settings.level_air is not None:
+            return reading
         clearest = self._without_dead_rays(_in_one_sweep(clearest))
         require(
             not (self.settings.check_views and is_shaded(stored, clearest.values)),

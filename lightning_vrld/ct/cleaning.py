@@ -59,8 +59,9 @@ def _cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> Sin
     if settings.remove_stripes and turns and (offsets := stripes(values, span, raw.centre)).any():
         values = values - offsets
         said.append(f"stripes were removed from {_columns(np.flatnonzero(offsets))}")
-    air = Air.of(values, span).level(values.shape[1], span)
-    if air is not None and settings.level_air is not False:
+    levels = settings.level_air is not False
+    air = Air.of(values, span).level(values.shape[1], span) if levels else None
+    if air is not None:
         values = values - air
         said.append(f"the air was brought to 0, from {air.mean():.3g} on average")
     counts = raw.counts
