@@ -88,7 +88,12 @@ def run_groups(
     retry: bool = False,
 ) -> Iterator[Group]:
     """Yield each group after each level."""
-    saved = {n: snapshot for n, snapshot in (saved or {}).items() if is_retry(snapshot) == retry}
+    # Another release may have modelled a truncated object on another grid.
+    saved = {
+        number: snapshot
+        for number, snapshot in (saved or {}).items()
+        if is_retry(snapshot) == retry and snapshot["position"].shape == problem.guess.shape
+    }
     device = problem.guess.device
 
     def level(number: int) -> int:

@@ -135,6 +135,18 @@ def test_a_layer_that_could_be_matter_is_asked_about_and_then_kept(name):
     assert abs(bias(kept, truth)) < abs(bias(levelled, truth))
 
 
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="The bias is 0.78 of that of levelling for the tube, and 0.32 for the bath.",
+)
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_layer_that_is_declared_as_matter_loses_most_of_its_bias(name):
+    integrals, truth = discs(LAYERS[name])
+    kept, levelled = (with_flats(integrals, level_air=choice) for choice in (False, True))
+    assert abs(bias(kept, truth)) < 0.3 * abs(bias(levelled, truth))
+
+
 def test_rings_in_the_air_of_a_fine_detector_are_no_bath():
     rings = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.1, 1200), 3)
     np.save("a.npy", discs([(0.0015, 30, 0, 400)], 1200)[0] + 0.6 + rings)

@@ -30,3 +30,11 @@ def test_a_second_attempt_never_goes_on_from_the_first():
     problem, method = gaussian_problem("ct")[0], build_method("fast", {"calls": 6})
     saved = last(islice(run_groups(method, problem, range(2), 2), 3)).snapshots()
     assert next(run_groups(method, problem, range(2), 2, saved, retry=True)).chains.level == 1
+
+
+def test_chains_that_were_begun_on_another_grid_start_again():
+    problem, method = gaussian_problem("ct")[0], build_method("fast", {"calls": 6})
+    saved = last(islice(run_groups(method, problem, range(2), 2), 3)).snapshots()
+    for snapshot in saved.values():
+        snapshot["position"] = snapshot["position"][:, 1:-1, 1:-1]
+    assert next(run_groups(method, problem, range(2), 2, saved)).chains.level == 1

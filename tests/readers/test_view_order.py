@@ -241,8 +241,16 @@ def test_half_a_turn_that_is_called_a_whole_one_is_refused():
         scan_of(noisy(exact(centre=49.8)), arc=360)
 
 
-def test_two_interlaced_passes_in_the_order_of_their_angles_are_refused():
-    values, _ = discs([(0.02, 0, 0, 12), (0.02, 18, 0, 11), (0.02, -18, 0, 11)])
+SMALL = pytest.mark.xfail(
+    strict=True,
+    raises=pytest.fail.Exception,
+    reason="The moments of a small, symmetric object hold too little of its change to be tested.",
+)
+
+
+@pytest.mark.parametrize(("arm", "radius"), [pytest.param(14, 7, marks=SMALL), (18, 11)])
+def test_two_interlaced_passes_in_the_order_of_their_angles_are_refused(arm, radius):
+    values, _ = discs([(0.02, 0, 0, 12), (0.02, arm, 0, radius), (0.02, -arm, 0, radius)])
     with pytest.raises(InputError, match="do not follow their angles"):
         scan_of(noisy(np.r_[values[::2], values[1::2]]))
 
