@@ -4,7 +4,7 @@ A Pulseq sequence stores them so if it raises the line label at every readout.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -67,6 +67,15 @@ def find_echoes(kspace: Array, limit: float, stated: float = 0) -> Echoes | None
             if count not in expected and (more := find_echoes(kspace[..., ::count], limit)):
                 count *= more.count
             return Echoes(count, total // count, bipolar=turned < plain / 2)
+    # Noise may hide the edges of a full image, and not those of a coarser one.
+    if expected and stated >= 2 * FEWEST_LINES:
+        count, lines = expected[0], int(stated) // 2
+        peak = np.unravel_index(abs(kspace).sum(0).argmax(), (samples, total))
+        top, left = max(0, peak[0] - samples // 4), max(0, peak[1] // count - lines // 2) * count
+        coarse = kspace[:, top : top + samples // 2, left : left + lines * count]
+        found = find_echoes(coarse, 0, coarse.shape[2] / count)
+        if found and found.interleaved and found.count == count:
+            return replace(found, lines=total // count)
     return None
 
 

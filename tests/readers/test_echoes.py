@@ -90,6 +90,13 @@ def test_slices_and_partitions_keep_their_echoes(head):
     np.testing.assert_allclose(found[-2].values, kspace[..., 2] * 5 / 2, atol=1e-4)
 
 
+def test_noisy_echoes_are_found_where_the_header_confirms_them(head):
+    clean = echoes_of(head(64), 3)
+    kspace = (clean + white(*clean.shape, std=0.1, seed=1)).astype("c8")
+    write_ismrmrd("a", lines_of(interleaved(kspace)), Protocol((128, 64), 2))
+    assert_separated(kspace)
+
+
 @pytest.mark.parametrize("name", ["a", "a.npy"])
 def test_echoes_that_no_header_confirms_are_refused(head, name):
     strip = interleaved(echoes_of(head(48), 3))
