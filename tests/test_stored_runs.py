@@ -34,9 +34,14 @@ def test_a_stored_config_runs_todays_sampler_on_the_same_scan(scan):
     ((name, found),) = stored("again", "baseline").items()
     expected = stored(scan, "baseline")[name]
     assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
-    if scan in ("mri", "ct"):  # The measured ones are of grains, which their data leave open.
-        image, before = stored("again")[name], stored(scan)[name]
+    image, before = stored("again")[name], stored(scan)[name]
+    if scan in ("mri", "ct"):
         assert np.linalg.norm(image - before) < 0.15 * np.linalg.norm(before)
+    else:
+        # These scans are nearly full, so the direct image is the better reference. Sampler 1 had
+        # darkened the head, and had taken the grains for noise.
+        assert np.linalg.norm(image - expected) < 0.3 * np.linalg.norm(expected)
+        assert np.linalg.norm(image - expected) < np.linalg.norm(before - expected)
     assert (rows("again")[0]["sampler"], rows("again")[0]["network_evaluations"]) == ("2", "32")
 
 
