@@ -61,6 +61,10 @@ class ScoreModule(LightningModule):
             takes its architecture and scaling over a preset's. Unset: none.
         jitter: The relative error in the noise level that the network is told. A network that can
             trust it takes any excess for detail, and chains then lock that noise in.
+        draws: The times that each crop is used in a step, each with other noise. It keeps a GPU
+            busy where reading and varying the crops cannot.
+        weight_decay: The share of the inner kernels that a step takes away, over the learning rate.
+            Long runs need about 0.1.
     """
 
     def __init__(
@@ -72,11 +76,14 @@ class ScoreModule(LightningModule):
         seed: int = 0,
         start: str | None = None,
         jitter: float = 0.0,
+        draws: int = 1,
+        weight_decay: float = 0.0,
     ) -> None:
         super().__init__()
-        require_positive("model.", levels=levels, learning_rate=learning_rate)
+        require_positive("model.", levels=levels, learning_rate=learning_rate, draws=draws)
         require(0 <= average_decay < 1, "model.average_decay must lie in [0, 1).")
         require(0 <= jitter < 1, "model.jitter must lie in [0, 1).")
+        require(0 <= weight_decay <= 1, "model.weight_decay must lie in [0, 1].")
         self.network = ScoreNetwork(network)
         if start:
             require(
@@ -84,11 +91,13 @@ class ScoreModule(LightningModule):
                 f"model.start: {start} has another architecture than model.network. "
                 "Leave model.network out of your options, or set model.start to null.",
             )
-        self.spread = SIGMA_DATA if network.form == "edm" else math.inf
+        self.spread = math.inf if network.form == "paper" else SIGMA_DATA
         self.learning_rate = learning_rate
         self.average_decay = average_decay
         self.seed = seed
         self.jitter = jitter
+        self.draws = draws
+        self.weight_decay = weight_decay
         self.sigmas = torch.logspace(
             math.log10(network.sigma_min), math.log10(network.sigma_max), levels
         )
@@ -101,6 +110,7 @@ class ScoreModule(LightningModule):
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         """Add noise at a random level to each image, and score the denoiser."""
+        batch = batch.repeat(self.draws, 1, 1, 1)
         # The noise is a function of the step, so a resumed run repeats an unbroken one.
         part = batch_idx % self.trainer.accumulate_grad_batches
         keys = (self.seed, self.global_step, part, self.global_rank)
@@ -170,7 +180,7 @@ class ScoreModule(LightningModule):
             inner = parameter.ndim == 4 and not name.startswith(("conv_in", "conv_out"))
             (kernels if inner else others).append(parameter)
         dtype = torch.bfloat16 if has_fast_bfloat16(self.device) else torch.float32
-        optimizer = Muon(kernels, others, self.learning_rate, dtype)
+        optimizer = Muon(kernels, others, self.learning_rate, dtype, self.weight_decay)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

@@ -165,7 +165,13 @@ class TrainingDataModule(LightningDataModule):
         """Load this rank's crops."""
         assert self.trainer is not None
         numbers = CropNumbers(self.trainer, self.batch_size, self.steps_per_epoch)
-        return SteadyLoader(self.crops, self.batch_size, sampler=numbers, num_workers=self.workers)
+        return SteadyLoader(
+            self.crops,
+            self.batch_size,
+            sampler=numbers,
+            num_workers=self.workers,
+            pin_memory=self.trainer.strategy.root_device.type == "cuda",
+        )
 
     def val_dataloader(self) -> DataLoader[tuple[Tensor, int]]:
         """Load this rank's slices one at a time, since they differ in shape."""

@@ -1,4 +1,4 @@
-"""The score network that `fit` trains: a diffusers U-Net, in our form or the paper's."""
+"""The score network that `fit` trains: a plain U-Net, or one of diffusers in two forms."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
@@ -11,11 +11,14 @@ from lightning_vrld.errors import require, require_positive
 from lightning_vrld.hardware import has_fast_bfloat16
 from lightning_vrld.priors.equivariant import EquivariantDenoiser
 from lightning_vrld.priors.learned import LearnedPrior
+from lightning_vrld.priors.plain import PlainUNet
 from lightning_vrld.priors.scaling import sampled_span
 from lightning_vrld.sampling.contracts import Denoiser
 
 SIGMA_DATA = 0.5
 """The typical spread of an image on [-1, 1]."""
+SIGMA_DETAIL = 0.05
+"""That of its finest detail."""
 HEAD = 64
 """The most channels of an attention head."""
 
@@ -49,8 +52,9 @@ class NetworkSpec:
             leaves to the coil maps. That is much less to learn.
         any_orientation: Let samplers mirror and transpose the image from level to level, so that
             the network's errors partly cancel. It needs `data.augment`.
-        form: `edm` scales the input, skip and output by sigma, as in Karras et al. 2022. `paper` is
-            the paper's network, which takes images as they are and predicts the score.
+        form: `edm` is diffusers' U-Net with its input, skip and output scaled by sigma, as in
+            Karras et al. 2022. `plain` is scaled alike, but has convolutions alone and is faster.
+            `paper` is the paper's network, which takes images as they are and predicts the score.
     """
 
     channels: int = 1
@@ -65,12 +69,19 @@ class NetworkSpec:
     temperature: float = 1.0
     relative_phase: bool = False
     any_orientation: bool = False
-    form: Literal["edm", "paper"] = "edm"
+    form: Literal["edm", "plain", "paper"] = "edm"
 
     def __post_init__(self) -> None:
         option = "model.network."
         require(self.channels in (1, 2), f"{option}channels must be 1 or 2, not {self.channels}.")
-        require(self.form in _FORMS, f"{option}form must be edm or paper, not {self.form}.")
+        require(
+            self.form in (*_FORMS, "plain"),
+            f"{option}form must be edm, plain or paper, not {self.form}.",
+        )
+        require(
+            self.form != "plain" or not self.attention_levels,
+            f"The plain form has no attention. Leave out {option}attention_levels.",
+        )
         require_positive(
             option,
             layers_per_level=self.layers_per_level,
@@ -107,7 +118,7 @@ class ScoreNetwork(LearnedPrior):
         self.span = sampled_span(self)
         self.multiple = spec.patch_size * 2 ** (len(spec.widths) - 1)
         self.unet = _build_unet(spec)
-        # Untrained, the `edm` form is then the exact denoiser of a white Gaussian.
+        # Untrained, a form that is scaled by sigma is then the exact denoiser of a white Gaussian.
         for parameter in self.unet.conv_out.parameters():
             nn.init.zeros_(parameter)
         self.to(memory_format=torch.channels_last)
@@ -129,27 +140,37 @@ class ScoreNetwork(LearnedPrior):
         if self.spec.form == "paper":
             return x + sigma.square() * self._unet(x, sigma.flatten())
         spread = (sigma.square() + SIGMA_DATA**2).sqrt()
-        residual = self._unet(x / spread, 4 * sigma.log().flatten())
+        inputs = x / spread
+        if self.spec.form == "plain":
+            # In bfloat16, faint noise on a bright image would be rounded away.
+            detail = x - F.avg_pool2d(x, 3, 1, 1, count_include_pad=False)
+            detail = detail / (sigma.square() + SIGMA_DETAIL**2).sqrt()
+            inputs = torch.stack([inputs, detail], 2).flatten(1, 2)
+        residual = self._unet(inputs, 4 * sigma.log().flatten())
         return x * (SIGMA_DATA / spread).square() + residual * (sigma * SIGMA_DATA / spread)
 
     def _unet(self, x: Tensor, level: Tensor) -> Tensor:
         def in_patches(x: Tensor) -> Tensor:
             patches = F.pixel_unshuffle(x, self.spec.patch_size)
             patches = patches.to(self.unet.conv_in.weight.dtype, memory_format=torch.channels_last)
-            output = self.unet(patches, level).sample.to(x.dtype)
-            return F.pixel_shuffle(output, self.spec.patch_size)
+            output = self.unet(patches, level)
+            output = output if self.spec.form == "plain" else output.sample
+            return F.pixel_shuffle(output.to(x.dtype), self.spec.patch_size)
 
         return self._padded(in_patches, x)
 
 
 def _build_unet(spec: NetworkSpec) -> Any:
+    features = spec.channels * spec.patch_size**2
+    if spec.form == "plain":
+        return PlainUNet(2 * features, features, spec.widths, spec.layers_per_level)
+
     from diffusers import UNet2DModel  # Seconds to import, so only when a network is built.
 
     is_paper = spec.form == "paper"
     # These are the blocks of diffusers that can go up and down by a residual block.
     down, up = ("ResnetDownsample", "ResnetUpsample") if is_paper else ("Down", "Up")
     attends = [level in spec.attention_levels for level in range(len(spec.widths))]
-    features = spec.channels * spec.patch_size**2
     unet: Any = UNet2DModel(
         in_channels=features,
         out_channels=features,
