@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from lightning_vrld.errors import InputError, require
+from lightning_vrld.errors import require
 from lightning_vrld.inverse.grids import to_kspace
 from lightning_vrld.mri.centring import STILL, Moves, find_moves, summed_power
 from lightning_vrld.mri.coil_likeness import are_coils
@@ -63,24 +63,27 @@ def _inspect(reader: Reader[KspaceSlice | NonCartesianSlice]) -> Moves:
         f"{reader.path} looks like {len(kspace)} slices of one coil, as their images have "
         "different edges. Set --data.axes to one letter an axis: shw for slices, or chw for coils.",
     )
-    _require_one_echo(kspace, raw.crop or kspace.shape[1:], reader.path)
+    _require_one_echo(raw, reader.path)
     # A header that gives the image's size has already said how long the axes are.
     return find_moves(kspace, may_pad=raw.crop is None)
 
 
-def _require_one_echo(kspace: Array, image: tuple[int, ...], path: Path) -> None:
-    """Refuse k-space (coils, H, W) whose image would be a strip with a copy for each echo."""
+def _require_one_echo(raw: KspaceSlice, path: Path) -> None:
+    """Refuse k-space whose image would be a strip with a copy for each echo."""
+    kspace, image = raw.measured(), raw.crop or raw.values.shape[1:]
     if max(image) < 1.4 * min(image):
         return
     lines = kspace if image[1] > image[0] else kspace.swapaxes(1, 2)
     measured = np.flatnonzero(lines.any((0, 1)))
     lines = lines[..., measured[0] : measured[-1] + 1]
-    if echoes := find_echoes(lines, SURE):
-        raise InputError(
-            f"{path} looks like {echoes.count} echoes that are stored as the lines of one image. "
-            "Give each its own contrast counter (in Pulseq, the ECO label), or its own slice of "
-            f"the array. If it is one image, {OVERRIDE}"
-        )
+    echoes = find_echoes(lines, SURE)
+    count = raw.possible_echoes or (echoes.count if echoes else 0)
+    require(
+        not count,
+        f"{path} looks like {count} echoes that are stored as the lines of one image. "
+        "Give each its own contrast counter (in Pulseq, the ECO label), or its own slice of "
+        f"the array. If it is one image, {OVERRIDE}",
+    )
 
 
 def _is_readouts(power: Array) -> bool:

@@ -15,7 +15,7 @@ MOST_ECHOES = 16
 FEWEST_LINES = 24
 TILE = 4
 """Over so many pixels a side, echoes differ by little but a factor."""
-SURE, LIKELY, POSSIBLE = 0.1, 0.3, 0.5
+SURE, LIKELY, POSSIBLE, ANATOMY = 0.1, 0.3, 0.5, 0.7
 """Limits on `_misfit`. Echoes give up to 0.1, or 0.4 in noise, and real anatomy over 0.7."""
 
 
@@ -28,12 +28,14 @@ class Echoes:
         lines: The lines of each.
         interleaved: Whether the echoes of a line are neighbours. If not, the echoes' lines are.
         bipolar: Whether every other echo has yet to be turned round.
+        is_sure: False if only the header speaks for them, and the data are too faint to tell.
     """
 
     count: int
     lines: int
     interleaved: bool = True
     bipolar: bool = False
+    is_sure: bool = True
 
     def split(self, counters: Array) -> tuple[Array, Array]:
         """Return the line and the echo of each counter, which starts from 0."""
@@ -48,35 +50,59 @@ def find_echoes(kspace: Array, limit: float, stated: float = 0) -> Echoes | None
     `stated` is the number of lines that a header gives. If the data fit it, less proof is needed.
     """
     _, samples, total = kspace.shape
-    counts = [n for n in range(2, MOST_ECHOES + 1) if total % n == 0 and total >= n * FEWEST_LINES]
-    expected = [n for n in counts if total == n * stated]
-    counts = [n for n in counts if total / n >= samples / 4]
     if not np.isfinite(kspace).all() or not kspace.any():
         return None
+    expected = [n for n in range(2, MOST_ECHOES + 1) if total == n * stated]
+    fewest = max(FEWEST_LINES, samples / 4)
+    counts = [n for n in range(2, MOST_ECHOES + 1) if total % n == 0 and total >= n * fewest]
     energies = np.square(abs(kspace), dtype=float).sum((0, 1))
     for count in (*expected, *reversed(counts)):
         if _each_has_a_centre(energies.reshape(count, -1)):
             return Echoes(count, total // count, interleaved=False)
-    for count in (*expected, *counts):
-        if (plain := _misfit(kspace, count)) == math.inf:
-            continue
-        turned = _misfit(np.where(np.arange(total) % count % 2, kspace[:, ::-1], kspace), count)
-        # Turning lines round gives any symmetric object ghosts, so that needs the most proof.
-        if plain < (POSSIBLE if count in expected else limit) or turned < SURE:
+    if expected:
+        return _as_stated(kspace, expected[0])
+    for count in counts:
+        plain, turned = _misfits(kspace, count)
+        if plain < limit or turned < SURE:
             # Four echoes also pass for two, each of which holds two more.
-            if count not in expected and (more := find_echoes(kspace[..., ::count], limit)):
-                count *= more.count
+            more = find_echoes(kspace[..., ::count], limit)
+            count *= more.count if more else 1
             return Echoes(count, total // count, bipolar=turned < plain / 2)
-    # Noise may hide the edges of a full image, and not those of a coarser one.
-    if expected and stated >= 2 * FEWEST_LINES:
-        count, lines = expected[0], int(stated) // 2
-        peak = np.unravel_index(abs(kspace).sum(0).argmax(), (samples, total))
-        top, left = max(0, peak[0] - samples // 4), max(0, peak[1] // count - lines // 2) * count
-        coarse = kspace[:, top : top + samples // 2, left : left + lines * count]
-        found = find_echoes(coarse, 0, coarse.shape[2] / count)
-        if found and found.interleaved and found.count == count:
-            return replace(found, lines=total // count)
     return None
+
+
+def _as_stated(kspace: Array, count: int) -> Echoes | None:
+    """Judge k-space whose header has lines for just one of so many echoes."""
+    found, is_clear = Echoes(count, kspace.shape[2] // count), _is_clear(kspace)
+    while (lines := kspace.shape[2] // count) >= FEWEST_LINES:
+        plain, turned = _misfits(kspace, count)
+        if plain < min(POSSIBLE if is_clear else LIKELY, turned) or turned < min(SURE, plain / 2):
+            return replace(found, bipolar=turned < plain)
+        if is_clear and plain > ANATOMY:
+            return None
+        # Noise may hide the edges of a full image, and not those of a coarser one.
+        samples, peak = kspace.shape[1], divmod(int(abs(kspace).sum(0).argmax()), lines * count)
+        top, left = max(0, peak[0] - samples // 4), max(0, peak[1] // count - lines // 4) * count
+        kspace = kspace[:, top : top + samples // 2, left : left + lines // 2 * count]
+        is_clear = False
+    return replace(found, is_sure=False)
+
+
+def _is_clear(kspace: Array) -> bool:
+    """Say whether signal outweighs noise, which is all that most points of k-space hold."""
+    power = np.square(abs(kspace), dtype=float).sum(0)
+    return bool(power.mean() > 10 * np.median(power))
+
+
+def _misfits(kspace: Array, count: int) -> tuple[float, float]:
+    """Return `_misfit` as the lines are, and with every other echo turned round.
+
+    Turning lines round gives any symmetric object ghosts, so that needs the most proof.
+    """
+    if (plain := _misfit(kspace, count)) == math.inf:
+        return plain, plain
+    is_odd = np.arange(kspace.shape[2]) % count % 2
+    return plain, _misfit(np.where(is_odd, kspace[:, ::-1], kspace), count)
 
 
 def _misfit(kspace: Array, count: int) -> float:

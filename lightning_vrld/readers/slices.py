@@ -18,6 +18,7 @@ class KspaceSlice:
         assumed: What was decided on the way, in words.
         noise: The file's own noise scan (coils, samples), scaled to the noise of the values.
         reference: Other k-space (coils, H, W) of the same place, to find coil maps from.
+        possible_echoes: How many times the header's lines there are, if that is unexplained.
     """
 
     values: Array
@@ -28,6 +29,7 @@ class KspaceSlice:
     assumed: tuple[str, ...] = ()
     noise: Array | None = None
     reference: Array | None = None
+    possible_echoes: int = 0
 
     def measured(self) -> Array:
         """Return the values, with zeros in the columns that do not count."""

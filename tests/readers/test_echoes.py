@@ -107,6 +107,19 @@ def test_echoes_that_no_header_confirms_are_refused(head, name):
     assert len(tasks_of(name, as_stored=True)) == 1
 
 
+@pytest.mark.parametrize(("lines", "noise"), [(16, 0), (64, 0.5)])
+@pytest.mark.parametrize("count", [2, 3])
+def test_echoes_that_are_too_small_or_faint_to_confirm_the_header_are_refused(
+    head, lines, noise, count
+):
+    clean = interleaved(echoes_of(head(lines), count))
+    strip = (clean + white(*clean.shape, std=noise, seed=1)).astype("c8")
+    write_ismrmrd("a", lines_of(strip), Protocol((2 * lines, lines), 2))
+    with pytest.raises(InputError, match=rf"looks like {count} echoes.*as_stored true"):
+        tasks_of("a")
+    assert len(tasks_of("a", as_stored=True)) == 1
+
+
 CLEAN = {
     "phase oversampling": lambda head: np.pad(head(48), ((0, 0), (48, 48))),
     "a long object": lambda head: head(144)[48:96],

@@ -75,6 +75,7 @@ class OnGrid(Assembler):
             crop=self.layout.crop[1:],
             assumed=assumed,
             reference=self._values(image, index, True) if has_reference else None,
+            possible_echoes=self.readouts.possible_echoes,
         ), float(measured.mean()) / repeats
 
     def _sampled(self, image: int) -> tuple[Array, Array]:

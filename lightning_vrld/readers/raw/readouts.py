@@ -73,6 +73,7 @@ class Readouts:
             DICOM's patient coordinates, which run left, back and up.
         assumed: What was decided on the way, in words.
         gains: The complex factors (coils,) that bring `rescaled` readouts to the others' gain.
+        possible_echoes: As in `KspaceSlice`.
     """
 
     table: Array
@@ -80,6 +81,7 @@ class Readouts:
     poses: dict[int, Array]
     assumed: tuple[str, ...] = ()
     gains: Array | None = None
+    possible_echoes: int = 0
 
 
 def most_common(values: Array) -> int:

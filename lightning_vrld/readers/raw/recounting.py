@@ -27,8 +27,12 @@ def recounted(scan: OnGrid) -> Readouts | None:
     kspace = np.zeros(shape, np.complex64)
     for row, (values, _) in zip(table[rows], scan.kept(rows), strict=True):
         kspace[..., row["line"] - first] = scan.lines.readout(row, values)
-    if not (echoes := find_echoes(kspace, LIKELY, encoding.matrix[1])):
+    # A header that has no room for the readouts either is of another scan.
+    stated_lines = encoding.matrix[1] if shape[1] < TOO_MANY * encoding.matrix[0] else 0
+    if not (echoes := find_echoes(kspace, LIKELY, stated_lines)):
         return None
+    if not echoes.is_sure:
+        return replace(scan.readouts, possible_echoes=echoes.count)
     table = table.copy()
     counted = np.concatenate([image.rows for image in images])
     table["line"][counted], echo = echoes.split(table["line"][counted] - first)
