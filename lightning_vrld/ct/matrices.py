@@ -1,14 +1,12 @@
 """The projector's weights as sparse matrices, which all slices of one geometry share."""
 
+import math
 from functools import lru_cache
 
-import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
 from lightning_vrld.ct.geometry import Geometry
-from lightning_vrld.readers.reader import Array
 from lightning_vrld.sampling.contracts import Subset
 
 
@@ -29,36 +27,35 @@ def stored_matrices(
     geometry: Geometry, subsets: tuple[Subset, ...], device: torch.device
 ) -> dict[Subset, tuple[Tensor, Tensor]]:
     """Return each subset's matrix (rays, pixels) and its transpose, without any ray's gain."""
-    rays, stored = sampled_rays(geometry).float().numpy(), {}
+    rays, stored = sampled_rays(geometry).float().to(device), {}
     for subset in subsets:
-        views = [_view_matrix(rays[view], *geometry.shape) for view in subset]
-        # Transposing twice also sorts each row's columns, as torch requires.
-        transpose = scipy.sparse.vstack(views, format="csr").T.tocsr()
-        stored[subset] = _to_torch(transpose.T.tocsr(), device), _to_torch(transpose, device)
+        chosen = rays[list(subset)].flatten(0, 1)
+        numbers, pixels, weights = _entries(chosen, *geometry.shape)
+        shape = len(chosen), math.prod(geometry.shape)
+        stored[subset] = (
+            _compressed(numbers, pixels, weights, *shape),
+            _compressed(pixels, numbers, weights, *shape[::-1]),
+        )
     return stored
 
 
-def _view_matrix(rays: Array, height: int, width: int) -> scipy.sparse.csr_array:
-    upright = (rays[:, 0:1] == 0) & (rays[:, 2:3] == 1)  # Sampled once in each row.
-    major = np.arange(max(height, width), dtype=np.int32)
-    start = np.where(upright, rays[:, 1:2], rays[:, 0:1])
-    minor = start + np.where(upright, rays[:, 3:4], rays[:, 2:3]) * major.astype(np.float32)
-    below = np.floor(minor)
-    weights = np.stack([1 - (minor - below), minor - below], 1) * rays[:, 4, None, None]
-    minor = np.stack([below, below + 1], 1).astype(np.int32)
-    rows, columns = (
-        np.where(upright[..., None], major, minor),
-        np.where(upright[..., None], minor, major),
-    )
+def _entries(rays: Tensor, height: int, width: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the ray, the pixel and the weight (entries,) of each crossing of rays (rays, 5)."""
+    row, column, down, right, length = rays.T[..., None, None]
+    upright = (row == 0) & (down == 1)  # Sampled once in each row.
+    major = torch.arange(max(height, width), device=rays.device)
+    minor = column.where(upright, row) + right.where(upright, down) * major
+    below = minor.floor()
+    weights = torch.cat([1 - (minor - below), minor - below], 1) * length
+    minor = torch.cat([below, below + 1], 1).long()
+    rows, columns = major.where(upright, minor), minor.where(upright, major)
     inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width) & (weights != 0)
-    starts = np.concatenate([[0], inside.sum((1, 2)).cumsum()]).astype(np.int32)
-    entries = (weights[inside], (rows * width + columns)[inside], starts)
-    return scipy.sparse.csr_array(entries, shape=(len(rays), height * width))
+    return inside.nonzero()[:, 0], (rows * width + columns)[inside], weights[inside]
 
 
-def _to_torch(matrix: scipy.sparse.csr_array, device: torch.device) -> Tensor:
-    starts, columns = (torch.from_numpy(a).int() for a in (matrix.indptr, matrix.indices))
-    values = torch.from_numpy(matrix.data)
-    return torch.sparse_csr_tensor(
-        starts, columns, values, matrix.shape, device=device, check_invariants=False
-    )
+def _compressed(rows: Tensor, columns: Tensor, values: Tensor, height: int, width: int) -> Tensor:
+    """Build a CSR matrix. Torch's own conversion would double the memory of its indices."""
+    order = (rows * width + columns).argsort()
+    starts = torch.searchsorted(rows[order], torch.arange(height + 1, device=rows.device))
+    parts = starts.int(), columns[order].int(), values[order]
+    return torch.sparse_csr_tensor(*parts, (height, width), check_invariants=False)

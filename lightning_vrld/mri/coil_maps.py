@@ -6,6 +6,7 @@ from torch import Tensor
 
 from lightning_vrld.inverse.grids import blurred, centre_of
 from lightning_vrld.mri.coil_noise import Noise
+from lightning_vrld.mri.coils import coil_power
 from lightning_vrld.mri.espirit import eigenmaps, untangled
 
 MIN_CALIBRATION = 6
@@ -71,8 +72,7 @@ def _refined(vectors: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def _normalised(maps: Tensor) -> Tensor:
-    normalised: Tensor = maps / torch.linalg.vector_norm(maps, dim=0).clamp(min=1e-6)
-    return normalised
+    return maps / coil_power(maps).sqrt().clamp(min=1e-6)
 
 
 def resampled(maps: Tensor, shape: tuple[int, ...]) -> Tensor:

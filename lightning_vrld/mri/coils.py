@@ -47,6 +47,11 @@ def balanced(matrix: Tensor) -> Tensor:
     return rotated
 
 
+def coil_power(signals: Tensor) -> Tensor:
+    """Return the sum of squares of complex signals (coils, ...). Torch's norm is far slower."""
+    return torch.view_as_real(signals.resolve_conj()).square().sum(0).sum(-1)
+
+
 def mix(matrix: Tensor, signals: Tensor) -> Tensor:
     """Combine maps or data (coils, ...) into virtual coils (virtual, ...)."""
     return torch.tensordot(matrix, signals, 1)

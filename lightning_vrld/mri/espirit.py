@@ -4,10 +4,13 @@ SigPy's gives one set, from a square.
 """
 
 import itertools
+from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from lightning_vrld.threads import in_threads, shares_of
 
 THRESHOLD = 0.01
 """Singular values count as signal down to this share of the largest, or down to the noise."""
@@ -36,8 +39,16 @@ def eigenmaps(centre: Tensor, shape: tuple[int, int], noise_std: float) -> tuple
     projection = (signal @ signal.mH).view(coils, *kernel, coils, *kernel).to(torch.complex64)
     rows, columns = map(_waves, shape, kernel)
     operator = torch.einsum("aijbkl,hik->hajbl", projection, rows)
-    values, maps = torch.linalg.eigh(torch.einsum("hajbl,wjl->hwab", operator, columns))
-    return values.flip(-1)[..., :2], maps.flip(-1)[..., :2]
+    operator = torch.einsum("hajbl,wjl->hwab", operator, columns)
+    found = {}
+
+    def solve(rows: slice) -> None:
+        found[rows.start] = torch.linalg.eigh(operator[rows])
+
+    # Torch would go through the pixels on one thread.
+    in_threads([partial(solve, rows) for rows in shares_of(shape[0], shape[1] * coils**3)])
+    values, maps = (torch.cat([found[row][n][..., -2:] for row in sorted(found)]) for n in (0, 1))
+    return values.flip(-1), maps.flip(-1)
 
 
 def _waves(side: int, kernel: int) -> Tensor:

@@ -128,7 +128,7 @@ class CoilScan(Scan):
         weight = weight.to(x) if isinstance(weight, Tensor) else weight
         misfit = operator.normal(x, operator.everything, weight, problem.likelihood.y)
         # Whitened maps are not of norm one.
-        return x - misfit / torch.linalg.vector_norm(self.maps, dim=0).square().clamp(min=1).to(x)
+        return x - misfit / coils.coil_power(self.maps).clamp(min=1).to(x)
 
 
 @dataclass(frozen=True, kw_only=True)

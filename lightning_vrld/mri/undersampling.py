@@ -13,6 +13,7 @@ from lightning_vrld.mri.coil_maps import (
     calibration_width,
 )
 from lightning_vrld.mri.coil_noise import Coverage
+from lightning_vrld.mri.coils import coil_power
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.readers.slices import KspaceSlice
 
@@ -88,8 +89,7 @@ def is_undersampled(points: Tensor) -> bool:
 
 def root_sum_of_squares(kspace: Tensor) -> Tensor:
     """Return fastMRI's image (H, W) of k-space (coils, H, W)."""
-    image: Tensor = torch.linalg.vector_norm(to_images(kspace), dim=0)
-    return image
+    return coil_power(to_images(kspace)).sqrt()
 
 
 def to_grid(raw: KspaceSlice, crop: tuple[int, ...] | None, size: int | None) -> Grid:
