@@ -10,14 +10,43 @@ from lightning_vrld.readers.reader import Array
 
 MOST_UNSHARED = 0.12
 """Measured coils leave up to 0.04 of their edges unshared, and eight slices of a head about 0.3."""
+ONE_SHADING = 0.04
+"""Most coil arrays leave 0.4 of their coarsest power unshared, and nearby slices about 0.01."""
 
 
 def are_coils(kspace: Array) -> bool:
-    """Say whether k-space (N, H, W) may be N coils: over a few pixels, those differ by a factor."""
+    """Say whether k-space (N, H, W) may be N coils."""
     # Only the ACS region gives images free of aliasing. Edges are sought along its longer side.
     box = calibration_shape(torch.from_numpy(kspace.any(0)), max(kspace.shape[1:]))
     block = centre_of(torch.from_numpy(kspace), box).numpy()
     block = block if block.shape[1] >= block.shape[2] else block.swapaxes(1, 2)
+    return not _differ_in_detail_alone(block) and _share_their_edges(block)
+
+
+def _differ_in_detail_alone(block: Array) -> bool:
+    """Say whether N images have one shading, but other anatomy. This needs little signal."""
+    count, rows, columns = block.shape
+    if count < 2 or min(rows, columns) < 8:
+        return False
+    block = block.astype(complex)
+    radius = np.hypot(
+        *np.ogrid[-(rows // 2) : (rows + 1) // 2, -(columns // 2) : (columns + 1) // 2]
+    )
+    coarse, middle, fine = (
+        np.linalg.eigvalsh(ring @ ring.conj().T / ring.shape[1])
+        for ring in (
+            block[:, radius <= 3],
+            block[:, (radius > 3) & (radius <= 10)],
+            block[:, radius >= np.quantile(radius, 0.8)],
+        )
+    )
+    shading = coarse[:-1].sum() / coarse.sum()
+    anatomy = (middle[:-1].sum() - 1.2 * fine[:-1].sum()) / middle.sum()
+    return bool(shading < ONE_SHADING and anatomy > 0.005 + 3 * shading)
+
+
+def _share_their_edges(block: Array) -> bool:
+    """Say whether N images differ by only a factor over a few pixels, as those of coils do."""
     count, rows, columns = block.shape
     if rows < 48 or not columns:
         return True

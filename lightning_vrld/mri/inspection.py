@@ -61,7 +61,7 @@ def _inspect(reader: Reader[KspaceSlice | NonCartesianSlice]) -> Moves:
     require(
         not is_bare or are_coils(kspace),
         f"{reader.path} looks like {len(kspace)} slices of one coil, as their images have "
-        "different edges. Set --data.axes to one letter an axis: shw for slices, or chw for coils.",
+        "other detail. Set --data.axes to one letter an axis: shw for slices, or chw for coils.",
     )
     _require_one_echo(raw, reader.path)
     # A header that gives the image's size has already said how long the axes are.

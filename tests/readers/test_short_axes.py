@@ -92,3 +92,15 @@ def test_slices_of_one_coil_are_not_taken_for_coils(head, step, shift):
     assert [len(tasks_of("a.npy", axes)) for axes in ("shw", "chw")] == [8, 1]
     save(head(128) * birdcage_maps(8, (128, 128)).numpy())
     assert len(tasks_of("a.npy")) == 1
+
+
+@pytest.mark.parametrize(("side", "noise"), [(32, 0.002), (64, 0.05)])
+def test_small_or_noisy_slices_are_told_from_coils_by_their_one_shading(head, side, noise):
+    def save(images):
+        np.save("a.npy", centred_fft(images, (1, 2)) + white(*images.shape, std=noise))
+
+    save(np.stack([ndimage.rotate(head(side), 2 * n, reshape=False) for n in range(4)]))
+    with pytest.raises(InputError, match="4 slices of one coil"):
+        tasks_of("a.npy")
+    save(head(side) * birdcage_maps(4, (side, side)).numpy())
+    assert len(tasks_of("a.npy")) == 1
