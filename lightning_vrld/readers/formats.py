@@ -30,7 +30,6 @@ from lightning_vrld.readers.reader import Content, Header, Reader, StrayFile, na
 from lightning_vrld.readers.siemens import Siemens
 from lightning_vrld.readers.tiff import Tiff, TiffSinogram
 from lightning_vrld.readers.trajectory_file import TrajectoryFile
-from lightning_vrld.readers.trial import Trial
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +84,7 @@ def open_files(
             with naming_faults(path), quietly():
                 known, header = cache.get(entry(path), kinds)
                 is_bare = bool(key or beside or "k" in (axes or ""))
-                kind = known or _reader_for(path, content, is_bare, trial)
+                kind = known or _reader_for(path, content, is_bare)
                 if kind is PngSinogram and path not in roots:
                     return None  # Far more often a preview than a sinogram.
                 opened[path] = kind(path, content, axes, header, name, split, key, beside)
@@ -97,17 +96,16 @@ def open_files(
             return None
         return kind.__name__, opened[path].header
 
-    with Trial() as trial:
-        files = find(roots, lambda p: _wanted(p, content, trial), detect.FILES.get(content), mode)
-        paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
-        taken = {file.path.resolve() for file in paired.values() if file}
-        scans: dict[Path, tuple[Pictures, str]] = {}
-        if content == "sinograms":
-            scans, taken = gather([path for path, _, _ in files], roots, axes, trial)
-        files = [file for file in files if keep(file[2])]
-        whole = [file for file in files if not (taken and file[0].resolve() in taken)]
-        # Opening a file reads some of its data, so ranks tell each other what they found.
-        described = dict(zip(whole, ranks.divided(describe, whole), strict=True))
+    files = find(roots, lambda p: _wanted(p, content), detect.FILES.get(content), mode)
+    paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
+    taken = {file.path.resolve() for file in paired.values() if file}
+    scans: dict[Path, tuple[Pictures, str]] = {}
+    if content == "sinograms":
+        scans, taken = gather([path for path, _, _ in files], roots, axes)
+    files = [file for file in files if keep(file[2])]
+    whole = [file for file in files if not (taken and file[0].resolve() in taken)]
+    # Opening a file reads some of its data, so ranks tell each other what they found.
+    described = dict(zip(whole, ranks.divided(describe, whole), strict=True))
 
     readers: list[Reader[Any]] = []
     for path, name, split in files:
@@ -124,37 +122,33 @@ def open_files(
     return readers
 
 
-def _recognising(
-    path: Path, kinds: Sequence[type[Reader[Any]]], trial: Trial
-) -> type[Reader[Any]] | None:
+def _recognising(path: Path, kinds: Sequence[type[Reader[Any]]]) -> type[Reader[Any]] | None:
     with path.open("rb") as file:
         head = file.read(4096)
     marks = (mark for kind in kinds if extension(path) in kind.suffixes for mark in kind.signatures)
     if any(mark.startswith(head) for mark in marks):
         raise EOFError(f"it has only {len(head)} bytes")
-    if h5py.is_hdf5(path):
-        trial.require_sound(path)
     return next((kind for kind in kinds if kind.recognises(path, head)), None)
 
 
-def _wanted(path: Path, content: Content, trial: Trial) -> bool:
+def _wanted(path: Path, content: Content) -> bool:
     ours = [kind for kind in FORMATS if content in kind.holds]
     if any(extension(path) in kind.suffixes for kind in ours):
         return True
     try:
-        return path.is_file() and _recognising(path, ours, trial) is not None
+        return path.is_file() and _recognising(path, ours) is not None
     except (OSError, EOFError) as error:
         log.warning("Warning: %s is passed over, as it cannot be read (%s).", path, error)
         return False
 
 
-def _reader_for(path: Path, content: Content, is_bare: bool, trial: Trial) -> type[Reader[Any]]:
+def _reader_for(path: Path, content: Content, is_bare: bool) -> type[Reader[Any]]:
     """Choose by content. Options that only a bare array has override an HDF5 file's layout."""
     ours = [kind for kind in FORMATS if content in kind.holds]
     if not path.stat().st_size:
         raise EOFError("it is empty")
     named = (kind for kind in ours if extension(path) in kind.suffixes)
-    kind = _recognising(path, [*ours, *FORMATS], trial) or next(named, None)
+    kind = _recognising(path, [*ours, *FORMATS]) or next(named, None)
     if is_bare and not (kind and kind in ours and kind.takes_key) and h5py.is_hdf5(path):
         return Hdf5Arrays
     if kind is not None and kind in ours:

@@ -1,7 +1,6 @@
 """Find the scans that lie in many files, so that no part of one is opened as a scan itself."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import h5py
@@ -14,18 +13,17 @@ from lightning_vrld.readers.folders import find_scans
 from lightning_vrld.readers.nexus import Nexus
 from lightning_vrld.readers.projections import Pictures
 from lightning_vrld.readers.reader import naming_faults, quietly
-from lightning_vrld.readers.trial import Trial
 
 
 def gather(
-    paths: Sequence[Path], roots: Sequence[Path], axes: str | None, trial: Trial
+    paths: Sequence[Path], roots: Sequence[Path], axes: str | None
 ) -> tuple[dict[Path, tuple[Pictures, str]], set[Path]]:
     """Return named scans of many pictures, by their first view, and all files that are parts."""
     folders, loose = Folders(), [path for path in paths if path not in roots]
     found = list(find_scans(loose, axes, folders))
     parts = {path for _, files in found for path in files}
     others = [path for path in paths if path.absolute() not in parts]
-    parts.update(*divided(partial(_linked, trial=trial), others))
+    parts.update(*divided(_linked, others))
     for near in (folders.of_file(path) for path in others if not NAME.fullmatch(path.name)):
         fields = near.flats | near.darks | dict.fromkeys(near.angles, True)
         parts.update(path for path, is_named in fields.items() if is_named and path not in roots)
@@ -40,14 +38,9 @@ def gather(
     return {first: (pictures, names[first]) for first, pictures in scans.items()}, taken
 
 
-def _linked(path: Path, trial: Trial) -> set[Path]:
-    """Return the other files that a NeXus file links to, once each is known to be safe to open."""
+def _linked(path: Path) -> set[Path]:
+    """Return the other files that a NeXus file links to."""
     with naming_faults(path), quietly():
-        if not h5py.is_hdf5(path):
-            return set()
-        trial.require_sound(path)
-        linked = Nexus.linked(path) if Nexus.recognises(path, Nexus.signatures[0]) else set()
-    for other in linked:
-        with naming_faults(other):
-            trial.require_sound(other)
-    return {other for other in linked if not other.samefile(path)}
+        is_nexus = h5py.is_hdf5(path) and Nexus.recognises(path, Nexus.signatures[0])
+        linked = Nexus.linked(path) if is_nexus else set()
+        return {other for other in linked if not other.samefile(path)}

@@ -1,6 +1,7 @@
 """MATLAB's `.mat` files, of version 7.3 or earlier."""
 
 import io
+import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,11 +14,12 @@ import scipy
 
 from lightning_vrld.errors import require
 from lightning_vrld.readers.hdf5 import open_hdf5
-from lightning_vrld.readers.mat5 import HEADER, count_values, is_version_5
 from lightning_vrld.readers.named import NamedArrays, is_numeric
-from lightning_vrld.readers.reader import MAX_VALUES, BoundedFile
+from lightning_vrld.readers.reader import BoundedFile
 
 MOST_ARRAYS = 10_000
+VERSION_5 = {b"\0\1IM": "<", b"\1\0MI": ">"}
+"""How its header ends, in each byte order."""
 
 
 class Matlab(NamedArrays):
@@ -41,24 +43,27 @@ def matlab_arrays(path: Path) -> dict[str, Any]:
 
 @lru_cache(maxsize=1)
 def _read_whole(path: Path, *_version: int) -> dict[str, Any]:
+    require(
+        path.stat().st_size <= 2**31,
+        f"{path} is past the limit of 2 GiB for a format that is read whole. Save it with -v7.3, "
+        "which is read a slice at a time.",
+    )
     with BoundedFile(path) as file:
-        size = path.stat().st_size
-        head = file.read(136)
-        if head.startswith(b"MATLAB 7.3") and size < 520:
-            raise EOFError("it ends before its HDF5 part")
-        is_v5 = is_version_5(head)
-        values, end = count_values(file) if is_v5 else (size // 8, size)
-        require(
-            values <= MAX_VALUES,
-            f"{path} holds more than the limit of {MAX_VALUES} values for a format that is read "
-            "whole. Save it with -v7.3, which is read a slice at a time.",
-        )
-        source: Any = file
-        if is_v5 and (end < size or not head.startswith(Matlab.signatures)):
-            # SciPy takes neither padding at the end nor a blank text at the start.
-            file.seek(len(HEADER))
-            source = io.BytesIO(HEADER + file.read(end - len(HEADER)))
+        head = file.read(128)
+        if head.startswith(b"MATLAB") and (len(head) < 128 or b"7.3" in head[:10]):
+            raise EOFError("it ends in its header")
+        source = _trimmed(head + file.read()) if head[124:] in VERSION_5 else file
         return _flattened(scipy.io.loadmat(source, struct_as_record=False))
+
+
+def _trimmed(stored: bytes) -> io.BytesIO:
+    """Mend a file of version 5 for SciPy, which takes neither padding nor a blank opening text."""
+    end, size_field = 128, struct.Struct(VERSION_5[stored[124:128]] + "4xI")
+    while any(tag := stored[end : end + 8]):
+        end += 8 + size_field.unpack(tag.ljust(8, b"\0"))[0]
+    if not 128 < end <= len(stored):
+        raise EOFError("it ends within an array")
+    return io.BytesIO(Matlab.signatures[0].ljust(124) + stored[124:end])
 
 
 @dataclass(frozen=True)
