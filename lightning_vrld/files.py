@@ -97,6 +97,7 @@ def read_text(path: Path) -> tuple[str, bool]:
     """Return a file's text, and whether its encoding is certain.
 
     Text that is not Unicode is guessed to be in this machine's code page, or else the Western one.
+    `charset_normalizer` will not do: it takes short UTF-8, such as "µCT 5°", for a code page.
     """
     raw = path.read_bytes()
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

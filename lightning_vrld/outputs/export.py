@@ -6,6 +6,7 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import cast
 
 import h5py
@@ -109,38 +110,34 @@ class _Planes:
     def __init__(self, paths: Sequence[Path], key: str, shape: tuple[int, ...]) -> None:
         self.paths, self.key, self.shape = paths, key, (len(paths), *shape)
 
-    def __getitem__(self, where: tuple[int]) -> Array:
-        with open_hdf5(self.paths[where[0]]) as file:
+    def __getitem__(self, index: int) -> Array:
+        with open_hdf5(self.paths[index]) as file:
             return np.asarray(file[self.key][0])
 
 
 def _write(
     path: Path, maps: h5py.Dataset, slices: Array, affine: Array, reader: Reader[object]
 ) -> None:
-    """Write these slices (volumes, depth) of maps (slices, H, W), a plane at a time."""
+    """Write these slices (volumes, depth) of maps (slices, H, W), which may exceed memory."""
     # A NIfTI input gets its own axis order back. Others become (columns, rows, slices, volumes).
     order = [2, 1, 0]
     if isinstance(reader, Nifti):
         order = [1, 2]
         order.insert(reader.header.slice_axis, 0)
-    shape = [(slices.shape[1], *maps.shape[1:])[axis] for axis in order]
-    blank = np.broadcast_to(np.float32(0), shape + ([len(slices)] if len(slices) > 1 else []))
-    image = nibabel.Nifti1Image(blank, affine[:, [*order, 3]])
-    header = image.header
-    header.set_xyzt_units("mm")
-    if isinstance(reader, Nifti):
-        with reader.open() as original:
-            source = original.header
-        header["xyzt_units"] = source["xyzt_units"]
-        header.set_sform(image.affine, int(source["sform_code"]) or "aligned")
-        header.set_qform(image.affine, int(source["qform_code"]))
-    header.set_slope_inter(1, 0)
-    with (
-        atomic(path) as partial,
-        partial.open("wb") as raw,
-        gzip.GzipFile("", "wb", 3, raw, 0) as file,
-    ):
-        header.write_to(file)
-        for index in slices.ravel() if order[2] == 0 else range(shape[2]):
-            plane = maps[(slice(None),) * order[2] + (index,)] * np.float32(index >= 0)
-            file.write(plane.tobytes("C" if order[0] > order[1] else "F"))
+    with atomic(path) as partial, TemporaryFile(dir=path.parent) as spare:
+        volumes = np.memmap(spare, np.float32, "w+", shape=(*slices.shape, *maps.shape[1:]))
+        for place in zip(*np.nonzero(slices >= 0), strict=True):
+            volumes[place] = maps[slices[place]]
+        values = volumes.transpose(*(axis + 1 for axis in order), 0)
+        image = nibabel.Nifti1Image(
+            values if len(slices) > 1 else values[..., 0], affine[:, [*order, 3]]
+        )
+        image.header.set_xyzt_units("mm")
+        if isinstance(reader, Nifti):
+            with reader.open() as original:
+                source = original.header
+            image.header["xyzt_units"] = source["xyzt_units"]
+            image.header.set_sform(image.affine, int(source["sform_code"]) or "aligned")
+            image.header.set_qform(image.affine, int(source["qform_code"]))
+        with partial.open("wb") as raw, gzip.GzipFile("", "wb", 3, raw, 0) as file:
+            image.to_stream(file)
