@@ -28,17 +28,16 @@ def _differ_in_detail_alone(block: Array) -> bool:
     count, rows, columns = block.shape
     if count < 2 or min(rows, columns) < 8:
         return False
-    block = block.astype(complex)
-    radius = np.hypot(
-        *np.ogrid[-(rows // 2) : (rows + 1) // 2, -(columns // 2) : (columns + 1) // 2]
-    )
+    down, across = np.ogrid[-(rows // 2) : (rows + 1) // 2, -(columns // 2) : (columns + 1) // 2]
+    # A small object has a wide peak, so distances are in widths of the peak.
+    power = np.square(abs(block), dtype=float).sum(0)
+    widths = [max(1, (side > side.max() / 4).sum() / 2) for side in (power.max(1), power.max(0))]
+    radius, block = np.hypot(down / widths[0], across / widths[1]), block.astype(complex)
+    rings = radius <= 3, (radius > 3) & (radius <= 10), radius >= np.quantile(radius, 0.8)
+    if not rings[1].any():
+        return False
     coarse, middle, fine = (
-        np.linalg.eigvalsh(ring @ ring.conj().T / ring.shape[1])
-        for ring in (
-            block[:, radius <= 3],
-            block[:, (radius > 3) & (radius <= 10)],
-            block[:, radius >= np.quantile(radius, 0.8)],
-        )
+        np.linalg.eigvalsh(block[:, ring] @ block[:, ring].conj().T / ring.sum()) for ring in rings
     )
     shading = coarse[:-1].sum() / coarse.sum()
     anatomy = (middle[:-1].sum() - 1.2 * fine[:-1].sum()) / middle.sum()

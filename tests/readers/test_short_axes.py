@@ -104,3 +104,9 @@ def test_small_or_noisy_slices_are_told_from_coils_by_their_one_shading(head, si
         tasks_of("a.npy")
     save(head(side) * birdcage_maps(4, (side, side)).numpy())
     assert len(tasks_of("a.npy")) == 1
+
+
+def test_the_coils_of_a_small_object_in_a_wide_field_are_coils(head):
+    images = np.pad(head(32) * birdcage_maps(4, (32, 32)).numpy(), ((0, 0), (32, 32), (32, 32)))
+    np.save("a.npy", centred_fft(images, (1, 2)) + white(*images.shape, std=0.002))
+    assert len(tasks_of("a.npy")) == 1
