@@ -71,13 +71,14 @@ def _inspect(reader: Reader[KspaceSlice | NonCartesianSlice]) -> Moves:
 def _require_one_echo(raw: KspaceSlice, path: Path) -> None:
     """Refuse k-space whose image would be a strip with a copy for each echo."""
     kspace, image = raw.measured(), raw.crop or raw.values.shape[1:]
-    if max(image) < 1.4 * min(image):
-        return
-    lines = kspace if image[1] > image[0] else kspace.swapaxes(1, 2)
-    measured = np.flatnonzero(lines.any((0, 1)))
-    lines = lines[..., measured[0] : measured[-1] + 1]
-    echoes = find_echoes(lines, SURE)
-    count = raw.possible_echoes or (echoes.count if echoes else 0)
+    count = raw.possible_echoes
+    if count and count * image[1] < 1.4 * kspace.shape[2]:  # The further lines are oversampling.
+        count = 0
+    if not count and max(image) >= 1.4 * min(image):
+        lines = kspace if image[1] > image[0] else kspace.swapaxes(1, 2)
+        measured = np.flatnonzero(lines.any((0, 1)))
+        echoes = find_echoes(lines[..., measured[0] : measured[-1] + 1], SURE)
+        count = echoes.count if echoes else 0
     require(
         not count,
         f"{path} looks like {count} echoes that are stored as the lines of one image. "

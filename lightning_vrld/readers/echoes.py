@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from lightning_vrld.readers.reader import Array
 
@@ -62,29 +63,29 @@ def find_echoes(kspace: Array, limit: float, stated: float = 0) -> Echoes | None
     if expected:
         return _as_stated(kspace, expected[0])
     for count in counts:
-        plain, turned = _misfits(kspace, count)
-        if plain < limit or turned < SURE:
+        bipolar = _is_bipolar(kspace, count)
+        # Turning lines round gives any symmetric object ghosts, so that needs the most proof.
+        if _misfit(_turned(kspace, count) if bipolar else kspace, count) < (
+            SURE if bipolar else limit
+        ):
             # Four echoes also pass for two, each of which holds two more.
             more = find_echoes(kspace[..., ::count], limit)
             count *= more.count if more else 1
-            return Echoes(count, total // count, bipolar=turned < plain / 2)
+            return Echoes(count, total // count, bipolar=bipolar)
     return None
 
 
 def _as_stated(kspace: Array, count: int) -> Echoes | None:
     """Judge k-space whose header has lines for just one of so many echoes."""
-    found, is_clear = Echoes(count, kspace.shape[2] // count), _is_clear(kspace)
-    while (lines := kspace.shape[2] // count) >= FEWEST_LINES:
-        plain, turned = _misfits(kspace, count)
-        if plain < min(POSSIBLE if is_clear else LIKELY, turned) or turned < min(SURE, plain / 2):
-            return replace(found, bipolar=turned < plain)
-        if is_clear and plain > ANATOMY:
+    found = Echoes(count, kspace.shape[2] // count, bipolar=_is_bipolar(kspace, count))
+    kspace, is_clear = _turned(kspace, count) if found.bipolar else kspace, _is_clear(kspace)
+    while kspace.shape[2] >= count * FEWEST_LINES:
+        if (misfit := _misfit(kspace, count)) < (POSSIBLE if is_clear else LIKELY):
+            return found
+        if is_clear and misfit > ANATOMY and not found.bipolar:
             return None
         # Noise may hide the edges of a full image, and not those of a coarser one.
-        samples, peak = kspace.shape[1], divmod(int(abs(kspace).sum(0).argmax()), lines * count)
-        top, left = max(0, peak[0] - samples // 4), max(0, peak[1] // count - lines // 4) * count
-        kspace = kspace[:, top : top + samples // 2, left : left + lines // 2 * count]
-        is_clear = False
+        kspace, is_clear = _coarser(kspace, count), False
     return replace(found, is_sure=False)
 
 
@@ -94,15 +95,36 @@ def _is_clear(kspace: Array) -> bool:
     return bool(power.mean() > 10 * np.median(power))
 
 
-def _misfits(kspace: Array, count: int) -> tuple[float, float]:
-    """Return `_misfit` as the lines are, and with every other echo turned round.
+def _coarser(kspace: Array, count: int) -> Array:
+    """Keep the central half of the samples, and of each echo's lines."""
+    _, samples, total = kspace.shape
+    sample, line = divmod(int(abs(kspace).sum(0).argmax()), total)
+    lines = total // count // 2
+    top, left = max(0, sample - samples // 4), max(0, line // count - lines // 2) * count
+    return kspace[:, top : top + samples // 2, left : left + lines * count]
 
-    Turning lines round gives any symmetric object ghosts, so that needs the most proof.
-    """
-    if (plain := _misfit(kspace, count)) == math.inf:
-        return plain, plain
-    is_odd = np.arange(kspace.shape[2]) % count % 2
-    return plain, _misfit(np.where(is_odd, kspace[:, ::-1], kspace), count)
+
+def _turned(kspace: Array, count: int) -> Array:
+    """Reverse the samples of every other echo."""
+    return np.where(np.arange(kspace.shape[2]) % count % 2, kspace[:, ::-1], kspace)
+
+
+def _is_bipolar(kspace: Array, count: int) -> bool:
+    """Say whether each echo's magnitude is clearly more like the next one's once that is turned."""
+
+    def unlikeness(kspace: Array) -> float:
+        power = np.square(abs(scipy.fft.ifft2(_echoes(kspace / abs(kspace).max(), count))))
+        smooth = abs(scipy.ndimage.uniform_filter(power, (1, 1, TILE, TILE), mode="wrap")) ** 0.5
+        images = (smooth - smooth.mean((2, 3), keepdims=True)).reshape(count, -1)
+        images /= np.linalg.norm(images, axis=1, keepdims=True) + 1e-30
+        return float(np.square(np.diff(images, axis=0)).sum())
+
+    return unlikeness(_turned(kspace, count)) < 0.9 * unlikeness(kspace)
+
+
+def _echoes(kspace: Array, count: int) -> Array:
+    """Deal the lines of k-space (coils, samples, lines) into (count, coils, samples, lines)."""
+    return np.moveaxis(kspace.reshape(*kspace.shape[:2], -1, count), -1, 0)
 
 
 def _misfit(kspace: Array, count: int) -> float:
@@ -127,7 +149,7 @@ def _misfit(kspace: Array, count: int) -> float:
         return math.inf
     # Anything that is smooth along the lines looks like its neighbours, so only edges count.
     copies = np.square(abs(_tiles(_parts(_edges(kspace), count)))).sum(2)
-    echoes = _edges(np.moveaxis(kspace.reshape(*kspace.shape[:2], -1, count), -1, 0))
+    echoes = _edges(_echoes(kspace, count))
     tiles = _tiles(scipy.fft.ifft2(echoes, norm="ortho"))
     total = np.square(abs(tiles)).sum((1, 2))
     unexplained = total - np.linalg.eigvalsh(tiles @ tiles.conj().mT)[:, -1]

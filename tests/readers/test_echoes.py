@@ -138,3 +138,21 @@ def test_one_image_of_many_lines_is_left_alone(head, kind, coils, step, stated):
     (found,) = slices_of("a")
     np.testing.assert_array_equal(found.values, kspace * np.isin(np.arange(144), lines))
     assert found.assumed == ()
+
+
+@pytest.mark.parametrize("bipolar", [False, True])
+def test_the_direction_of_echoes_shows_even_if_their_phases_are_unlike(head, bipolar):
+    # One coil, and tissue of two kinds, as water and fat are, that turn against each other.
+    image = np.pad(head(64).T, ((32, 32), (0, 0)))
+    images = np.stack([image, image * np.exp(1.2j * (image > 0.5))], -1)[None]
+    kspace = (centred_fft(images, (1, 2)) + white(*images.shape, std=0.004)).astype("c8")
+    stored = np.stack([kspace[..., 0], kspace[:, :: 1 - 2 * bipolar, :, 1]], -1)
+    write_ismrmrd("a", lines_of(interleaved(stored)), Protocol((128, 64), 2))
+    assert_separated(kspace)
+
+
+def test_two_faint_echoes_whose_lines_make_a_square_are_refused(head):
+    clean = interleaved(echoes_of(head(48)[:, ::2], 2))
+    write_ismrmrd("a", lines_of(clean + white(*clean.shape, std=0.5)), Protocol((96, 24), 2))
+    with pytest.raises(InputError, match="looks like 2 echoes"):
+        tasks_of("a")

@@ -11,7 +11,7 @@ from lightning_vrld.readers.reader import MAX_SLICES, Array
 
 _EPI = (
     "is an EPI scan, whose ghosts and distortion cannot be corrected here. Give a scan that reads "
-    "each line in the same direction."
+    "each line in the same direction. If it has bipolar echoes, count them as contrasts."
 )
 
 
