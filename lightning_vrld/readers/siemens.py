@@ -23,9 +23,9 @@ from lightning_vrld.readers.reader import Array
 from lightning_vrld.readers.twix import (
     Measurement,
     Protocol,
+    correction_factors,
     is_vb_file,
     spans_of,
-    statistical_weights,
     walk,
 )
 
@@ -84,7 +84,7 @@ class Siemens(RawReader):
         assumed = (*(words for words, holds in said.items() if holds), *left_out(table))
         if not uncorrected(table):  # A gain that all lines share does no harm.
             return Readouts(table, encoding, poses, assumed)
-        gains = statistical_weights(measurement.protocol)
+        gains = correction_factors(measurement.protocol)
         if len(gains) not in coils or not gains.all():
             return Readouts(table, encoding, poses, (*assumed, *uncorrected(table)))
         return Readouts(table, encoding, poses, (*assumed, _CORRECTED), gains)

@@ -160,7 +160,7 @@ class Protocol:
             return 0.0
 
 
-def statistical_weights(protocol: str) -> Array:
+def correction_factors(protocol: str) -> Array:
     """Return the raw data correction factors (coils,) of the first coil selection, if any."""
     value = r"\{\s*([-+]?\d+\.?\d*(?:e[-+]?\d+)?)?\s*\}\s*"  # Empty braces stand for 0.
     coil = rf'\{{\s*\{{\s*"[^"]+"\s*\}}\s*{value * 3}\}}\s*'  # Name, FFT scale, real, imaginary.
