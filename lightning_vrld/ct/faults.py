@@ -104,11 +104,11 @@ def stripes(values: Array, span: float, centre: float | None) -> Array:
     Sorting the views by value brings like rays side by side (Vo et al. 2018), where a median tells
     a column from its neighbours. Only the constant part is kept, so the noise stays as it was.
     """
-    from algotom.prep.removal import remove_stripe_based_sorting
-
     if values.shape[1] < 16:
         return np.zeros(values.shape[1], np.float32)
-    excess = values - remove_stripe_based_sorting(values, 7)
+    order, excess = values.argsort(0), np.empty_like(values)
+    ranked = np.take_along_axis(values, order, 0)
+    np.put_along_axis(excess, order, ranked - _median(ranked, 7, "reflect"), 0)
     offsets = np.median(excess, 0)
     parts = np.stack([np.median(part, 0) for part in np.array_split(excess, 8)])
     noise = ndimage.median_filter(np.median(abs(np.diff(values, 2, 0)), 0), 9) / 0.6745 / 6**0.5
