@@ -11,17 +11,26 @@ from lightning.pytorch.callbacks import LambdaCallback
 
 from benchmarks.common import milliseconds
 from lightning_vrld import (
+    KSpace,
     NetworkSpec,
     PosteriorSamplingModule,
     ScanDataModule,
     ScoreModule,
+    Sinogram,
     TrainingDataModule,
     load_prior,
+    reconstruct,
 )
 from lightning_vrld.callbacks.averaging import AverageWeights
+from lightning_vrld.ct.compiled import best_projector
+from lightning_vrld.ct.geometry import half_circle
+from lightning_vrld.inverse.grids import to_kspace
+from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.outputs.tables import markdown
 from lightning_vrld.priors.network import ScoreNetwork
 from lightning_vrld.priors.protocol import Prior
+from lightning_vrld.readers.embedded import embedded
+from lightning_vrld.readers.images import load_image
 from lightning_vrld.shell.configs import find_config, read_config
 
 Measure = Callable[[torch.device], tuple[float, str]]
@@ -34,6 +43,8 @@ def run(data: Path | None, output: Path, kind: str = "cuda") -> str:
     spec = NetworkSpec(**read_config(find_config("score_fastmri"))["model"]["network"])
     papers = ScoreNetwork(spec).eval()
     jobs: dict[str, Measure] = {
+        "`reconstruct`, 320 x 320, 16 coils, 4x": partial(_whole, kspace()),
+        "`reconstruct`, 512 x 512, 90 views": partial(_whole, sinogram()),
         "A slice of `mri.yaml`": partial(_slice, "brain", ScanDataModule("mri", None, 256)),
         "A slice of `ct.yaml`": partial(_slice, "xray", ScanDataModule("ct", None, 256)),
         "A call of `brain`, 2 x 256 x 256": partial(_call, load_prior("brain"), None),
@@ -47,6 +58,30 @@ def run(data: Path | None, output: Path, kind: str = "cuda") -> str:
         rows.append([label, f"{slow:.3g}{first}", f"{fast:.3g}{second}", f"{slow / fast:.1f}"])
     name = torch.cuda.get_device_name(device) if kind == "cuda" else kind
     return markdown(["Job", "CPU, s", f"{name}, s", "Ratio"], rows)
+
+
+def kspace(slices: int = 1) -> KSpace:
+    """Measure every fourth line of the embedded head, and its ACS region."""
+    image, lines = load_image(embedded("mri"), 0, 320), torch.arange(320)
+    full = to_kspace(image / image.max() * birdcage_maps(16, image.shape))
+    noise = torch.randn(slices, *full.shape, dtype=full.dtype, generator=torch.manual_seed(0))
+    return KSpace((full + 0.005 * noise) * ((lines % 4 == 0) | ((lines - 160).abs() < 13)))
+
+
+def sinogram(slices: int = 1) -> Sinogram:
+    """Project the embedded CT slice, onto a detector as wide as it is."""
+    image = load_image(embedded("ct"), 0, 512)
+    lines = best_projector(half_circle(image.shape, 90)).forward((image - image.min())[None, None])
+    margin = (lines.shape[-1] - 512) // 2
+    lines = lines[0, :, None, margin : margin + 512] * (3 / lines.max())
+    noise = torch.randn(90, slices, 512, generator=torch.manual_seed(0))
+    return Sinogram(lines + 0.005 * noise, axes="vsd", arc=180)
+
+
+def _whole(scan: KSpace | Sinogram, device: torch.device) -> tuple[float, str]:
+    """Time all of a call: loading the prior, calibrating, sampling and checking the error bar."""
+    job = partial(reconstruct, scan, device=device, progress=False)
+    return milliseconds(job, rounds=1 if device.type == "cpu" else 5)[0] / 1000, ""
 
 
 def _wait(device: torch.device) -> float:
