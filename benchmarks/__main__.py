@@ -6,8 +6,8 @@ from pathlib import Path
 
 import torch
 
-from lightning_vrld.process import keep_freed_memory
-from lightning_vrld.shell import console
+from lightning_vrld.cli import console
+from lightning_vrld.system.process import keep_freed_memory
 
 PARTS = (
     *("quality", "operators", "network", "exactness", "samplers", "sweep", "calls"),

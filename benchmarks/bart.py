@@ -12,10 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_vrld.inverse.content import checksum
+from lightning_vrld.core.scan import checksum
+from lightning_vrld.io.bart import open_cfl
 from lightning_vrld.mri.coil_maps import calibration_width
 from lightning_vrld.mri.trajectory import Trajectory
-from lightning_vrld.readers.bart import open_cfl
 
 FIRST_WEIGHT = 4e-3
 

@@ -15,13 +15,13 @@ from torch import Tensor
 
 from benchmarks.common import draw, first_slices, preset, sample, tuned_tv, unchecked
 from lightning_vrld import InputError, ScanDataModule, SinogramSettings
+from lightning_vrld.core import Scan
+from lightning_vrld.core.grids import centre_crop
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.measured import evenly_spaced
-from lightning_vrld.inverse import Scan
-from lightning_vrld.inverse.grids import centre_crop
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.io.images import load_image
+from lightning_vrld.report.tables import markdown
 
 FILES: dict[str, tuple[dict[str, Any], int, float]] = {
     "tooth.h5": ({}, 0, 295.6),

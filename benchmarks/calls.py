@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from benchmarks.common import PRIORS, first_slices, preset, summary_of
-from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.report.tables import markdown
 
 CALLS = (10, 32, 100, 300)
 MEASURES = {"psnr": ".2f", "spread_error": ".2f", "coverage_90": ".1%"}

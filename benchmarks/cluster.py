@@ -21,12 +21,12 @@ import psutil
 import torch
 
 from benchmarks.common import command
-from lightning_vrld.commands.predict import Predict
-from lightning_vrld.inverse.grids import to_kspace
-from lightning_vrld.methods.plan import Plan
+from lightning_vrld.cli.predict import Predict
+from lightning_vrld.core.grids import to_kspace
+from lightning_vrld.io.embedded import embedded
+from lightning_vrld.methods.chains import Plan
 from lightning_vrld.mri.coils import birdcage_maps
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.embedded import embedded
+from lightning_vrld.report.tables import markdown
 
 
 def run(data: Path | None, output: Path, *only: str) -> str:
@@ -130,7 +130,7 @@ def _reads(data: Path | None, folder: Path) -> str:
 
 def _count_reads(folder: Path) -> None:
     """On each rank: do all that comes before sampling, and note what the system has read."""
-    from lightning_vrld import scans
+    from lightning_vrld.predict import scans
 
     files: Counter[str] = Counter()
     get, open_files, marks = h5py.Dataset.__getitem__, scans.open_files, []

@@ -14,14 +14,14 @@ from torch import Tensor
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.data.splits import subject
-from lightning_vrld.data.tasks import Task
-from lightning_vrld.inverse.scan import Scan
-from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.cli.configs import find_config, read_config
+from lightning_vrld.core.scan import Scan
+from lightning_vrld.core.tasks import Task
+from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
 from lightning_vrld.methods.table import build_method
-from lightning_vrld.outputs.figures import save_figure
-from lightning_vrld.shell.configs import find_config, read_config
+from lightning_vrld.report.figures import save_figure
+from lightning_vrld.train.splits import subject
 
 PRIORS = {"mri": "brain", "ct": "ct"}
 """Each simulated scan's prior of format 1, which is also the name of its folder of data."""

@@ -5,9 +5,9 @@ from pathlib import Path
 from lightning.pytorch import Trainer
 
 from lightning_vrld import ScoreModule, TrainingDataModule
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.shell.configs import find_config, read_config
-from lightning_vrld.training import load_start
+from lightning_vrld.cli.configs import find_config, read_config
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.train.module import load_start
 
 TRAINING = {
     "mri": ("score_mri_refine.yaml", ("brain", "brain_volumes", "body_mri")),

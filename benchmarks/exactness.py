@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.report.tables import markdown
 from tests import problems
 
 

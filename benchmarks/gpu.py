@@ -21,17 +21,17 @@ from lightning_vrld import (
     load_prior,
     reconstruct,
 )
-from lightning_vrld.callbacks.averaging import AverageWeights
+from lightning_vrld.cli.configs import find_config, read_config
+from lightning_vrld.core.grids import to_kspace
 from lightning_vrld.ct.compiled import best_projector
 from lightning_vrld.ct.geometry import half_circle
-from lightning_vrld.inverse.grids import to_kspace
+from lightning_vrld.io.embedded import embedded
+from lightning_vrld.io.images import load_image
 from lightning_vrld.mri.coils import birdcage_maps
-from lightning_vrld.outputs.tables import markdown
 from lightning_vrld.priors.network import ScoreNetwork
 from lightning_vrld.priors.protocol import Prior
-from lightning_vrld.readers.embedded import embedded
-from lightning_vrld.readers.images import load_image
-from lightning_vrld.shell.configs import find_config, read_config
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.train.callbacks import AverageWeights
 
 Measure = Callable[[torch.device], tuple[float, str]]
 """Returns seconds, and a remark."""

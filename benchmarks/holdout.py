@@ -20,13 +20,13 @@ from benchmarks.beamline import photon_counted, task_of
 from benchmarks.common import first_slices, preset, unchecked
 from benchmarks.versus import measured_scans, spine_scans
 from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.core.tasks import Task
 from lightning_vrld.ct.geometry import Geometry
-from lightning_vrld.data.tasks import Task
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.evaluation.summary import SliceResult
-from lightning_vrld.evaluation.uncertainty import anatomy, check_spread
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.io.images import load_image
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.uncertainty.error_bar import anatomy, check_spread
+from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import SliceResult
 
 CHOSEN = ("Brain, 8 coils", "Abdomen, 4 coils", "Head, 1 coil")
 KINDS: tuple[Any, ...] = ("equispaced", "random")

@@ -22,9 +22,9 @@ from benchmarks.release import RELEASE, ROOT, checked_out, predict_with
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.embedded import embedded
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.io.embedded import embedded
+from lightning_vrld.io.images import load_image
+from lightning_vrld.report.tables import markdown
 from lightning_vrld.sampling.subsets import partition
 from tests.builders import write_2detect
 

@@ -12,10 +12,10 @@ from scipy import ndimage
 
 from benchmarks.common import draw, first_slices, sample, tuned_tv
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.evaluation.uncertainty import Image, anatomy
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.io.images import load_image
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.uncertainty.error_bar import Image, anatomy
+from lightning_vrld.uncertainty.metrics import psnr
 
 SCANS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "mri": ("brain", "brain", {}),

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from benchmarks.common import draw, preset, sample
 from lightning_vrld import ScanDataModule
+from lightning_vrld.core import Scan
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.measured import evenly_spaced
 from lightning_vrld.ct.settings import SinogramSettings
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.inverse import Scan
 from lightning_vrld.mri.masks import MaskSettings
-from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.uncertainty.metrics import psnr
 
 Images = dict[str, Tensor]
 Row = list[Any]

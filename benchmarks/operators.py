@@ -8,16 +8,16 @@ import deepinv
 import torch
 
 from benchmarks.common import milliseconds
+from lightning_vrld.core.likelihood import GaussianLikelihood
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import half_circle
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.inverse.likelihood import GaussianLikelihood
+from lightning_vrld.io.embedded import embedded
+from lightning_vrld.io.images import load_image
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.masks import MaskSettings
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.embedded import embedded
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.report.tables import markdown
 from lightning_vrld.sampling.estimators import SLVRLD, Estimate
 from lightning_vrld.sampling.subsets import Draws, partition
 

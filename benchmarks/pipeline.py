@@ -6,9 +6,9 @@ from statistics import fmean
 from benchmarks.common import command, first_slices, module, summary_of, tuned_tv
 from benchmarks.pipeline_training import train
 from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
-from lightning_vrld.data.tasks import Task
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.core.tasks import Task
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.uncertainty.metrics import psnr
 
 PEOPLE = 6
 MEASURED = ("brain_8coil_full.cfl", "head_1coil.mat", "abdomen_4coil.npy")

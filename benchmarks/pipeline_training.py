@@ -9,8 +9,8 @@ from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from lightning_vrld import TrainingDataModule
-from lightning_vrld.hardware import has_fast_bfloat16
-from lightning_vrld.muon import Muon
+from lightning_vrld.system.hardware import has_fast_bfloat16
+from lightning_vrld.train.muon import Muon
 
 STEPS, BATCH = 10_000, 6
 

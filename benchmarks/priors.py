@@ -8,8 +8,8 @@ import torch
 
 from benchmarks.common import first_slices, milliseconds, summary_of
 from lightning_vrld import PosteriorSamplingModule
-from lightning_vrld.outputs.tables import markdown
 from lightning_vrld.priors.network import ScoreNetwork
+from lightning_vrld.report.tables import markdown
 
 SETS = {
     "brain": ("mri", "brain", "mri"),

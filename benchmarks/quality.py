@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from benchmarks.common import command, data_option
-from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.report.tables import markdown
 
 PEOPLE = 6
 MEASURES = {

@@ -11,12 +11,12 @@ from torch import Tensor
 from benchmarks.common import draw, preset
 from benchmarks.scaling import cost_of
 from lightning_vrld import MaskSettings, ScanDataModule
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.inverse.grids import to_images, to_kspace
+from lightning_vrld.core.grids import to_images, to_kspace
+from lightning_vrld.io.embedded import embedded
+from lightning_vrld.io.images import load_image
 from lightning_vrld.mri.coils import birdcage_maps
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.embedded import embedded
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.uncertainty.metrics import psnr
 
 HEADER = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding><encodedSpace>
 <matrixSize><x>{}</x><y>{}</y><z>{}</z></matrixSize></encodedSpace></encoding></ismrmrdHeader>"""

@@ -13,15 +13,15 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import PRIORS, first_slices, preset, sample
 from lightning_vrld import PosteriorSamplingModule
+from lightning_vrld.core import Operator, Problem, Scan
 from lightning_vrld.errors import DivergenceError
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.inverse import Operator, Problem, Scan
 from lightning_vrld.methods.annealed import Fast
-from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.methods.options import LikelihoodSettings
-from lightning_vrld.outputs.figures import save_figure
-from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.report.figures import save_figure
+from lightning_vrld.report.tables import markdown
 from lightning_vrld.sampling.growth import exact_limit
+from lightning_vrld.uncertainty.metrics import psnr
 
 SIZE, VALIDATION, TEST, UNSEARCHED = 128, 2, 6, 4
 SCANS = {"mri": "MRI, 8x radial, 11 virtual coils", "ct": "CT, 180 views"}

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from benchmarks.common import PRIORS, data_option
-from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.report.tables import markdown
 
 RELEASE, ROOT, PEOPLE = "2fb0140", Path(__file__).parents[1], 6
 MEASURES = {

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import PRIORS, first_slices, summary_of
 from lightning_vrld import PosteriorSamplingModule
-from lightning_vrld.methods.tuning import GAIN
-from lightning_vrld.outputs.figures import save_figure
-from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.paper.tuning import GAIN
+from lightning_vrld.report.figures import save_figure
+from lightning_vrld.report.tables import markdown
 
 SCANS = {"mri": "MRI, 8x radial, 96 coils", "ct": "CT, 180 views"}
 CURVES = {

@@ -15,9 +15,9 @@ import torch
 
 from benchmarks.operators import allocated_mb
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule, TrainingDataModule
+from lightning_vrld.io.embedded import embedded
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.embedded import embedded
+from lightning_vrld.report.tables import markdown
 
 
 def run(data: Path | None, output: Path) -> str:

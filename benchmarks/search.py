@@ -15,12 +15,12 @@ from typing import Any
 
 from benchmarks.common import data_option
 from lightning_vrld.cli import main
-from lightning_vrld.files import write_text
-from lightning_vrld.methods.tuning import BETA, STEP_SIZE, STEPS, TIE, VARIANCE, Row, chosen
+from lightning_vrld.cli.configs import dump_config, find_config, read_config
 from lightning_vrld.nesting import flatten, nest
-from lightning_vrld.outputs.tables import markdown, write_csv
-from lightning_vrld.shell.configs import dump_config, find_config, read_config
-from lightning_vrld.shell.variants import PAPER, variants
+from lightning_vrld.paper.comparison import PAPER, variants
+from lightning_vrld.paper.tuning import BETA, STEP_SIZE, STEPS, TIE, VARIANCE, Row, chosen
+from lightning_vrld.report.tables import markdown, write_csv
+from lightning_vrld.system.files import write_text
 
 PRESETS = {"mri": "paper_mri_8x.yaml", "ct": "paper_ct_180.yaml"}
 SIZE, TRIALS, VALIDATION = 128, 12, 2

@@ -10,7 +10,7 @@ from skimage.data import shepp_logan_phantom
 from skimage.transform import radon, resize
 
 from benchmarks.common import milliseconds
-from lightning_vrld.outputs.tables import markdown
+from lightning_vrld.report.tables import markdown
 
 
 def run(data: Path | None, output: Path) -> str:

@@ -13,17 +13,17 @@ import torch
 
 from benchmarks.common import PRIORS, first_slices
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.cli.configs import find_config, read_config
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.ct.settings import SinogramSettings
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.files import write_text
+from lightning_vrld.io.images import load_image
 from lightning_vrld.methods.options import LikelihoodSettings
 from lightning_vrld.mri.masks import MaskSettings
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.images import load_image
 from lightning_vrld.reconstructor import RETRIED
-from lightning_vrld.shell.configs import find_config, read_config
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.system.files import write_text
+from lightning_vrld.uncertainty.metrics import psnr
 
 COILS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 96)
 KINDS: tuple[Any, ...] = ("equispaced", "random", "radial", "poisson")

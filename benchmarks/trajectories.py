@@ -15,17 +15,17 @@ from torch import Tensor
 from benchmarks import bart
 from benchmarks.common import draw, milliseconds, preset
 from lightning_vrld import KspaceSettings, MaskSettings, ScanDataModule
-from lightning_vrld.data.tasks import Task
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.inverse.grids import centre_crop, to_images, to_kspace
-from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.core.grids import centre_crop, to_images, to_kspace
+from lightning_vrld.core.tasks import Task
+from lightning_vrld.io.bart import open_cfl
+from lightning_vrld.io.embedded import embedded
+from lightning_vrld.io.images import load_image
+from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.nufft import Nufft
 from lightning_vrld.mri.trajectory import Trajectory
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.bart import open_cfl
-from lightning_vrld.readers.embedded import embedded
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.uncertainty.metrics import psnr
 
 
 def run(data: Path | None, output: Path, *parts: str) -> str:

@@ -11,14 +11,14 @@ from torch import Tensor
 from benchmarks import bart
 from benchmarks.common import draw, tuned_tv, unchecked
 from lightning_vrld import MaskSettings, ScanDataModule
-from lightning_vrld.data.tasks import Task
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.inverse.grids import to_kspace
+from lightning_vrld.core.grids import to_kspace
+from lightning_vrld.core.tasks import Task
+from lightning_vrld.io.formats import open_files
+from lightning_vrld.io.images import load_image
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.model import MriScan
-from lightning_vrld.outputs.tables import markdown
-from lightning_vrld.readers.formats import open_files
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.report.tables import markdown
+from lightning_vrld.uncertainty.metrics import psnr
 
 MASKS = {"equispaced": MaskSettings("equispaced", 4), "random": MaskSettings("random", 5)}
 COLUMNS = ["Zero-filled", "BART", "TV", "Ours", "Lead", "BART, bare", "Ours, bare", "Lead, bare"]

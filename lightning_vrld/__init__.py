@@ -6,19 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lightning_vrld.api import reconstruct
     from lightning_vrld.ct.settings import SinogramSettings
-    from lightning_vrld.datamodules.fitting import TrainingDataModule
-    from lightning_vrld.datamodules.prediction import ScanDataModule
     from lightning_vrld.errors import DivergenceError, InputError
     from lightning_vrld.measurements import KSpace, Sinogram, read
-    from lightning_vrld.methods.api import sample_posterior
+    from lightning_vrld.methods.any_physics import sample_posterior
     from lightning_vrld.methods.options import LikelihoodSettings, Runtime
     from lightning_vrld.mri.masks import MaskSettings
     from lightning_vrld.mri.settings import KspaceSettings
-    from lightning_vrld.posterior import PosteriorSamplingModule
+    from lightning_vrld.predict.module import PosteriorSamplingModule, ScanDataModule
     from lightning_vrld.priors.kinds import load_prior
     from lightning_vrld.priors.network import NetworkSpec
     from lightning_vrld.result import Result
-    from lightning_vrld.training import ScoreModule
+    from lightning_vrld.train.data import TrainingDataModule
+    from lightning_vrld.train.module import ScoreModule
 
 _HOMES = {
     "DivergenceError": "errors",
@@ -28,18 +27,18 @@ _HOMES = {
     "LikelihoodSettings": "methods.options",
     "MaskSettings": "mri.masks",
     "NetworkSpec": "priors.network",
-    "PosteriorSamplingModule": "posterior",
+    "PosteriorSamplingModule": "predict.module",
     "Result": "result",
     "Runtime": "methods.options",
-    "ScanDataModule": "datamodules.prediction",
-    "ScoreModule": "training",
+    "ScanDataModule": "predict.module",
+    "ScoreModule": "train.module",
     "Sinogram": "measurements",
     "SinogramSettings": "ct.settings",
-    "TrainingDataModule": "datamodules.fitting",
+    "TrainingDataModule": "train.data",
     "load_prior": "priors.kinds",
     "read": "measurements",
     "reconstruct": "api",
-    "sample_posterior": "methods.api",
+    "sample_posterior": "methods.any_physics",
 }
 __all__ = list(_HOMES)
 

@@ -3,7 +3,7 @@
 import sys
 
 from lightning_vrld.cli import main
-from lightning_vrld.process import keep_freed_memory
+from lightning_vrld.system.process import keep_freed_memory
 
 if __name__ == "__main__":
     keep_freed_memory()

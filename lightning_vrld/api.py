@@ -6,16 +6,16 @@ from typing import Any
 
 import torch
 
+from lightning_vrld.cli.configs import read_config
 from lightning_vrld.errors import require
-from lightning_vrld.files import bundled
-from lightning_vrld.hardware import usable_device
 from lightning_vrld.keywords import built, naming_keywords
 from lightning_vrld.measurements import Measurement
 from lightning_vrld.observer import Notes, Progress
 from lightning_vrld.reconstructor import Reconstructor
 from lightning_vrld.result import Result
 from lightning_vrld.sampling.schedules import FastSchedule
-from lightning_vrld.shell.configs import read_config
+from lightning_vrld.system.files import bundled
+from lightning_vrld.system.hardware import usable_device
 
 PATIENCE = 2.0
 """Work that takes more seconds shows a progress bar."""

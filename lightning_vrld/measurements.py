@@ -12,22 +12,23 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from lightning_vrld.core import Modality
+from lightning_vrld.core.slices import Array
+from lightning_vrld.core.tasks import Task
 from lightning_vrld.ct.measured import MeasuredSinogram
 from lightning_vrld.ct.settings import SinogramSettings
-from lightning_vrld.data.tasks import Task
 from lightning_vrld.errors import InputError, require, require_positive
-from lightning_vrld.inverse import Modality
+from lightning_vrld.io.arrays import InMemory
+from lightning_vrld.io.axes import is_pairs
+from lightning_vrld.io.bart import named_file
+from lightning_vrld.io.discovery import as_paths
+from lightning_vrld.io.formats import open_files
+from lightning_vrld.io.reader import Reader
+from lightning_vrld.io.trajectory_file import TrajectoryFile
 from lightning_vrld.keywords import built, naming_keywords, parsed
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.mri.measured import MeasuredKspace
 from lightning_vrld.mri.settings import KspaceSettings
-from lightning_vrld.readers.arrays import InMemory
-from lightning_vrld.readers.axes import is_pairs
-from lightning_vrld.readers.bart import named_file
-from lightning_vrld.readers.discovery import as_paths
-from lightning_vrld.readers.formats import open_files
-from lightning_vrld.readers.reader import Array, Reader
-from lightning_vrld.readers.trajectory_file import TrajectoryFile
 
 Data = ArrayLike | torch.Tensor
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 from tqdm.auto import tqdm
 
-from lightning_vrld.data.tasks import Task
-from lightning_vrld.evaluation.diagnostics import meaning
-from lightning_vrld.evaluation.summary import SliceResult
-from lightning_vrld.inverse import Problem, Scan
-from lightning_vrld.methods.groups import Group, Snapshot
-from lightning_vrld.outputs.findings import clauses
+from lightning_vrld.core import Problem, Scan
+from lightning_vrld.core.tasks import Task
+from lightning_vrld.methods.chains import Group, Snapshot
+from lightning_vrld.report.findings import clauses
+from lightning_vrld.uncertainty.diagnostics import meaning
+from lightning_vrld.uncertainty.summary import SliceResult
 
 log = logging.getLogger(__name__)
 

@@ -10,27 +10,25 @@ from typing import Any
 import torch
 
 from lightning_vrld.background import Ahead
-from lightning_vrld.data.tasks import Task
+from lightning_vrld.core import Modality, Problem, Scan, Storage
+from lightning_vrld.core.tasks import Task
 from lightning_vrld.errors import DivergenceError, require, require_positive
-from lightning_vrld.evaluation.conformal import Calibration
-from lightning_vrld.evaluation.summary import SliceResult, summarise
-from lightning_vrld.hardware import peak_memory_mb
-from lightning_vrld.inverse import Modality, Problem, Scan, Storage
-from lightning_vrld.methods.groups import Snapshot, can_continue, is_retry
+from lightning_vrld.methods.chains import Plan, Snapshot, can_continue, is_retry
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.normalising import normalise
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
-from lightning_vrld.methods.plan import Plan
 from lightning_vrld.methods.shares import Calibrated, Share
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.migrations import SAMPLER
 from lightning_vrld.nesting import flatten
 from lightning_vrld.observer import Observer
 from lightning_vrld.priors.kinds import load_prior
-from lightning_vrld.priors.protocol import NoPrior, Prior
-from lightning_vrld.priors.scaling import sampled_noise_range
-from lightning_vrld.ranks import gather
+from lightning_vrld.priors.protocol import NoPrior, Prior, sampled_noise_range
 from lightning_vrld.sampling.contracts import Denoiser
+from lightning_vrld.system.hardware import peak_memory_mb
+from lightning_vrld.system.ranks import gather
+from lightning_vrld.uncertainty.conformal import Calibration
+from lightning_vrld.uncertainty.summary import SliceResult, summarise
 
 CHAINS = 2
 """The default number of chains."""

@@ -12,13 +12,12 @@ import numpy as np
 
 from lightning_vrld import migrations
 from lightning_vrld.errors import require, require_known
-from lightning_vrld.evaluation.summary import SliceResult
-from lightning_vrld.evaluation.uncertainty import Image
-from lightning_vrld.files import RUN_MARKER, atomic
-from lightning_vrld.outputs import report, tables
-from lightning_vrld.outputs.store import FORMAT_VERSION
-from lightning_vrld.readers.hdf5 import open_hdf5
-from lightning_vrld.readers.reader import naming_faults
+from lightning_vrld.io.hdf5 import open_hdf5
+from lightning_vrld.io.store import FORMAT_VERSION
+from lightning_vrld.report import html, tables
+from lightning_vrld.system.files import RUN_MARKER, atomic, naming_faults
+from lightning_vrld.uncertainty.error_bar import Image
+from lightning_vrld.uncertainty.summary import SliceResult
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +110,7 @@ class Result:
             "never replaced. Choose another folder.",
         )
         taken = [
-            path for path in (volume, *(folder / name for name in report.FILES)) if path.exists()
+            path for path in (volume, *(folder / name for name in html.FILES)) if path.exists()
         ]
         require(
             overwrite or not taken,
@@ -126,12 +125,10 @@ class Result:
             file["slice"] = [row["slice"] for row in self.metrics]
             file["metrics"] = [json.dumps(row) for row in self.metrics]
         previews = [
-            report.preview(
-                SliceResult(_slice(self.maps, place), row), len(self.metrics), "Baseline"
-            )
+            html.preview(SliceResult(_slice(self.maps, place), row), len(self.metrics), "Baseline")
             for place, row in enumerate(self.metrics)
         ]
-        report.write_all(folder, tables.summary_of(self.metrics, {}), previews)
+        html.write_all(folder, tables.summary_of(self.metrics, {}), previews)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_vrld.core import MIN_SIDE, Modality, Operator, Scan, Storage
+from lightning_vrld.core.scan import checksum, is_white, slice_seed
+from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import require
-from lightning_vrld.inverse import MIN_SIDE, Modality, Operator, Scan, Storage
-from lightning_vrld.inverse.content import checksum, is_white, slice_seed
-from lightning_vrld.readers.images import AIR, has_padding, load_image, sized
-from lightning_vrld.readers.reader import Array, Reader
-from lightning_vrld.seeding import generator
+from lightning_vrld.io.images import AIR, has_padding, load_image, sized
+from lightning_vrld.io.reader import Reader
+from lightning_vrld.system.seeding import generator
 
 
 def add_noise(y: Tensor, snr: float, random: torch.Generator) -> float:

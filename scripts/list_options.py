@@ -10,11 +10,11 @@ import docstring_parser
 import lightning
 from lightning.pytorch import Trainer
 
-from lightning_vrld.commands.fit import Fit
-from lightning_vrld.commands.predict import Predict
+from lightning_vrld.cli.fit import Fit
+from lightning_vrld.cli.predict import Predict
 from lightning_vrld.priors.protocol import Prior
 
-TABLE = Path(__file__).parents[1] / "lightning_vrld/shell/generated.py"
+TABLE = Path(__file__).parents[1] / "lightning_vrld/cli/generated.py"
 LINKED = ("model.seed", "data.seed", "data.channels", "data.peak_quantile", "data.relative_phase")
 """Constructor arguments that other options set."""
 
@@ -22,7 +22,7 @@ OPENING = '''"""The options of the classes, as plain data. `make options` writes
 
 from typing import Literal
 
-from lightning_vrld.shell.listing import Option
+from lightning_vrld.cli.listing import Option
 
 '''
 

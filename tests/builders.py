@@ -14,7 +14,7 @@ import tifffile
 import torch
 
 from lightning_vrld import KspaceSettings, MaskSettings, PosteriorSamplingModule, ScanDataModule
-from lightning_vrld.inverse.grids import to_images, to_kspace
+from lightning_vrld.core.grids import to_images, to_kspace
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.priors.closed_form import GaussianMixture
 

@@ -12,11 +12,11 @@ import pytest
 import torch
 from hypothesis import settings
 
-from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
-from lightning_vrld.process import keep_freed_memory
-from lightning_vrld.readers.embedded import embedded
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.io.embedded import embedded
+from lightning_vrld.io.images import load_image
+from lightning_vrld.predict.writer import SnapshotChains
+from lightning_vrld.system.process import keep_freed_memory
 
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)

@@ -15,7 +15,6 @@ import torch
 from diffusers import UNet2DModel  # noqa: F401
 
 from lightning_vrld.cli import main
-from lightning_vrld.commands import compare, fit, predict, tune  # noqa: F401
 from tests.builders import ROOT
 
 SERVER = multiprocessing.get_context("forkserver")

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from lightning_vrld import sample_posterior
+from lightning_vrld.core.likelihood import GaussianLikelihood
+from lightning_vrld.core.problem import Problem
 from lightning_vrld.ct.geometry import half_circle
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.inverse.likelihood import GaussianLikelihood
-from lightning_vrld.inverse.problem import Problem
 from lightning_vrld.methods.options import LikelihoodSettings
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.mri import coils
@@ -20,7 +20,7 @@ from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.sampling.langevin import Chains
 from lightning_vrld.sampling.noise import chain_generators
 from lightning_vrld.sampling.subsets import Draws, partition
-from lightning_vrld.seeding import generator
+from lightning_vrld.system.seeding import generator
 from tests.builders import dense, smooth_gaussian
 
 SIDE = 12

@@ -12,9 +12,9 @@ import pytest
 from skimage.metrics import peak_signal_noise_ratio
 
 from lightning_vrld import PosteriorSamplingModule, Runtime, ScanDataModule
+from lightning_vrld.io.embedded import embedded
+from lightning_vrld.io.images import load_image
 from lightning_vrld.mri.coils import birdcage_maps
-from lightning_vrld.readers.embedded import embedded
-from lightning_vrld.readers.images import load_image
 from tests import ct_files, raw_files
 from tests.builders import ROOT
 

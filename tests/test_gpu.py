@@ -10,7 +10,7 @@ import torch
 import lightning_vrld as vrld
 from lightning_vrld import load_prior
 from lightning_vrld.cli import main
-from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.methods.table import METHODS, build_method
 from tests import ct_files
 from tests.builders import TINY, finish, start, stored

@@ -13,12 +13,12 @@ import torch
 import lightning_vrld
 from lightning_vrld import ScanDataModule, load_prior, sampling
 from lightning_vrld.cli import main
-from lightning_vrld.evaluation.conformal import Calibration
+from lightning_vrld.cli.configs import presets
+from lightning_vrld.cli.listing import COMMANDS
+from lightning_vrld.cli.precheck import all_options
+from lightning_vrld.io.store import ResultStore
 from lightning_vrld.methods.table import METHODS
-from lightning_vrld.outputs.store import ResultStore
-from lightning_vrld.shell.configs import presets
-from lightning_vrld.shell.listing import COMMANDS
-from lightning_vrld.shell.precheck import all_options
+from lightning_vrld.uncertainty.conformal import Calibration
 from tests.builders import ROOT, stored
 
 STORED = ROOT / "tests/stored/version_1"

@@ -5,13 +5,13 @@ import shlex
 
 import pytest
 
-from lightning_vrld.datamodules import prediction
-from lightning_vrld.evaluation.diagnostics import WARNINGS
+from lightning_vrld.cli.configs import find_config, read_config
+from lightning_vrld.cli.listing import COMMANDS
+from lightning_vrld.cli.precheck import all_options
+from lightning_vrld.io import formats
+from lightning_vrld.predict import scans
 from lightning_vrld.priors import kinds
-from lightning_vrld.readers import formats
-from lightning_vrld.shell.configs import find_config, read_config
-from lightning_vrld.shell.listing import COMMANDS
-from lightning_vrld.shell.precheck import all_options
+from lightning_vrld.uncertainty.diagnostics import WARNINGS
 from tests.builders import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *ROOT.glob("docs/*.md")]
@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *ROOT.glob("docs/*.
 def test_the_manuals_programs_run(page, count, monkeypatch):
     for module, table in ((formats, "FORMATS"), (kinds, "KINDS")):
         monkeypatch.setattr(module, table, getattr(module, table).copy())
-    monkeypatch.setitem(prediction.MODALITIES, "camera", None)  # So that it is taken out again.
+    monkeypatch.setitem(scans.MODALITIES, "camera", None)  # So that it is taken out again.
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
     programs = [block for block in blocks if "import " in block]
     assert len(programs) == count

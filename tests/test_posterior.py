@@ -10,13 +10,13 @@ import torch
 from lightning.pytorch import Trainer
 
 from lightning_vrld import InputError, PosteriorSamplingModule, Runtime, ScanDataModule
-from lightning_vrld.callbacks import writer
-from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
-from lightning_vrld.data.tasks import Task
+from lightning_vrld.core.tasks import Task
 from lightning_vrld.migrations import SAMPLER
 from lightning_vrld.observer import Observer
-from lightning_vrld.posterior import Observing
+from lightning_vrld.predict import writer
+from lightning_vrld.predict.module import Observing
+from lightning_vrld.predict.writer import SnapshotChains
 from tests.builders import stored
 
 PREDICT = ["predict", "--config=mri.yaml", "--data.image_size=24", "--data.coils=4"]

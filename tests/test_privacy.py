@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from lightning_vrld.cli import main
-from lightning_vrld.data.splits import open_splits
-from lightning_vrld.readers.dicom import Dicom
-from lightning_vrld.readers.formats import open_files
+from lightning_vrld.io.dicom import Dicom
+from lightning_vrld.io.formats import open_files
+from lightning_vrld.train.splits import open_splits
 from tests.builders import TINY, ellipse_image, write_dicom, write_fastmri
 
 IDS = [f"MRN{number:05d}" for number in range(4711, 4731)]

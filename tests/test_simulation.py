@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from lightning_vrld import ScanDataModule
-from lightning_vrld.seeding import generator
 from lightning_vrld.simulation import add_noise
+from lightning_vrld.system.seeding import generator
 
 
 @pytest.mark.parametrize("height", [100, -100, 1e4])

@@ -16,8 +16,8 @@ import torch
 
 from lightning_vrld import load_prior
 from lightning_vrld.cli import main
-from lightning_vrld.evaluation.conformal import Calibration
-from lightning_vrld.shell.configs import read_config
+from lightning_vrld.cli.configs import read_config
+from lightning_vrld.uncertainty.conformal import Calibration
 from tests.builders import ROOT, stored
 
 STORED = ROOT / "tests/stored/version_2"

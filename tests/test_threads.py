@@ -3,7 +3,7 @@ import threading
 import pytest
 import torch
 
-from lightning_vrld import threads
+from lightning_vrld.system import threads
 
 
 @pytest.fixture(params=["torch's team", "a pool"])

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
+from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.estimates import noise_level
-from lightning_vrld.readers.reader import Array
 
 Kind = Literal["integrals", "counts", "negated", "unclear"]
 

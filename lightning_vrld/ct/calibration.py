@@ -7,21 +7,20 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from lightning_vrld.core.slices import Array, SinogramSlice
 from lightning_vrld.ct.air import Air, contrast, densest_bath, thinnest, widened
 from lightning_vrld.ct.centre import Centre, find_axis
-from lightning_vrld.ct.cleaning import cleaned
+from lightning_vrld.ct.cleaning import blank_views, cleaned
 from lightning_vrld.ct.extent import cut_ends, is_half_acquisition, is_off_centre
-from lightning_vrld.ct.faults import blank_views
 from lightning_vrld.ct.flat_field import is_shaded
 from lightning_vrld.ct.reading import Reading
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.ct.view_order import OppositeRays, disorder
 from lightning_vrld.errors import require
-from lightning_vrld.readers.companions import Folders
-from lightning_vrld.readers.completion import Completed, Given
-from lightning_vrld.readers.field_names import Kind
-from lightning_vrld.readers.reader import Array, Reader
-from lightning_vrld.readers.sinograms import SinogramSlice
+from lightning_vrld.io.companions import Folders
+from lightning_vrld.io.completion import Completed, Given
+from lightning_vrld.io.field_names import Kind
+from lightning_vrld.io.reader import Reader
 
 ROWS = 7
 """The most slices that a calibration reads."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.estimates import noise_level
-from lightning_vrld.readers.reader import Array
 
 
 class Centre(NamedTuple):

@@ -1,23 +1,170 @@
-"""Mend a slice's line integrals, and say what was done."""
+"""Find and correct the detector's faults in line integrals (views, detectors)."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
+from lightning_vrld.core.slices import NO_COUNTS, Array, SinogramSlice
 from lightning_vrld.ct.air import Air
-from lightning_vrld.ct.faults import (
-    blank_views,
-    dead_columns,
-    failing_columns,
-    filled,
-    stripes,
-    turns_enough,
-    zingers,
-)
+from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.settings import SinogramSettings
-from lightning_vrld.readers.reader import Array
-from lightning_vrld.readers.sinograms import NO_COUNTS, SinogramSlice
+
+OPAQUE_RAY = 6.0
+"""A column whose line integrals stand out by more sees no beam."""
+
+
+def turns_enough(angles: Array) -> bool:
+    """Say whether views, in degrees, move the object enough to tell it from a column's fault."""
+    return bool(len(angles) >= 12 and np.ptp(angles) > 120)
+
+
+def filled(values: Array, bad: Array) -> Array:
+    """Replace the bad rays by a line between the nearest good ones of their view."""
+    values, columns = values.copy(), np.arange(values.shape[1])
+    for view in np.flatnonzero(bad.any(1)):
+        rays, lost = values[view], bad[view]
+        rays[lost] = 0 if lost.all() else np.interp(columns[lost], columns[~lost], rays[~lost])
+    return values
+
+
+def blank_views(values: Array) -> Array:
+    """Mark the views (views,) whose brightest part has under a twentieth of the usual beam."""
+    brightest = np.quantile(values, 0.1, 1)
+    blank: Array = brightest - np.median(brightest) > 3
+    return blank
+
+
+def dead_columns(values: Array, span: float, centre: float | None, turns: bool) -> Array:
+    """Mark the columns (detectors,) that are stuck, or that stand out in many of the views."""
+    smooth = _median(values, 7, "nearest")
+    gaps, noise = abs(values - smooth), noise_level(values)
+    apart = np.quantile(gaps, 0.6, 0)
+    changes = np.ptp(values, axis=0) > 0
+    is_stuck = ~changes & (_median(changes[None].astype("u1"), 7)[0] > 0) & (apart > 0)
+    measures = [apart]
+    if len(values) >= 32:
+        # A wrong dark level shows only where little light is left.
+        deepest = np.take_along_axis(gaps, smooth.argsort(0)[-(len(values) // 4) :], 0)
+        measures.append(np.median(deepest, 0))
+    seen = np.quantile(gaps, 0.95, 0)
+    is_wild = np.any(
+        [_stays(_stands_out(measure, noise, span, centre), measure, seen) for measure in measures],
+        0,
+    )
+    is_wild &= turns and centre is not None
+    # A wire or a tube's wall also stays in its column, but it lets some light through, it is dark,
+    # and it lies on the axis, has a twin across it, or moves on.
+    off = np.median(values - _median(values, 7), 0)
+    is_far = abs(off) > max(2 * span, 8 * noise)
+    is_matter = (off > 0) & (off < OPAQUE_RAY * max(1, span / 10))
+    if centre is not None and span:
+        shared = off + np.roll(off, 1).clip(0)  # The twin may lie between two columns.
+        moves_on = np.quantile(gaps, 0.05, 0) < off / 3
+        is_matter &= ~_is_one_sided(off, centre, shared) | moves_on
+    dead: Array = is_stuck | (is_far & ~is_matter) | (is_wild & (bool(span) | (off < 0)))
+    return dead
+
+
+def failing_columns(values: Array, lost: Array) -> Array:
+    """Mark the columns (detectors,) that lose many rays, and misread the others too.
+
+    `lost` (views, detectors) has the rays with no counts.
+    """
+    shares = lost.mean(0)
+    # Behind dense matter the columns nearby lose rays too.
+    suspects = np.flatnonzero((shares > 0.05) & (shares > 4 * _median(shares[None], 7)[0]))
+    failing = np.zeros(values.shape[1], bool)
+    if not len(suspects):
+        return failing
+    values = filled(values, lost)
+    apart, noise = abs(values - _median(values, 7, "nearest")), noise_level(values)
+    for column in suspects:
+        first = max(int(column) - 6, 0)
+        nearby = apart[~lost[:, column], first : column + 7]
+        if len(nearby) >= 8:
+            in_column, others = (
+                np.quantile(nearby, 0.7, 0)[column - first],
+                np.quantile(nearby, 0.7),
+            )
+            failing[column] = in_column > 4 * max(float(others), noise)
+    return failing
+
+
+def zingers(values: Array, span: float) -> Array:
+    """Mark the rays that are far brighter than their neighbours, in their view and in the next."""
+    depth = np.minimum(_median(values, 5) - values, _median(values.T, 5).T - values)
+    found: Array = depth > max(6 * noise_level(values), 0.03 * span)
+    # Noise grows behind dense matter, and so do steps beside a thin gap. Both are measured nearby.
+    steps = np.pad(abs(np.diff(values, axis=1)), ((2, 2), (6, 6)), mode="reflect")
+    nearby = np.lib.stride_tricks.sliding_window_view(steps, (5, 12))[found]
+    found[found] = depth[found] > 4 * np.quantile(nearby.reshape(-1, 60), 0.8, 1)
+    return found
+
+
+def stripes(values: Array, span: float, centre: float | None) -> Array:
+    """Return each column's offset (detectors,), or 0 where it is not the same in all views.
+
+    Sorting the views by value brings like rays side by side (Vo et al. 2018), where a median tells
+    a column from its neighbours. Only the constant part is kept, so the noise stays as it was.
+    """
+    if values.shape[1] < 16:
+        return np.zeros(values.shape[1], np.float32)
+    order, excess = values.argsort(0), np.empty_like(values)
+    ranked = np.take_along_axis(values, order, 0)
+    np.put_along_axis(excess, order, ranked - _median(ranked, 7, "reflect"), 0)
+    offsets = np.median(excess, 0)
+    parts = np.stack([np.median(part, 0) for part in np.array_split(excess, 8)])
+    noise = ndimage.median_filter(np.median(abs(np.diff(values, 2, 0)), 0), 9) / 0.6745 / 6**0.5
+    level = noise_level(values)
+    error = np.clip(noise, level, 5 * level) / len(values) ** 0.5
+    is_sure = abs(offsets) > np.maximum(7 * error, 0.002 * span)
+    is_sure &= (parts * np.sign(offsets)).min(0) > 0.7 * abs(offsets) - 4 * error
+    is_sure[[0, 1, -2, -1]] = False  # There the median mistakes a slope for a stripe.
+    is_sure &= _is_one_sided(offsets, centre)
+    # Beside a faint stripe, any edge that passes would seem to be the stripe moving on.
+    if (is_strong := is_sure & (abs(offsets) > 0.04 * span)).any():
+        seen = np.quantile(abs(values - _median(values, 7, "nearest")), 0.95, 0) - 2 * noise
+        is_sure &= ~is_strong | _stays(is_strong, abs(offsets), seen)
+    return np.where(is_sure, offsets, 0).astype(np.float32)
+
+
+def _stands_out(gaps: Array, noise: float, span: float, centre: float | None) -> Array:
+    """Mark the columns whose `gaps` (detectors,) to their neighbours are far above the usual."""
+    # Up to three in a row may be dead, so each is compared with the columns beyond those.
+    beside = np.pad(ndimage.median_filter(gaps, 3), 4, mode="reflect")
+    usual = np.maximum(np.maximum(beside[:-8], beside[8:]), noise)
+    marks: Array = (gaps > 8 * usual) & (gaps > 0.05 * span) & _is_one_sided(gaps, centre)
+    return marks
+
+
+def _stays(marks: Array, gaps: Array, seen: Array) -> Array:
+    """Unmark the runs of columns whose `gaps` are also `seen`, in some views, in the next column.
+
+    A thin wall or wire near the axis dwells in one column, but then it moves on.
+    """
+    marks, seen = marks.copy(), np.pad(seen, 1)
+    for (run,) in ndimage.find_objects(ndimage.label(marks)[0]):
+        marks[run] = max(seen[run.start], seen[run.stop + 1]) < 0.6 * gaps[run].max()
+    return marks
+
+
+def _is_one_sided(marks: Array, centre: float | None, twins: Array | None = None) -> Array:
+    """A tube around the axis marks columns as a fault does, but alike on both sides of the axis."""
+    if centre is None:
+        return np.ones(len(marks), bool)
+    across = np.round(2 * centre - np.arange(len(marks))).astype(int)
+    inside = (across >= 0) & (across < len(marks))
+    twins = marks if twins is None else twins
+    highs, lows = (ndimage.maximum_filter1d(sign * twins, 3) for sign in (1, -1))
+    mirrored = np.where(marks > 0, highs.take(across, mode="clip"), lows.take(across, mode="clip"))
+    alone: Array = ~inside | (mirrored < 0.5 * abs(marks))
+    return alone
+
+
+def _median(values: Array, width: int, ends: str = "mirror") -> Array:
+    smooth: Array = ndimage.median_filter(values, (1, width), mode=ends)
+    return smooth
 
 
 def cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> SinogramSlice:

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.readers.reader import Array
 from lightning_vrld.sampling.contracts import Subset
-from lightning_vrld.threads import in_threads, shares_of
+from lightning_vrld.system.threads import in_threads, shares_of
 
 VIEWS_AT_ONCE = 64
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lightning_vrld.readers.reader import Array
+from lightning_vrld.core.slices import Array
 
 
 def noise_level(values: Array, ray_weights: Array | None = None) -> float:

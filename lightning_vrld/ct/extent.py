@@ -8,11 +8,11 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.air import Air
 from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry
-from lightning_vrld.readers.reader import Array
 
 DOUBT = 1.7
 """The factor by which the unseen matter may be denser or lighter than the matter in view."""

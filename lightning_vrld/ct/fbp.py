@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.ct.geometry import Geometry
-from lightning_vrld.threads import in_threads, shares_of
+from lightning_vrld.system.threads import in_threads, shares_of
 
 
 def fbp(sinogram: Tensor, geometry: Geometry) -> Tensor:

@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from lightning_vrld.core.slices import Array, Field, SinogramSlice, line_integrals, transmission
 from lightning_vrld.ct.air import OPAQUE, contrast, outline
 from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.errors import require
-from lightning_vrld.readers.reader import Array
-from lightning_vrld.readers.sinograms import Field, SinogramSlice, line_integrals, transmission
 
 DRIFT = 0.01
 """Flats from before and after a scan that differ by less are one series."""

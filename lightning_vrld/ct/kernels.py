@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from lightning_vrld.readers.reader import Array
+from lightning_vrld.core.slices import Array
 
 BAND = 16
 """The rows that all rays cross before the next ones are loaded. They stay in the level 2 cache."""

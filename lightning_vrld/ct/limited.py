@@ -6,9 +6,9 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import Geometry
-from lightning_vrld.readers.reader import Array
 
 SIDE = 48
 STEPS = 100

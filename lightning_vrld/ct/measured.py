@@ -11,8 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_vrld.core import MIN_SIDE, Modality, Scan, Storage
+from lightning_vrld.core.angles import Directions
+from lightning_vrld.core.scan import checksum, is_white, slice_seed
+from lightning_vrld.core.slices import Array, SinogramSlice
 from lightning_vrld.ct.air import Air
-from lightning_vrld.ct.binning import binned
 from lightning_vrld.ct.calibration import ScanCalibration, in_order, magnification
 from lightning_vrld.ct.cleaning import cleaned
 from lightning_vrld.ct.extent import Extent, cut_ends, whole_object
@@ -21,21 +24,17 @@ from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.limited import coarse_fit
 from lightning_vrld.ct.model import CtScan
 from lightning_vrld.ct.noise_level import Noise, calmed, noise_of
-from lightning_vrld.ct.ray_weights import statistical_weights, with_counts, without_counts
+from lightning_vrld.ct.rays import binned, statistical_weights, with_counts, without_counts
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.errors import require
-from lightning_vrld.inverse import MIN_SIDE, Modality, Scan, Storage
-from lightning_vrld.inverse.content import checksum, is_white, slice_seed
-from lightning_vrld.inverse.wedge import Directions
-from lightning_vrld.priors.scaling import peak
-from lightning_vrld.readers import detect
-from lightning_vrld.readers.checksums import digest
-from lightning_vrld.readers.companions import Folders
-from lightning_vrld.readers.discovery import find
-from lightning_vrld.readers.images import load_image
-from lightning_vrld.readers.reader import Array, Reader, Series
-from lightning_vrld.readers.sinograms import SinogramSlice
-from lightning_vrld.readers.tiff import Tiff
+from lightning_vrld.io import detect
+from lightning_vrld.io.checksums import digest
+from lightning_vrld.io.companions import Folders
+from lightning_vrld.io.discovery import find
+from lightning_vrld.io.images import load_image
+from lightning_vrld.io.reader import Reader, Series
+from lightning_vrld.io.tiff import Tiff
+from lightning_vrld.priors.protocol import peak
 
 
 def evenly_spaced(views: int, count: int | None) -> Array:

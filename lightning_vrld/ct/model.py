@@ -1,19 +1,20 @@
-"""How a CT scan becomes a problem."""
+"""How a CT scan becomes a problem, and which views it can spare."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_vrld.ct import leaving_out
+from lightning_vrld.core import Problem, Scan, Storage
+from lightning_vrld.core.angles import Directions
+from lightning_vrld.core.problem import EVERY, Holdout
+from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.compiled import best_projector
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.inverse import Problem, Scan, Storage
-from lightning_vrld.inverse.holdout import Holdout
-from lightning_vrld.readers.reader import Array
 
 _shared_projector = lru_cache(maxsize=1)(best_projector)
 
@@ -41,7 +42,7 @@ class CtScan(Scan):
     def holdout(self, problem: Problem) -> Holdout | None:
         """Leave out whole views."""
         rays = self.geometry
-        left_out = leaving_out.of_views(rays.angles, len(problem.subsets))
+        left_out = of_views(rays.angles, len(problem.subsets))
         if not left_out.any():
             return None
         start = self.start_from(~left_out.numpy()).to(problem.guess)[None]
@@ -54,3 +55,28 @@ class CtScan(Scan):
         """Return the projector. Slices of one geometry, with no gains, share it and its step."""
         build = _shared_projector if self.ray_weights is None else best_projector
         return build(self.geometry, self.ray_weights, device)
+
+
+def of_views(angles: tuple[float, ...], subsets: int) -> Tensor:
+    """Mark (views,) evenly spaced ones, or those beside a missing wedge, as they are most like it.
+
+    A view goes with any that is opposite to it, which would give it away. The sampler deals the
+    views into so many `subsets`, and these must lose about as many each, or its steps are unstable.
+    """
+    directions = Directions.of(angles)
+    numbers, total = directions.numbers, directions.total
+    if total < 4:
+        return torch.zeros(len(angles), dtype=torch.bool)
+    if directions.has_wedge:
+        from_an_end = np.minimum(numbers, total - 1 - numbers)
+        return torch.from_numpy(from_an_end < max(1, total // (2 * EVERY)))
+    members = np.zeros((total, subsets))
+    np.add.at(members, (numbers, np.arange(len(angles)) % subsets), 1)
+    lost = np.zeros(subsets)
+    chosen: list[int] = []
+    for run in np.array_split(np.arange(total), round(total / EVERY)):
+        apart = run[run > max(chosen, default=-1) + 1]  # No neighbours are both left out.
+        nearest = sorted(apart, key=lambda number: abs(number - run.mean()))
+        chosen.append(min(nearest, key=lambda number: members[number] @ lost))
+        lost += members[chosen[-1]]
+    return torch.from_numpy(np.isin(numbers, chosen))

@@ -8,11 +8,11 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.air import Air
 from lightning_vrld.ct.estimates import noise_bound, noise_level
 from lightning_vrld.ct.geometry import Geometry
-from lightning_vrld.priors.scaling import peak
-from lightning_vrld.readers.reader import Array
+from lightning_vrld.priors.protocol import peak
 
 MODEL_ERROR = 0.005
 """Scatter, beam hardening, rings and pixels, as a share of the sinogram's root mean square."""

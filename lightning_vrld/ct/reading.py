@@ -7,15 +7,13 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from lightning_vrld.core.angles import are_radians, without_spares
+from lightning_vrld.core.slices import Array, Field, SinogramSlice, line_integrals
 from lightning_vrld.ct import air, flat_field
 from lightning_vrld.ct.air import CLEAR, OPAQUE, Kind, contrast, outline
-from lightning_vrld.ct.faults import filled
+from lightning_vrld.ct.cleaning import filled
 from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.errors import require
-from lightning_vrld.readers.angle_lists import without_spares
-from lightning_vrld.readers.reader import Array
-from lightning_vrld.readers.sinograms import Field, SinogramSlice, line_integrals
-from lightning_vrld.readers.units import are_radians
 
 MOST_LOST = 0.25
 """The share of a slice's values that may be NaN or infinite."""

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
+from lightning_vrld.core.slices import SinogramSlice
 from lightning_vrld.errors import require, require_positive
-from lightning_vrld.readers.sinograms import SinogramSlice
 
 
 @dataclass(frozen=True)

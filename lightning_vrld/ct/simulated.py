@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_vrld.core import Storage
+from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry, half_circle
 from lightning_vrld.ct.model import CtScan
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.inverse import Storage
-from lightning_vrld.readers.reader import Array
 from lightning_vrld.simulation import Simulation
 
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
+from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.air import contrast, thinnest, widened
 from lightning_vrld.ct.centre import find_axis, opposite_mismatch
 from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.extent import cut_ends
-from lightning_vrld.readers.reader import Array
 
 
 def disorder(values: Array, degrees: Array, is_fan: bool) -> str | None:

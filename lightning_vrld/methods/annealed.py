@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from lightning_vrld.inverse import Problem
-from lightning_vrld.inverse.likelihood import homogeneous
+from lightning_vrld.core import Problem
+from lightning_vrld.core.likelihood import homogeneous
 from lightning_vrld.methods.method import Generators, Method
 from lightning_vrld.sampling.growth import exact_limit, safe_stability
 from lightning_vrld.sampling.langevin import Chains, langevin

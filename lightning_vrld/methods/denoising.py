@@ -10,8 +10,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from lightning_vrld.core import Problem
 from lightning_vrld.errors import require, require_positive
-from lightning_vrld.inverse import Problem
 from lightning_vrld.methods.method import Generators, Method, advance
 from lightning_vrld.sampling.langevin import Chains
 

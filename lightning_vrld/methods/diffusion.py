@@ -9,7 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse import Problem
+from lightning_vrld.core import Problem
 from lightning_vrld.methods.method import Generators, Method, advance
 from lightning_vrld.sampling.contracts import Subset, per_chain
 from lightning_vrld.sampling.estimators import SGLD

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from lightning_vrld.core import Problem
 from lightning_vrld.errors import require_positive
-from lightning_vrld.inverse import Problem
 from lightning_vrld.sampling.estimators import Estimate
 from lightning_vrld.sampling.langevin import Chains
 from lightning_vrld.sampling.watch import CHECK_EVERY, check_bounded, check_calm, is_coasting

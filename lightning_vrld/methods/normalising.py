@@ -5,12 +5,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse import GaussianLikelihood, Problem, Scan, Storage
-from lightning_vrld.inverse.unknown_noise import UnknownNoise
+from lightning_vrld.core import GaussianLikelihood, Problem, Scan, Storage
+from lightning_vrld.core.likelihood import UnknownNoise
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.options import LikelihoodSettings
-from lightning_vrld.priors.protocol import Prior
-from lightning_vrld.priors.scaling import in_sampled_units, peak
+from lightning_vrld.priors.protocol import Prior, in_sampled_units, peak
 from lightning_vrld.sampling.contracts import Denoiser
 from lightning_vrld.sampling.subsets import Draws, partition
 

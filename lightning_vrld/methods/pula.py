@@ -8,8 +8,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse import Problem
-from lightning_vrld.inverse.solvers import conjugate_gradient
+from lightning_vrld.core import Problem
+from lightning_vrld.core.solvers import conjugate_gradient
 from lightning_vrld.methods.method import Generators, Method, advance
 from lightning_vrld.sampling.langevin import Chains
 from lightning_vrld.sampling.noise import normal_like

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from lightning_vrld.evaluation.self_check import Finding
-from lightning_vrld.evaluation.summary import Sample
-from lightning_vrld.inverse import Problem, Scan
-from lightning_vrld.inverse.holdout import Holdout
-from lightning_vrld.methods.groups import Group
-from lightning_vrld.methods.plan import Plan
+from lightning_vrld.core import Problem, Scan
+from lightning_vrld.core.problem import Holdout
+from lightning_vrld.methods.chains import Group, Plan
+from lightning_vrld.uncertainty.self_check import Finding
+from lightning_vrld.uncertainty.summary import Sample
 
 
 @dataclass(frozen=True)

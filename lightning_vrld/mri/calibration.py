@@ -7,19 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse import Operator
-from lightning_vrld.inverse.grids import centre_of, to_kspace
-from lightning_vrld.inverse.operator import Weight
-from lightning_vrld.inverse.solvers import conjugate_gradient
+from lightning_vrld.core import Operator
+from lightning_vrld.core.grids import centre_of, to_kspace
+from lightning_vrld.core.operator import Weight
+from lightning_vrld.core.solvers import conjugate_gradient
 from lightning_vrld.mri import coil_maps
 from lightning_vrld.mri.coil_maps import MAX_CALIBRATION, calibration_width
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.coils import mix
-from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.mri.encoding import MultiCoil, fold, side_by_side
 from lightning_vrld.mri.model import MriScan, NonCartesianScan
 from lightning_vrld.mri.nlinv import CoarseFit, fit_centre
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace
-from lightning_vrld.mri.soft_sense import fold, side_by_side
 from lightning_vrld.mri.trajectory import NonCartesian
 from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
 

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from lightning_vrld.inverse.grids import central, to_images
-from lightning_vrld.readers.reader import Array
-from lightning_vrld.readers.slices import KspaceSlice
+from lightning_vrld.core.grids import central, to_images
+from lightning_vrld.core.slices import Array, KspaceSlice
 
 NEAR = 3
 """An echo that peaks within so many samples of the middle is left where it is."""

@@ -9,12 +9,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_vrld.core.grids import to_images
+from lightning_vrld.core.slices import MAX_VALUES, Array
 from lightning_vrld.errors import require
-from lightning_vrld.inverse.grids import to_images
+from lightning_vrld.io.bart import COIL_DIMENSION, open_cfl
+from lightning_vrld.io.npy import open_npy
 from lightning_vrld.mri.coils import mix
-from lightning_vrld.readers.bart import COIL_DIMENSION, open_cfl
-from lightning_vrld.readers.npy import open_npy
-from lightning_vrld.readers.reader import MAX_VALUES, Array, naming_faults
+from lightning_vrld.system.files import naming_faults
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse import HOST, Storage
+from lightning_vrld.core import HOST, Storage
 
 
 def birdcage_maps(coils: int, shape: tuple[int, ...], storage: Storage = HOST) -> Tensor:

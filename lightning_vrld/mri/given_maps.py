@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_vrld.core.grids import centre_crop
+from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import InputError, require
-from lightning_vrld.inverse.grids import centre_crop
+from lightning_vrld.io.arrays import InMemory
+from lightning_vrld.io.bart import Bart, named_file, open_cfl
+from lightning_vrld.io.formats import open_files
+from lightning_vrld.io.reader import Reader
 from lightning_vrld.mri.coil_maps import resampled
-from lightning_vrld.readers.arrays import InMemory
-from lightning_vrld.readers.bart import Bart, named_file, open_cfl
-from lightning_vrld.readers.formats import open_files
-from lightning_vrld.readers.reader import Array, Reader
 
 OPTION = "data.kspace.maps"
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.errors import InputError, require, suggest
-from lightning_vrld.readers.npy import open_npy
-from lightning_vrld.readers.reader import naming_faults
+from lightning_vrld.io.npy import open_npy
+from lightning_vrld.system.files import naming_faults
 
 Kind = Literal["radial", "equispaced", "random", "poisson", "none"]
 KINDS = get_args(Kind)

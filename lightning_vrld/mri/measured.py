@@ -8,24 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_vrld.core import Scan, Storage
+from lightning_vrld.core.grids import centre_crop, to_images
+from lightning_vrld.core.scan import slice_seed
+from lightning_vrld.core.slices import Array, KspaceSlice, NonCartesianSlice
 from lightning_vrld.errors import InputError, require
-from lightning_vrld.inverse import Scan, Storage
-from lightning_vrld.inverse.content import slice_seed
-from lightning_vrld.inverse.grids import centre_crop, to_images
 from lightning_vrld.mri import coil_maps, coil_noise
 from lightning_vrld.mri.calibration import cartesian_scan, non_cartesian_scan
 from lightning_vrld.mri.centring import summed_power
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.coils import mix, principal_coils
+from lightning_vrld.mri.encoding import repeat
 from lightning_vrld.mri.imaginary import WithImaginaryPart
 from lightning_vrld.mri.model import CoilScan, MriScan
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace
 from lightning_vrld.mri.preprocessing import KspacePreprocessing, KspaceReader
-from lightning_vrld.mri.soft_sense import repeat
 from lightning_vrld.mri.undersampling import Grid, to_grid
 from lightning_vrld.mri.widening import widened
-from lightning_vrld.readers.reader import Array
-from lightning_vrld.readers.slices import KspaceSlice, NonCartesianSlice
 
 MAX_VIRTUAL_COILS = 16
 """ESPIRiT's cost grows with the square of the coils, and further ones hold almost only noise."""

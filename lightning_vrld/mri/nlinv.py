@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse.solvers import LinearMap, conjugate_gradient
+from lightning_vrld.core.solvers import LinearMap, conjugate_gradient
 from lightning_vrld.mri.trajectory import Trajectory
 
 STEPS = 14

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_vrld.core.slices import NonCartesianSlice
 from lightning_vrld.errors import require
 from lightning_vrld.mri.coil_noise import Coverage
 from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.mri.placing import Placement
 from lightning_vrld.mri.trajectory import Trajectory
-from lightning_vrld.readers.slices import NonCartesianSlice
 
 
 @dataclass(frozen=True)

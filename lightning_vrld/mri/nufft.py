@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from lightning_vrld.inverse.grids import centre_of
+from lightning_vrld.core.grids import centre_of
 
 OVERSAMPLING = 1.25
 WIDTH = 6

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from lightning_vrld.core import MIN_SIDE
+from lightning_vrld.core.slices import MAX_SIDE, MAX_VALUES, Array, NonCartesianSlice
 from lightning_vrld.errors import require
-from lightning_vrld.inverse import MIN_SIDE
-from lightning_vrld.readers.reader import MAX_SIDE, MAX_VALUES, Array
-from lightning_vrld.readers.slices import NonCartesianSlice
 
 EDGES = (0.5, 1.0, math.pi)
 """Where k-space ends, in the usual units that do not tell the image's size."""

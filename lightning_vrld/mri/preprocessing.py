@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_vrld.core import MIN_SIDE, Modality
+from lightning_vrld.core.scan import checksum
+from lightning_vrld.core.slices import KspaceSlice, NonCartesianSlice
 from lightning_vrld.errors import require
-from lightning_vrld.inverse import MIN_SIDE, Modality
-from lightning_vrld.inverse.content import checksum
+from lightning_vrld.io.reader import Reader
 from lightning_vrld.mri import coil_maps, coil_noise
 from lightning_vrld.mri.centring import STILL, Moves, centred
 from lightning_vrld.mri.coil_maps import calibration_width
@@ -23,8 +25,6 @@ from lightning_vrld.mri.placing import Placement, place
 from lightning_vrld.mri.settings import KspaceSettings
 from lightning_vrld.mri.undersampling import Grid, to_grid, undersample
 from lightning_vrld.mri.widening import widened
-from lightning_vrld.readers.reader import Reader
-from lightning_vrld.readers.slices import KspaceSlice, NonCartesianSlice
 
 T = TypeVar("T")
 KspaceReader = Reader[KspaceSlice | NonCartesianSlice]

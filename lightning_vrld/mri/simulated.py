@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse import Storage
+from lightning_vrld.core import Storage
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.masks import MaskSettings

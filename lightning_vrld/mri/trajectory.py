@@ -7,11 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse.operator import Weight, take
-from lightning_vrld.inverse.wedge import Directions
-from lightning_vrld.mri.encoding import CoilBlocks
+from lightning_vrld.core.angles import Directions
+from lightning_vrld.core.operator import Weight, take
+from lightning_vrld.mri.encoding import CoilBlocks, fold, repeat
 from lightning_vrld.mri.nufft import Nufft, density
-from lightning_vrld.mri.soft_sense import fold, repeat
 from lightning_vrld.sampling.contracts import Subset
 
 

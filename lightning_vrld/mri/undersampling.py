@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse.grids import central, centre_crop, centre_of, to_images, to_kspace
+from lightning_vrld.core.grids import central, centre_crop, centre_of, to_images, to_kspace
+from lightning_vrld.core.slices import KspaceSlice
 from lightning_vrld.mri.coil_maps import (
     FAIR_CALIBRATION,
     MAX_CALIBRATION,
@@ -15,7 +16,6 @@ from lightning_vrld.mri.coil_maps import (
 from lightning_vrld.mri.coil_noise import Coverage
 from lightning_vrld.mri.coils import coil_power
 from lightning_vrld.mri.masks import MaskSettings
-from lightning_vrld.readers.slices import KspaceSlice
 
 
 @dataclass(frozen=True)

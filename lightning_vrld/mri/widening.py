@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lightning_vrld.inverse.grids import blurred, to_kspace
+from lightning_vrld.core.grids import blurred, to_kspace
 from lightning_vrld.mri.coil_noise import estimate_variance
 from lightning_vrld.mri.coils import mix, principal_coils
 from lightning_vrld.mri.nlinv import fit_centre

@@ -6,12 +6,12 @@ from pathlib import Path
 import torch
 
 from lightning_vrld.errors import InputError, require
-from lightning_vrld.files import bundled
 from lightning_vrld.priors.inversebench import load_inversebench
 from lightning_vrld.priors.paper import load_paper_prior
 from lightning_vrld.priors.pipeline import load_pipeline
 from lightning_vrld.priors.protocol import Prior
 from lightning_vrld.priors.weights import load_network
+from lightning_vrld.system.files import bundled
 
 KINDS: list[Callable[[Path], Prior | None]] = [
     load_network,

@@ -8,12 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_vrld.errors import require, require_positive
-from lightning_vrld.hardware import has_fast_bfloat16
 from lightning_vrld.priors.equivariant import EquivariantDenoiser
 from lightning_vrld.priors.learned import LearnedPrior
 from lightning_vrld.priors.plain import PlainUNet
-from lightning_vrld.priors.scaling import sampled_span
+from lightning_vrld.priors.protocol import sampled_span
 from lightning_vrld.sampling.contracts import Denoiser
+from lightning_vrld.system.hardware import has_fast_bfloat16
 
 SIGMA_DATA = 0.5
 """The typical spread of an image on [-1, 1]."""

@@ -11,9 +11,9 @@ from safetensors.torch import save
 from torch import Tensor
 
 from lightning_vrld.errors import InputError, require_known
-from lightning_vrld.files import atomic
 from lightning_vrld.priors.network import NetworkSpec, ScoreNetwork
 from lightning_vrld.priors.states import read_weights
+from lightning_vrld.system.files import atomic
 
 log = logging.getLogger(__name__)
 

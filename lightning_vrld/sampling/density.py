@@ -15,7 +15,7 @@ from lightning_vrld.sampling.langevin import Chains, langevin
 from lightning_vrld.sampling.noise import normal_like
 from lightning_vrld.sampling.schedules import euler_level
 from lightning_vrld.sampling.subsets import Draws
-from lightning_vrld.seeding import generator
+from lightning_vrld.system.seeding import generator
 
 BatchGradient = Callable[[Tensor, int, torch.Generator], Tensor]
 """Maps `x` (chains, ...), a batch size and a generator to the mean gradient of so many draws."""

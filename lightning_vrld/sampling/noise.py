@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from lightning_vrld.seeding import generator
+from lightning_vrld.system.seeding import generator
 
 
 class Mirrored(torch.Generator):

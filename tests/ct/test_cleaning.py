@@ -13,7 +13,7 @@ from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.noise_level import noise_of
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.priors.scaling import peak
+from lightning_vrld.priors.protocol import peak
 from tests.ct_files import (
     DEGREES,
     DENSITY,

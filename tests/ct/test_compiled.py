@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_vrld import ScanDataModule
+from lightning_vrld.core import HOST
 from lightning_vrld.ct import kernels
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.inverse import HOST
 from lightning_vrld.sampling.subsets import partition
 from tests.builders import ROOT, ellipse_image, ellipse_sinogram
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_vrld.ct.centre import find_axis
-from lightning_vrld.ct.leaving_out import of_views
-from lightning_vrld.priors.scaling import peak
+from lightning_vrld.ct.model import of_views
+from lightning_vrld.priors.protocol import peak
 from tests.ct_files import SIZE, TRUTH, exact, noisy, scan_of
 
 

@@ -5,12 +5,12 @@ import pytest
 import torch
 
 from lightning_vrld import DivergenceError, sample_posterior
-from lightning_vrld.inverse.likelihood import GaussianLikelihood
-from lightning_vrld.inverse.problem import Problem
+from lightning_vrld.core.likelihood import GaussianLikelihood
+from lightning_vrld.core.problem import Problem
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.sampling.schedules import PaperSchedule
-from lightning_vrld.seeding import generator
+from lightning_vrld.system.seeding import generator
 from tests.builders import dense
 from tests.problems import (
     PRIOR,

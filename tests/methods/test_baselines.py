@@ -6,9 +6,9 @@ import deepinv
 import pytest
 import torch
 
-from lightning_vrld.inverse.external import DeepinvOperator
-from lightning_vrld.inverse.likelihood import GaussianLikelihood
-from lightning_vrld.inverse.problem import Problem
+from lightning_vrld.core.likelihood import GaussianLikelihood
+from lightning_vrld.core.problem import Problem
+from lightning_vrld.methods.any_physics import DeepinvOperator
 from lightning_vrld.methods.diffusion import guidance
 from lightning_vrld.sampling import SGLD
 from lightning_vrld.sampling.subsets import Draws

@@ -17,17 +17,17 @@ from lightning_vrld import (
     ScoreModule,
     load_prior,
 )
-from lightning_vrld.callbacks.averaging import AverageWeights
+from lightning_vrld.core.likelihood import GaussianLikelihood
 from lightning_vrld.ct import model as ct_model
 from lightning_vrld.ct.geometry import half_circle
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.inverse.likelihood import GaussianLikelihood
-from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.trajectory import NonCartesian
 from lightning_vrld.sampling.subsets import partition
+from lightning_vrld.train.callbacks import AverageWeights
 from tests.builders import ellipse_image
 from tests.raw_files import exact_samples, radial, tasks_of, white
 

@@ -6,7 +6,7 @@ from itertools import islice
 import pytest
 import torch
 
-from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.methods.table import build_method
 from tests.problems import gaussian_problem
 

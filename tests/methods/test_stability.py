@@ -11,19 +11,19 @@ from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 
 from lightning_vrld import DivergenceError, PosteriorSamplingModule, ScanDataModule
-from lightning_vrld.callbacks.snapshots import SnapshotChains
 from lightning_vrld.cli import main
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.ct.settings import SinogramSettings
-from lightning_vrld.evaluation.metrics import psnr
+from lightning_vrld.io.embedded import embedded
+from lightning_vrld.io.images import load_image
 from lightning_vrld.methods import annealed
 from lightning_vrld.methods.options import LikelihoodSettings, Runtime
 from lightning_vrld.mri.masks import MaskSettings
-from lightning_vrld.readers.embedded import embedded
-from lightning_vrld.readers.images import load_image
+from lightning_vrld.predict.writer import SnapshotChains
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.schedules import FastSchedule
+from lightning_vrld.uncertainty.metrics import psnr
 from tests.builders import ellipse_image, ellipse_sinogram, finish, rows, stored
 from tests.ct_files import TRUTH, exact, noisy, tasks_of
 from tests.forked import Forked

@@ -10,9 +10,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from lightning_vrld import InputError, MaskSettings, ScanDataModule
-from lightning_vrld.inverse.grids import to_images, to_kspace
+from lightning_vrld.core.grids import to_images, to_kspace
+from lightning_vrld.core.slices import KspaceSlice
 from lightning_vrld.mri.centring import STILL, centred, find_moves
-from lightning_vrld.readers.slices import KspaceSlice
 from tests.builders import coil_kspace, kspace_scan, reconstruct
 
 LINES = (np.arange(80) % 3 == 1) | (abs(np.arange(80) - 39.5) < 6)

@@ -6,7 +6,7 @@ import sigpy.mri
 import torch
 
 from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
-from lightning_vrld.inverse.grids import to_images
+from lightning_vrld.core.grids import to_images
 from lightning_vrld.methods.table import METHODS
 from lightning_vrld.mri.coil_maps import calibration_shape, find_maps
 from lightning_vrld.mri.coil_noise import Noise

@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from lightning_vrld import MaskSettings, PosteriorSamplingModule
-from lightning_vrld.evaluation.metrics import psnr
-from lightning_vrld.inverse import GaussianLikelihood
-from lightning_vrld.inverse.unknown_noise import UnknownNoise
-from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.core import GaussianLikelihood
+from lightning_vrld.core.likelihood import UnknownNoise
+from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.mri.coil_noise import Coverage, estimate_noise
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.uncertainty.metrics import psnr
 from tests.builders import coil_kspace, kspace_scan, reconstruct
 
 MASK = MaskSettings("equispaced", 2.5, 0.2)

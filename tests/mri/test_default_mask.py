@@ -8,7 +8,7 @@ import torch
 
 from lightning_vrld import MaskSettings, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.shell.configs import read_config
+from lightning_vrld.cli.configs import read_config
 from tests.builders import coil_kspace, rows
 
 

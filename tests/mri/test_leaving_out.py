@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from lightning_vrld import MaskSettings, PosteriorSamplingModule
-from lightning_vrld.inverse.grids import centre_of
-from lightning_vrld.mri import leaving_out
+from lightning_vrld.core.grids import centre_of
+from lightning_vrld.mri import model
 from lightning_vrld.mri.coil_maps import calibration_width
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.trajectory import Trajectory
@@ -17,7 +17,7 @@ SHAPE = (96, 128)
 @pytest.mark.parametrize("kind", ["equispaced", "random", "radial", "poisson", "none"])
 def test_some_measured_points_are_left_out_and_never_the_centre(kind):
     mask = MaskSettings(kind, 4).draw(SHAPE)
-    left_out, _ = leaving_out.of_grid(mask)
+    left_out, _ = model.of_grid(mask)
     assert not (left_out & ~mask).any()
     assert 0.07 < left_out.sum() / mask.sum() < 0.2
     assert not centre_of(left_out, (calibration_width(mask, 24),) * 2).any()
@@ -26,11 +26,11 @@ def test_some_measured_points_are_left_out_and_never_the_centre(kind):
 def test_lines_go_whole_along_either_axis_and_with_an_asymmetric_echo():
     mask = MaskSettings("equispaced", 4).draw(SHAPE)
     mask[:20] = False
-    left_out, words = leaving_out.of_grid(mask)
+    left_out, words = model.of_grid(mask)
     lines = left_out.any(0)
     assert torch.equal(left_out, mask & lines)
     assert words == f"{lines.sum()} of {mask.any(0).sum()} lines"
-    assert torch.equal(leaving_out.of_grid(mask.T)[0], left_out.T)
+    assert torch.equal(model.of_grid(mask.T)[0], left_out.T)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_readouts_go_but_for_their_centres(positions, words):
     count, samples = positions.shape[:2]
     trajectory = Trajectory(torch.tensor(positions).flatten(0, 1).float(), (64, 64))
     readouts = 3 * torch.arange(count).repeat_interleave(samples)  # As a mask leaves them.
-    left_out, said = leaving_out.of_trajectory(trajectory, readouts)
+    left_out, said = model.of_trajectory(trajectory, readouts)
     assert said == words
     assert 0.08 < left_out.float().mean() < 0.17
     assert trajectory.positions[left_out].norm(dim=1).min() > 12

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lightning_vrld.inverse.unknown_noise import UnknownNoise
+from lightning_vrld.core.likelihood import UnknownNoise
 from lightning_vrld.mri.nufft import Nufft, density
 from lightning_vrld.mri.trajectory import NonCartesian, Trajectory
 from tests.builders import dense

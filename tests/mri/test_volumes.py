@@ -10,9 +10,9 @@ import pytest
 import scipy.io
 
 from lightning_vrld import InputError, MaskSettings, PosteriorSamplingModule
+from lightning_vrld.io import arrays
+from lightning_vrld.io.raw import off_grid, on_grid
 from lightning_vrld.mri.coils import birdcage_maps
-from lightning_vrld.readers import arrays
-from lightning_vrld.readers.raw import off_grid, on_grid
 from tests.builders import finish, stored
 from tests.forked import Forked
 from tests.raw_files import (

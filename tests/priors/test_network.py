@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from lightning_vrld import load_prior
-from lightning_vrld.files import bundled
+from lightning_vrld.system.files import bundled
 
 
 @pytest.mark.parametrize("shape", [(33, 47), (230, 180), (5, 3)])

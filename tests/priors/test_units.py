@@ -11,9 +11,9 @@ from diffusers import ScoreSdeVeScheduler
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule, load_prior
 from lightning_vrld.cli import main
-from lightning_vrld.methods.groups import run_groups
+from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.methods.table import METHODS
-from lightning_vrld.priors.scaling import in_sampled_units
+from lightning_vrld.priors.protocol import in_sampled_units
 from tests.prior_files import WRITERS, write_inversebench, write_paper, write_pipeline
 
 SHORT = {"direct": {}, "fast": {"calls": 3}, "pula": {"calls": 2}, "pnp_dm": {"rounds": 1}}

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from lightning_vrld import DivergenceError
-from lightning_vrld.inverse.likelihood import homogeneous
+from lightning_vrld.core.likelihood import homogeneous
 from lightning_vrld.methods.options import LikelihoodSettings
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil

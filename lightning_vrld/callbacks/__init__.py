@@ -1,1 +1,0 @@
-"""What runs beside the Lightning loops: logs, pictures, writers and checkpoints."""

@@ -1,1 +1,0 @@
-"""What a run works on: slices to reconstruct, and crops to train on."""

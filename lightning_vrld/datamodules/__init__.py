@@ -1,1 +1,0 @@
-"""Lightning's view of the inputs."""

@@ -1,0 +1,186 @@
+"""Find the files that lie beside a scan: its flats, darks, angles and its scanner's settings."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from string import digits
+
+from lightning_vrld.io import angle_lists, scanners
+from lightning_vrld.io.field_names import is_plain, kind_of
+from lightning_vrld.io.projections import SUFFIXES, variety
+from lightning_vrld.io.view_names import runs_of
+
+NEXUS = (".nxs", ".nx", ".h5", ".hdf5", ".hdf")
+FRAMES = (*SUFFIXES, *NEXUS, ".npy", ".npz", ".mat")
+"""The files that may hold frames."""
+
+
+@dataclass(frozen=True)
+class Companions:
+    """What may belong to a scan, going by names alone.
+
+    Args:
+        flats: Files, each with whether it is named as flats. The others may hold some.
+        darks: Likewise.
+        angles: Text files that may list the angles.
+        scanner: The settings file of a cone-beam scanner.
+        spare: All pictures of fields, with those of another exposure or scan.
+    """
+
+    flats: dict[Path, bool] = field(default_factory=dict)
+    darks: dict[Path, bool] = field(default_factory=dict)
+    angles: list[Path] = field(default_factory=list)
+    scanner: Path | None = None
+    spare: list[Path] = field(default_factory=list)
+
+
+class Folder:
+    """A folder that is listed once, however many scans lie in it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self.paths = sorted(item for item in path.iterdir() if item.name[0] != ".")
+        except OSError:
+            self.paths = []
+        self.angles = [item for item in self.paths if angle_lists.NAME.fullmatch(item.name)]
+        self.frames = [item for item in self.paths if item.suffix.lower() in FRAMES]
+        self.frames = sorted(set(self.frames) - set(self.angles))
+
+    @cached_property
+    def fieldlike(self) -> list[Path]:
+        """The files and folders with a word for a field in their names."""
+        return [item for item in self.paths if kind_of(item.stem, plainly=False)]
+
+    @cached_property
+    def settings(self) -> list[Path]:
+        """The files that describe a cone beam."""
+        return [item for item in self.paths if scanners.describes_a_cone(item)]
+
+    @cached_property
+    def scan_tokens(self) -> list[set[str]]:
+        """The words and numbers in the name of each file that may be a scan."""
+        return [_tokens(item) for item in set(self.frames) - set(self.fieldlike)]
+
+
+class Folders(dict[Path, Folder]):
+    """The folders that have been listed."""
+
+    def __missing__(self, path: Path) -> Folder:
+        return self.setdefault(path, Folder(path))
+
+    def of_views(self, views: Sequence[Path]) -> Companions:
+        """Look in the pictures' folder and the folders in it, and failing that one folder up."""
+        view = views[0]
+        homes = [self[view.parent], self[view.absolute().parent.parent]]
+        around = f"{view.parent.name} {view.absolute().parent.parent.name}"
+        # One folder up may be another scan's, so a settings file there must share the views' name.
+        above = [path for path in homes[1].settings if view.name.startswith(path.stem)]
+        scanner = scanners.settings_file(homes[0].settings or above, view)
+        label = _label([view.absolute().parent.name, view.stem])
+
+        spare: list[Path] = []
+
+        def fields(kind: str) -> list[Path]:
+            for home in homes:
+                # A scanner leaves calibration pictures, with names of its own, that it has applied.
+                found = self._fields(home, kind, view, around, strict=bool(scanner))
+                runs = [run for run in runs_of(found) if not _is_a_sample(run, views)]
+                if found := [path for run in runs for path in run]:
+                    spare.extend(found)
+                    return _nearest(found, home.path, label)
+            return []
+
+        flats, darks = (dict.fromkeys(paths, True) for paths in _both(fields))
+        return Companions(flats, darks, homes[0].angles or homes[1].angles, scanner, spare)
+
+    def of_file(self, scan: Path) -> Companions:
+        """Look in a scan's own file and beside it, where other scans may lie too."""
+        home = self[scan.parent]
+        if kind_of(scan.stem):
+            return Companions()
+
+        def mine(paths: list[Path]) -> list[Path]:
+            # A file belongs to the scan whose name it shares most of.
+            shared = {path: len(_tokens(path) & _tokens(scan)) for path in paths}
+            most = max(shared.values(), default=0)
+            paths = [path for path in paths if shared[path] == most]
+            return [p for p in paths if all(len(_tokens(p) & t) <= most for t in home.scan_tokens)]
+
+        def sources(named: list[Path]) -> dict[Path, bool]:
+            # NeXus files may have only a number for a name, and say inside what they hold.
+            others = home.frames if scan.suffix.lower() in NEXUS and not named else []
+            unnamed = [path for path in others if path.suffix == scan.suffix]
+            return dict.fromkeys([scan, *unnamed], False) | dict.fromkeys(named, True)
+
+        flats, darks = _both(lambda kind: mine(self._fields(home, kind, scan, "", strict=True)))
+        settings = [
+            path
+            for path in home.settings
+            if path.suffix.lower() in (*scanners.VENDORS, ".log") or path.stem.startswith(scan.stem)
+        ]
+        scanner = scanners.settings_file(mine(settings), scan)
+        return Companions(sources(flats), sources(darks), mine(home.angles), scanner)
+
+    def _fields(self, home: Folder, kind: str, scan: Path, around: str, strict: bool) -> list[Path]:
+        """List a folder's fields of one kind. If `strict`, their names must leave no doubt."""
+        found = []
+        for path in home.fieldlike:
+            if path.absolute() in scan.absolute().parents:
+                continue
+            if path.suffix.lower() not in FRAMES:
+                if kind_of(path.name, f"{scan.stem} {around}") == kind:
+                    inner = [self[item] for item in self[path].paths if not item.suffix]
+                    found += [item for folder in (self[path], *inner) for item in folder.frames]
+            elif kind_of(path.stem, scan.stem, plainly=strict) == kind:
+                # Fields are few frames. A file as large as the scan is another sample's.
+                is_small = 2 * path.stat().st_size < scan.stat().st_size
+                if not strict or is_small or kind_of(path.stem):
+                    found.append(path)
+        for path in home.paths:
+            if path.name.lower().startswith("calib"):
+                found += self._fields(self[path], kind, scan, around, strict)
+        return found
+
+
+def _both(find: Callable[[str], list[Path]]) -> tuple[list[Path], list[Path]]:
+    """Find the flats and the darks. A `background` is whichever has no other name."""
+    flats, darks = find("flats"), find("darks")
+    return (flats, darks or find("either")) if flats else (find("either"), darks)
+
+
+def _is_a_sample(run: Sequence[Path], views: Sequence[Path]) -> bool:
+    """Say whether pictures such as `white_oak` are as many as the views, or change as those do."""
+    first = run[0]
+    if first.absolute() == views[0].absolute():
+        return True
+    if len(run) < max(8, len(views) / 4) or first.suffix.lower() not in SUFFIXES:
+        return False
+    is_as_long = len(run) >= max(16, len(views))
+    if kind_of(first.stem) or kind_of(first.parent.name):  # Even a `reference` may be a sample.
+        return is_as_long and variety(run) > 0.4 * variety(views)
+    return is_as_long or variety(run) > 0.4 * variety(views)
+
+
+def _nearest(paths: list[Path], home: Path, label: set[str]) -> list[Path]:
+    """Keep the files whose names have most of a scan's label, and least of any other."""
+
+    def likeness(path: Path) -> tuple[int, int]:
+        other = _label([*path.relative_to(home).parent.parts, path.stem])
+        return len(other & label), -len(other - label)
+
+    best = max(map(likeness, paths))
+    return [path for path in paths if likeness(path) == best]
+
+
+def _label(names: list[str]) -> set[str]:
+    """Return what a picture's folders and name say of its scan, such as `sample1` or `100ms`."""
+    text = re.sub(r"\d+$", "", " ".join(names).lower())
+    tokens = re.findall("[a-z0-9]+", text)
+    return {token for token in tokens if not is_plain(token.rstrip(digits))}
+
+
+def _tokens(path: Path) -> set[str]:
+    return set(re.findall(r"[a-z]+|[1-9]\d*", path.stem.lower()))

@@ -1,0 +1,139 @@
+"""Tell folders of projections from folders of sinograms."""
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lightning_vrld.core.angles import without_spares
+from lightning_vrld.errors import InputError
+from lightning_vrld.io import angle_lists, detect
+from lightning_vrld.io.companions import Companions, Folders
+from lightning_vrld.io.field_files import FieldFiles
+from lightning_vrld.io.field_names import kind_of, words
+from lightning_vrld.io.picture import open_picture
+from lightning_vrld.io.projections import (
+    SUFFIXES,
+    Pictures,
+    coarse,
+    is_png,
+    read_rows,
+    shape_of,
+)
+from lightning_vrld.io.scanners import settings_file
+from lightning_vrld.io.view_names import ViewNames, runs_of
+from lightning_vrld.system.files import naming_faults
+
+FEWEST_VIEWS = 4
+
+
+def find_scans(
+    paths: Sequence[Path], axes: str | None, folders: Folders
+) -> Iterator[tuple[Pictures, set[Path]]]:
+    """Yield the runs of numbered pictures that are projections, each with all files of its scan.
+
+    `axes` settles any doubt.
+    """
+    if axes not in (None, "vsd"):
+        return
+    pictures = [path for path in paths if path.suffix.lower() in SUFFIXES]
+    runs = runs_of(path for path in pictures if not detect.locate(path))
+    runs = [run for run in _regrouped(runs, folders) if len(run) >= FEWEST_VIEWS]
+    has_views = not all(map(_is_field, paths))
+    nearby = {
+        run[0]: folders.of_views(run) for run in runs if not (has_views and _is_field(run[0]))
+    }
+    claimed = {path.absolute() for near in nearby.values() for path in near.spare}
+    scanned = [run for run in runs if _is_scanners(run[0], nearby.get(run[0]))]
+    # A scanner's other pictures are its previews, references and reconstructions.
+    homes, scans = {run[0].parent for run in scanned}, {path for run in scanned for path in run}
+    others = {path.absolute() for path in pictures if homes & {*path.parents} and path not in scans}
+    for run in runs:
+        near, first = nearby.get(run[0]), run[0].absolute()
+        if not near or first in claimed or first in others or shape_of(run[0])[0] > 1:
+            continue
+        is_likely = bool(axes or near.scanner or _has_parts(run, near))
+        if is_png(run[0]) and not _is_measurement(run[0], is_likely or len(runs) == 1):
+            continue
+        found = Pictures(ViewNames.of(run))
+        if is_likely or _look_like_views(found):
+            if not axes:
+                said = "each picture was taken for a view, and each row for a slice"
+                found = replace(found, assumed=(said,))
+            yield found, {path.absolute() for path in (*run, *near.spare)} | others
+
+
+def _regrouped(runs: list[list[Path]], folders: Folders) -> Iterator[list[Path]]:
+    """Join the runs that share a table of angles. Part those that have several scanner's files."""
+    for (home, _), group in itertools.groupby(runs, lambda r: (r[0].parent, words(r[0].stem))):
+        parts, folder = list(group), folders[home]
+        joined = [path for run in parts for path in run]
+        for run in [joined] if parts[1:] and _has_angles(folder.angles, len(joined)) else parts:
+            scans = defaultdict(list)
+            for path in run:
+                scans[settings_file(folder.settings, path)].append(path)
+            yield from scans.values()
+
+
+def _is_field(path: Path) -> bool:
+    return bool(kind_of(path.stem) or kind_of(path.parent.name))
+
+
+def _is_scanners(view: Path, near: Companions | None) -> bool:
+    """Say whether a picture is named as a scanner's settings are, with only a number added."""
+    if not (near and near.scanner and view.stem.startswith(near.scanner.stem)):
+        return False
+    is_beside = view.parent.samefile(near.scanner.parent)
+    is_reconstruction = re.search("_rec(on)?_?$", near.scanner.stem.lower())
+    return (
+        is_beside and not is_reconstruction and not words(view.stem.removeprefix(near.scanner.stem))
+    )
+
+
+def _is_measurement(png: Path, is_likely: bool) -> bool:
+    """Tell a view from a figure or a reconstructed slice, which has 8 bits or colours."""
+    with naming_faults(png), open_picture(png) as picture:
+        return picture.mode.startswith("I") or (is_likely and picture.mode == "L")
+
+
+def _has_parts(views: list[Path], near: Companions) -> bool:
+    """Look for a flat of the pictures' shape, or an angle for each and not for each row."""
+    count, (_, rows, columns) = len(views), shape_of(views[0])
+    if FieldFiles("flats", near.flats, (rows, columns)).paths:
+        return True
+    return count != rows and _has_angles(near.angles, count)
+
+
+def _has_angles(tables: Sequence[Path], count: int) -> bool:
+    for path in tables:
+        with suppress(InputError, OSError):
+            angles = angle_lists.read_angles(path).angles
+            return len(without_spares(angles, count)) == count
+    return False
+
+
+def _look_like_views(pictures: Pictures) -> bool:
+    """Compare a few pictures. A slice's views hold the same mass, but lay it out differently."""
+    views = pictures.views.paths
+    shape = shape_of(views[0])[1:]
+    # The first and the last may be flats and darks.
+    chosen = [views[n] for n in sorted({len(views) * share // 20 for share in (4, 7, 11, 16)})]
+    if any(shape_of(path) != (1, *shape) for path in chosen):
+        return False
+    pictures.seen.update({path: read_rows(path, shape, [*range(shape[0])])[0] for path in chosen})
+    if shape[0] < FEWEST_VIEWS:
+        return True
+    stack = np.stack([coarse(picture) for picture in pictures.seen.values()])
+    masses = stack.mean(2)
+    by_file, by_row = masses.std(0).mean(), masses.std(1).mean()
+    shapes = stack - masses[..., None]
+    turns_by_file, turns_by_row = shapes.std(0).mean(), shapes.std(1).mean()
+    if turns_by_file > 2 * turns_by_row:  # A rod: its rows are alike, but it turns.
+        return bool(by_file < 0.3 * turns_by_file)
+    # In a sinogram, counts or a fan make the mass vary a little, but far less than its layout.
+    return bool(by_row > 3 * by_file and by_row > 0.5 * turns_by_row)

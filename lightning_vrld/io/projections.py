@@ -1,0 +1,153 @@
+"""A folder of TIFF or PNG pictures, one a view."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from scipy import ndimage
+
+from lightning_vrld.core.slices import MAX_VALUES, Array, SinogramSlice
+from lightning_vrld.errors import require
+from lightning_vrld.io.picture import open_picture
+from lightning_vrld.io.reader import BoundedFile, Header, quietly
+from lightning_vrld.io.shelf import Block
+from lightning_vrld.io.stack import BLOCK, Stack
+from lightning_vrld.io.tiff import require_whole
+from lightning_vrld.io.view_names import ViewNames
+from lightning_vrld.system.files import naming_faults
+
+SUFFIXES = (".tif", ".tiff", ".png")
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """The views of one scan.
+
+    Args:
+        views: Their files, in order.
+        assumed: What was decided on the way, in words.
+        seen: The views (rows, detectors) that have been read already.
+    """
+
+    views: ViewNames
+    assumed: tuple[str, ...] = ()
+    seen: dict[Path, Array] = field(default_factory=dict)
+
+
+class Projections(Stack):
+    """Its path is the folder of the views."""
+
+    format, has_companions = "TIFF or PNG projections", True
+
+    def __init__(self, pictures: Pictures, name: str = "", split: str | None = None) -> None:
+        self.pictures, self.views = pictures, pictures.views
+        super().__init__(self.views.paths[0].parent, "sinograms", name=name, split=split)
+
+    def _probe(self) -> Header:
+        rows, detectors = shape_of(self.views.paths[0])[1:]
+        return Header(rows, (len(self.views.paths), detectors))
+
+    def _read(self, index: int) -> SinogramSlice:
+        views = self._shelved("views", index, self._blocks)
+        return self._slice(views, gap_after=self.views.gap_after, assumed=self.pictures.assumed)
+
+    def _blocks(self, rows: list[int]) -> Iterator[Block]:
+        paths, shape = self.views.paths, (self.header.slices, self.header.shape[1])
+        step = max(1, BLOCK // (len(rows) * shape[1]))
+        for start in range(0, len(paths), step):
+            parts = []
+            for path in paths[start : start + step]:
+                seen = self.pictures.seen.pop(path, None)
+                parts.append(read_rows(path, shape, rows) if seen is None else seen[None, rows])
+                require(
+                    len(parts[-1]) == 1,
+                    f"{path} has several pages, but the views beside it have one. Move it.",
+                )
+            yield rows, np.concatenate(parts)
+
+
+def is_png(path: Path) -> bool:
+    """Tell the two kinds of picture apart."""
+    return path.suffix.lower() == ".png"
+
+
+@contextmanager
+def _pages(path: Path) -> Iterator[tuple[BoundedFile, tifffile.TiffPages]]:
+    """Open a TIFF file. Only if reading fails is it searched for where it is cut short."""
+    with naming_faults(path), quietly():
+        try:
+            with BoundedFile(path) as file, tifffile.TiffFile(file) as tiff:
+                yield file, tiff.pages
+        except Exception:
+            require_whole(path)
+            raise
+
+
+def shape_of(path: Path) -> tuple[int, int, int]:
+    """Return a picture's (pages, rows, columns)."""
+    if is_png(path):
+        with naming_faults(path), open_picture(path) as picture:
+            shape = 1, picture.height, picture.width
+    else:
+        with _pages(path) as (_, pages):
+            shape = len(pages), int(pages.first.imagelength), int(pages.first.imagewidth)
+    require(
+        0 < shape[1] * shape[2] <= MAX_VALUES, f"{path} has pictures of shape {shape[1:]}. Crop it."
+    )
+    return shape
+
+
+def read_rows(path: Path, shape: tuple[int, ...], rows: list[int]) -> Array:
+    """Read some rows (pages, rows, columns) of a picture whose pages must have this shape."""
+
+    def require_grey(found: tuple[int, ...], is_grey: bool) -> None:
+        require(
+            found == shape and is_grey,
+            f"{path} holds a picture of shape {found}, but the scan needs grey ones of "
+            f"{shape}. Replace it, or move it out of the folder.",
+        )
+
+    if is_png(path):
+        with naming_faults(path), open_picture(path) as picture:
+            require_grey(picture.size[::-1], picture.mode == "L" or picture.mode.startswith("I"))
+            return np.asarray(picture)[None, rows]
+    with _pages(path) as (file, listed):
+        pages = [page.aspage() for page in listed]
+        for page in pages:
+            require_grey(page.shape, page.dtype is not None and page.dtype.kind in "fiu")
+        return np.stack([_page_rows(page, file, rows) for page in pages])
+
+
+def _page_rows(page: tifffile.TiffPage, file: BoundedFile, rows: list[int]) -> Array:
+    if page.is_final:  # Uncompressed, and in one piece.
+        stored = np.dtype(page.dtype).newbyteorder(page.parent.byteorder)
+        whole = np.memmap(file.name, stored, "r", page.dataoffsets[0], page.shape)
+        return np.array(whole[rows], page.dtype)
+    if page.is_tiled or page.jpegtables:
+        return np.array(page.asarray()[rows])
+    strips: dict[int, Any] = {}
+    for strip in {row // page.rowsperstrip for row in rows}:
+        file.seek(page.dataoffsets[strip])
+        strips[strip] = page.decode(file.read(page.databytecounts[strip]), strip)[0]
+    return np.stack([strips[n // page.rowsperstrip][0, n % page.rowsperstrip, :, 0] for n in rows])
+
+
+def coarse(picture: Array) -> Array:
+    """Smooth and thin out a picture, so that noise and stray pixels do not count."""
+    steps = [max(1, side // 32) for side in picture.shape]
+    finite = np.nan_to_num(picture.astype(np.float32), posinf=0, neginf=0)
+    smooth: Array = ndimage.uniform_filter(finite, steps)[:: steps[0], :: steps[1]]
+    return smooth
+
+
+def variety(paths: Sequence[Path]) -> float:
+    """Return how much a few of some pictures differ from each other, apart from their levels."""
+    chosen = [paths[len(paths) * n // 7] for n in range(1, 6)]
+    shape = shape_of(chosen[0])[1:]
+    stack = np.stack([coarse(read_rows(path, shape, [*range(shape[0])])[0]) for path in chosen])
+    stack = stack / (abs(stack).mean((1, 2), keepdims=True) + 1e-30)
+    return float(np.median(abs(np.diff(stack, axis=0)).mean((1, 2))))

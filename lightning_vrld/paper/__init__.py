@@ -1,0 +1,1 @@
+"""The paper's three synthetic studies, and the tuning and comparison of methods."""

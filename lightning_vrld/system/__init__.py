@@ -1,0 +1,1 @@
+"""The machine: its files, devices, threads, ranks and signals."""

@@ -1,0 +1,1 @@
+"""All of `fit`: the score module, its data and its callbacks."""

@@ -1,0 +1,109 @@
+"""Sum up a slice's samples as maps and a row of numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_vrld.core import Scan
+from lightning_vrld.uncertainty.conformal import Calibration
+from lightning_vrld.uncertainty.diagnostics import check_agreement, flags_for
+from lightning_vrld.uncertainty.error_bar import Image, anatomy, check_spread, spread_and_error
+from lightning_vrld.uncertainty.metrics import psnr, scores
+from lightning_vrld.uncertainty.self_check import Finding
+
+SHOWN = 8
+"""The most samples that the report flicks between."""
+
+
+class Sample(NamedTuple):
+    """A chain's output (H, W), its residual over the noise level, and any complex image (H, W)."""
+
+    image: Tensor
+    residual: float
+    complex_image: Tensor | None = None
+
+
+@dataclass  # Not frozen: Lightning rebuilds the predictions that it returns.
+class SliceResult:
+    """What `predict_step` returns.
+
+    Args:
+        maps: float32 arrays (H, W), upright and in the input's units: `reconstruction`, `std`,
+            `spread` and `baseline`; and where there are any, `phase`, `target`, `lower`, `upper`,
+            `samples` (chains, H, W) and the first few samples' `deviations` from their mean.
+        row: The slice's line in `metrics.csv`.
+    """
+
+    maps: dict[str, Image]
+    row: dict[str, Any]
+
+
+def summarise(
+    scan: Scan,
+    drawn: Sequence[Sample],
+    facts: dict[str, Any],
+    calibration: Calibration | None = None,
+    keep_samples: bool = False,
+    *,
+    pairs: bool = False,
+    assumed: Sequence[str] = (),
+    finding: Finding | None = None,
+    is_baseline: bool = False,
+) -> SliceResult:
+    """Take the mean and error bar of samples on the host, and score them."""
+    chains, target = len(drawn), scan.target
+    samples, residual = (
+        torch.stack([s.image for s in drawn]),
+        sum(s.residual for s in drawn) / chains,
+    )
+    mean, baseline = samples.double().mean(0).float(), scan.output(scan.guess).float()
+    row, flags = {**facts, "residual": residual, **scan.facts}, list(scan.flags)
+    spread, error = (m.astype(np.float32) for m in spread_and_error(samples.numpy(), pairs))
+    if chains > 1:
+        noise = np.asarray(scan.output_noise(residual), np.float32)
+        if finding:
+            error, found = finding.applied(samples.numpy(), error, noise)
+            row |= found
+        error = np.hypot(error, noise)
+        if scan.support is not None:
+            error *= samples.numpy().any(0)
+    maps = {
+        "reconstruction": mean.numpy(),
+        "std": error,
+        "spread": spread,
+        "baseline": baseline.numpy(),
+    }
+    if phased := [sample.complex_image for sample in drawn if sample.complex_image is not None]:
+        maps["phase"] = torch.stack(phased).sum(0).angle().numpy()
+    if calibration:
+        maps["lower"], maps["upper"] = calibration.bounds(maps["reconstruction"], maps["std"])
+    if chains > 1:
+        maps["deviations"] = (samples[:SHOWN] - mean).numpy()
+    if keep_samples:
+        maps["samples"] = samples.numpy()
+    if target is not None:
+        maps["target"] = target.float().numpy()
+
+    if "empty" not in flags:
+        if chains > 1:
+            row |= check_agreement(samples.numpy(), pairs)
+        # A zero-filled magnitude has no phase to fit k-space with.
+        flags += [] if is_baseline and scan.has_phase else flags_for(row)
+        if target is not None and target.max() > target.min():
+            row |= {**scores(mean, target), "baseline_psnr": psnr(baseline, target)}
+            row |= _check_error_bars(maps, chains)
+    words = {"flags": " ".join(flags), "assumed": "; ".join([*scan.assumed, *assumed])}
+    return SliceResult(maps, row | words)
+
+
+def _check_error_bars(maps: dict[str, Image], chains: int) -> dict[str, float]:
+    target = maps["target"]
+    checks = check_spread(maps["reconstruction"], maps["std"], target) if chains > 1 else {}
+    if "lower" in maps:
+        covered = (maps["lower"] <= target) & (target <= maps["upper"])
+        checks["calibrated_coverage"] = float(np.mean(covered[anatomy(target)]))
+    return checks
