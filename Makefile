@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test gpu lint options
+.PHONY: install demo test gpu lint
 
 install: .venv/.installed
 
@@ -26,6 +26,3 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-
-options: install
-	$(BIN)/python scripts/list_options.py

@@ -17,9 +17,10 @@ from benchmarks.common import draw, first_slices, preset, sample, tuned_tv, unch
 from lightning_vrld import InputError, ScanDataModule, SinogramSettings
 from lightning_vrld.core import Scan
 from lightning_vrld.core.grids import centre_crop
+from lightning_vrld.ct.calibration import evenly_spaced
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import Geometry
-from lightning_vrld.ct.measured import evenly_spaced
+from lightning_vrld.ct.measured import rays_of
 from lightning_vrld.io.images import load_image
 from lightning_vrld.report.tables import markdown
 
@@ -59,10 +60,10 @@ def _centres(data: Path, output: Path) -> str:
 def unused_views(data: Path, name: str) -> tuple[Scan, Callable[[Tensor], float]]:
     """Return the scan of a sixth of the views, and an image's error on the others, once mended."""
     whole = _task(data, name)
-    raw = whole.modality.corrected(whole.reader, whole.index)
+    raw = whole.measurement.corrected(whole.index)
     total = len(raw.values)
     unused = np.setdiff1d(np.arange(total), evenly_spaced(total, total // 6))
-    geometry, pixel = whole.modality.geometry(replace(raw, angles=raw.angles[unused]))
+    geometry, pixel = rays_of(replace(raw, angles=raw.angles[unused]), whole.measurement.options)
     alive = torch.tensor(True if raw.counts is None else raw.counts[unused] > 0)
     expected, projector = torch.from_numpy(raw.values[unused]) * alive, CompiledProjector(geometry)
 

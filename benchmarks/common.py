@@ -2,24 +2,27 @@
 
 import json
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from statistics import fmean, median
 from typing import Any
 
+import numpy as np
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.cli.configs import find_config, read_config
+from lightning_vrld.config import DataOptions, LikelihoodSettings, Runtime
+from lightning_vrld.config.files import find_config, read_config
+from lightning_vrld.core import Storage
 from lightning_vrld.core.scan import Scan
-from lightning_vrld.core.tasks import Task
-from lightning_vrld.methods.chains import run_groups
-from lightning_vrld.methods.options import LikelihoodSettings, Runtime
-from lightning_vrld.methods.table import build_method
+from lightning_vrld.io.arrays import InMemory
+from lightning_vrld.measurements import Measurement, Task
+from lightning_vrld.reconstructor import Reconstructor
 from lightning_vrld.report.figures import save_figure
 from lightning_vrld.train.splits import subject
 
@@ -65,6 +68,17 @@ def summary_of(model: PosteriorSamplingModule, tasks: Sequence[Task]) -> dict[st
     return {k: fmean(row[k] for row in rows) for k, v in rows[0].items() if isinstance(v, float)}
 
 
+def with_options(task: Task, **changes: Any) -> Task:
+    """Return the same slice under other `data.` options."""
+    return replace(task, measurement=task.measurement.with_options(**changes))
+
+
+def with_floor(task: Task, noise_floor: bool) -> Task:
+    """Return a slice of k-space with or without the noise floor."""
+    settings = replace(task.measurement.options.kspace, noise_floor=noise_floor)
+    return with_options(task, kspace=settings)
+
+
 def draw(images: dict[str, Tensor], path: Path) -> None:
     """Draw images (H, W) side by side, in the grey scale of the one called "Ours"."""
     figure = Figure(figsize=(5 * len(images), 5.3), layout="constrained")
@@ -102,6 +116,20 @@ def unchecked(scan: str) -> PosteriorSamplingModule:
     )
 
 
+class Ready(Measurement):
+    """A slice that is already calibrated, so that many methods can take it in turn."""
+
+    baseline, ready = "", None
+
+    def check(self, index: int) -> int:
+        """Pass."""
+        return 0
+
+    def scan(self, index: int, storage: Storage) -> Scan:
+        """Return it."""
+        return self.ready
+
+
 def sample(
     model: PosteriorSamplingModule,
     scan: Scan,
@@ -111,12 +139,13 @@ def sample(
     **likelihood: Any,
 ) -> tuple[Tensor, float]:
     """Return a method's images (chains, H, W), in pairs, and their residual over the noise."""
-    built = build_method(method, options or {}, model.network.temperature)
-    whole: dict[str, Any] = {"estimator": "full"} if built.full_batch else {}
-    problem = model.normalise(scan, LikelihoodSettings(**likelihood | whole), built)
-    groups = run_groups(built, problem, range(chains), chains, pairs=True)
-    x = deque(groups, maxlen=1)[0].chains.position
-    return scan.images(problem, x), float(scan.residuals(problem, x).mean())
+    settings = LikelihoodSettings(**likelihood), model.runtime
+    plainly = {"save_samples": True, "holdout": False, "explore": 0}
+    reconstructor = Reconstructor(model.network, chains, method, options, *settings, **plainly)
+    slices = Ready.of(InMemory(np.ones((1, 1)), "slice", "images"), DataOptions())
+    slices.ready = scan
+    result = reconstructor.reconstruct(Task(0, slices, 0))
+    return torch.from_numpy(result.maps["samples"]), result.row["residual"]
 
 
 def tuned_tv(

@@ -5,7 +5,7 @@ from pathlib import Path
 from lightning.pytorch import Trainer
 
 from lightning_vrld import ScoreModule, TrainingDataModule
-from lightning_vrld.cli.configs import find_config, read_config
+from lightning_vrld.config.files import find_config, read_config
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.train.module import load_start
 

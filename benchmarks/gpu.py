@@ -21,7 +21,7 @@ from lightning_vrld import (
     load_prior,
     reconstruct,
 )
-from lightning_vrld.cli.configs import find_config, read_config
+from lightning_vrld.config.files import find_config, read_config
 from lightning_vrld.core.grids import to_kspace
 from lightning_vrld.ct.compiled import best_projector
 from lightning_vrld.ct.geometry import half_circle

@@ -4,7 +4,6 @@ The rule was chosen on the scans marked "chosen", and on validation people. The 
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from statistics import fmean, median
@@ -17,12 +16,12 @@ from torch import Tensor
 
 from benchmarks import trajectories
 from benchmarks.beamline import photon_counted, task_of
-from benchmarks.common import first_slices, preset, unchecked
+from benchmarks.common import first_slices, preset, unchecked, with_options
 from benchmarks.versus import measured_scans, spine_scans
 from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
-from lightning_vrld.core.tasks import Task
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.io.images import load_image
+from lightning_vrld.measurements import Task
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.uncertainty.error_bar import anatomy, check_spread
 from lightning_vrld.uncertainty.metrics import psnr
@@ -154,7 +153,7 @@ def _tooth(data: Path, output: Path) -> str:
     # The two rows show nearly the same slice, so they differ by their noise and their rings.
     noise = np.mean((filtered - other.output(other.guess).numpy())[inside] ** 2) / 2
     for views in (30, 60):
-        sparse = replace(task, modality=replace(task.modality, views=views))
+        sparse = with_options(task, views=views)
         result = preset("sinogram").predict_step(sparse)
         ours, raw = (
             _scored(result, torch.from_numpy(whole[key])) for key in ("reconstruction", "baseline")

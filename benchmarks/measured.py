@@ -12,11 +12,11 @@ from torch import Tensor
 
 from benchmarks.common import draw, preset, sample
 from lightning_vrld import ScanDataModule
+from lightning_vrld.config import MaskSettings, SinogramSettings
 from lightning_vrld.core import Scan
+from lightning_vrld.ct.calibration import evenly_spaced
 from lightning_vrld.ct.compiled import CompiledProjector
-from lightning_vrld.ct.measured import evenly_spaced
-from lightning_vrld.ct.settings import SinogramSettings
-from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.ct.measured import rays_of
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.uncertainty.metrics import psnr
 
@@ -54,7 +54,7 @@ def _tooth(path: Path) -> tuple[list[Row], Images]:
     scan, raw = task.scan(), task.reader.read(0)
     unused = np.setdiff1d(np.arange(len(raw.values)), evenly_spaced(len(raw.values), 30))
     others = replace(raw, angles=raw.angles[unused], centre=scan.facts["centre"])
-    geometry, pixel = task.modality.geometry(others)
+    geometry, pixel = rays_of(others, task.measurement.options)
     expected = torch.from_numpy(raw.values[unused])
 
     def error(image: Tensor) -> float:

@@ -8,6 +8,7 @@ import deepinv
 import torch
 
 from benchmarks.common import milliseconds
+from lightning_vrld.config import MaskSettings
 from lightning_vrld.core.likelihood import GaussianLikelihood
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import half_circle
@@ -16,7 +17,7 @@ from lightning_vrld.io.embedded import embedded
 from lightning_vrld.io.images import load_image
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
-from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.mri.masks import draw
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.sampling.estimators import SLVRLD, Estimate
 from lightning_vrld.sampling.subsets import Draws, partition
@@ -33,7 +34,7 @@ def _likelihood(
     scan: str, blocks: int, projector: type[Projector] = Projector
 ) -> GaussianLikelihood:
     if scan == "mri":
-        operator: Any = MultiCoil(birdcage_maps(blocks, SHAPE), MaskSettings().draw(SHAPE))
+        operator: Any = MultiCoil(birdcage_maps(blocks, SHAPE), draw(MaskSettings(), SHAPE))
     else:
         operator = projector(half_circle(SHAPE, blocks))
         operator.prepare(partition(blocks, 30))
@@ -48,7 +49,7 @@ def _update(likelihood: GaussianLikelihood, batch: int, chains: int = 1) -> Call
 
 def _mri() -> list[list[Any]]:
     maps = birdcage_maps(96, SHAPE)[::3].contiguous()
-    physics = deepinv.physics.MultiCoilMRI(MaskSettings().draw(SHAPE).float(), maps[None])
+    physics = deepinv.physics.MultiCoilMRI(draw(MaskSettings(), SHAPE).float(), maps[None])
     x = torch.randn(1, 2, *SHAPE)
     y = physics.A(x)
 

@@ -6,7 +6,7 @@ from statistics import fmean
 from benchmarks.common import command, first_slices, module, summary_of, tuned_tv
 from benchmarks.pipeline_training import train
 from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
-from lightning_vrld.core.tasks import Task
+from lightning_vrld.measurements import Task
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.uncertainty.metrics import psnr
 

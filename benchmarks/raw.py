@@ -14,6 +14,7 @@ from lightning_vrld import MaskSettings, ScanDataModule
 from lightning_vrld.core.grids import to_images, to_kspace
 from lightning_vrld.io.embedded import embedded
 from lightning_vrld.io.images import load_image
+from lightning_vrld.mri import masks
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.uncertainty.metrics import psnr
@@ -57,7 +58,7 @@ def _write(path: Path, kspace: Tensor, lines: list[int]) -> Path:
 def _growth(folder: Path, output: Path) -> str:
     head = load_image(embedded("mri"), 0, 128)
     plane = to_kspace(birdcage_maps(16, (128, 128)) * head / head.max())
-    lines = MaskSettings("equispaced", 3).pattern((128, 128))[0].nonzero()[:, 0].tolist()
+    lines = masks.draw(MaskSettings("equispaced", 3), (128, 128))[0].nonzero()[:, 0].tolist()
 
     def slices(count: int) -> Path:
         return _write(folder / "a.h5", _noisy(plane.expand(count, -1, -1, -1)[..., None]), lines)

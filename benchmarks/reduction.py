@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import PRIORS, first_slices, preset, sample
 from lightning_vrld import PosteriorSamplingModule
+from lightning_vrld.config import LikelihoodSettings
 from lightning_vrld.core import Operator, Problem, Scan
 from lightning_vrld.errors import DivergenceError
 from lightning_vrld.methods.annealed import Fast
 from lightning_vrld.methods.chains import run_groups
-from lightning_vrld.methods.options import LikelihoodSettings
 from lightning_vrld.report.figures import save_figure
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.sampling.growth import exact_limit

@@ -15,8 +15,8 @@ import torch
 
 from benchmarks.operators import allocated_mb
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule, TrainingDataModule
+from lightning_vrld.config import LikelihoodSettings, Runtime
 from lightning_vrld.io.embedded import embedded
-from lightning_vrld.methods.options import LikelihoodSettings, Runtime
 from lightning_vrld.report.tables import markdown
 
 

@@ -13,13 +13,11 @@ import torch
 
 from benchmarks.common import PRIORS, first_slices
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
-from lightning_vrld.cli.configs import find_config, read_config
+from lightning_vrld.config import LikelihoodSettings, MaskSettings, SinogramSettings
+from lightning_vrld.config.files import find_config, read_config
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.io.images import load_image
-from lightning_vrld.methods.options import LikelihoodSettings
-from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.reconstructor import RETRIED
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.system.files import write_text

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import search
 from benchmarks.common import command, data_option
-from lightning_vrld.cli.configs import dump_config
+from lightning_vrld.config.files import dump_config
 from lightning_vrld.paper.comparison import NAMES
 from lightning_vrld.system.files import write_text
 

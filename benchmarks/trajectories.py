@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -13,13 +12,13 @@ import torch
 from torch import Tensor
 
 from benchmarks import bart
-from benchmarks.common import draw, milliseconds, preset
+from benchmarks.common import draw, milliseconds, preset, with_floor
 from lightning_vrld import KspaceSettings, MaskSettings, ScanDataModule
 from lightning_vrld.core.grids import centre_crop, to_images, to_kspace
-from lightning_vrld.core.tasks import Task
 from lightning_vrld.io.bart import open_cfl
 from lightning_vrld.io.embedded import embedded
 from lightning_vrld.io.images import load_image
+from lightning_vrld.measurements import Task
 from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.nufft import Nufft
@@ -113,8 +112,7 @@ def _simulated(data: Path, output: Path) -> str:
         task, target = task_along(output, exact(images, positions), positions), images.norm(dim=0)
         scan, scores = task.scan(), []
         for floor in (0.0, scan.floor * scan.unit):
-            settings = replace(task.modality.kspace, noise_floor=floor > 0)
-            own = replace(task, modality=replace(task.modality, kspace=settings))
+            own = with_floor(task, floor > 0)
             maps = preset("kspace").predict_step(own).maps
             ours = torch.from_numpy(maps["reconstruction"])
             theirs = simulated_rival(images, positions, floor, output)

@@ -1,6 +1,5 @@
 """MRI beside BART and TV: measured scans, and an anatomy that no prior has seen."""
 
-from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
@@ -9,12 +8,12 @@ import torch
 from torch import Tensor
 
 from benchmarks import bart
-from benchmarks.common import draw, tuned_tv, unchecked
+from benchmarks.common import draw, tuned_tv, unchecked, with_floor
 from lightning_vrld import MaskSettings, ScanDataModule
 from lightning_vrld.core.grids import to_kspace
-from lightning_vrld.core.tasks import Task
 from lightning_vrld.io.formats import open_files
 from lightning_vrld.io.images import load_image
+from lightning_vrld.measurements import Task
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.model import MriScan
 from lightning_vrld.report.tables import markdown
@@ -86,8 +85,8 @@ def best_of_bart(task: Task, scan: MriScan, output: Path) -> tuple[Tensor, Tenso
 def compare(path: Path, mask: MaskSettings, output: Path) -> list[float]:
     """Return one scan's row, and draw its images. The lead is over the better baseline."""
     model, task = unchecked("kspace"), ScanDataModule("kspace", str(path), mask=mask).tasks[0]
-    bare = replace(task.modality, kspace=replace(task.modality.kspace, noise_floor=False))
-    ours, ours_bare = (model.predict_step(own) for own in (task, replace(task, modality=bare)))
+    bare = with_floor(task, False)
+    ours, ours_bare = (model.predict_step(own) for own in (task, bare))
     scan = task.scan()
     theirs_bare, theirs = best_of_bart(task, scan, output)
     tv = tuned_tv(model, scan, lambda image: -psnr(image, scan.target), estimator="full")[1]

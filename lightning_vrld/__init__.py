@@ -5,16 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lightning_vrld.api import reconstruct
-    from lightning_vrld.ct.settings import SinogramSettings
+    from lightning_vrld.config import (
+        KspaceSettings,
+        LikelihoodSettings,
+        MaskSettings,
+        NetworkSpec,
+        Runtime,
+        SinogramSettings,
+    )
     from lightning_vrld.errors import DivergenceError, InputError
     from lightning_vrld.measurements import KSpace, Sinogram, read
     from lightning_vrld.methods.any_physics import sample_posterior
-    from lightning_vrld.methods.options import LikelihoodSettings, Runtime
-    from lightning_vrld.mri.masks import MaskSettings
-    from lightning_vrld.mri.settings import KspaceSettings
     from lightning_vrld.predict.module import PosteriorSamplingModule, ScanDataModule
     from lightning_vrld.priors.kinds import load_prior
-    from lightning_vrld.priors.network import NetworkSpec
     from lightning_vrld.result import Result
     from lightning_vrld.train.data import TrainingDataModule
     from lightning_vrld.train.module import ScoreModule
@@ -23,17 +26,17 @@ _HOMES = {
     "DivergenceError": "errors",
     "InputError": "errors",
     "KSpace": "measurements",
-    "KspaceSettings": "mri.settings",
-    "LikelihoodSettings": "methods.options",
-    "MaskSettings": "mri.masks",
-    "NetworkSpec": "priors.network",
+    "KspaceSettings": "config",
+    "LikelihoodSettings": "config",
+    "MaskSettings": "config",
+    "NetworkSpec": "config",
     "PosteriorSamplingModule": "predict.module",
     "Result": "result",
-    "Runtime": "methods.options",
+    "Runtime": "config",
     "ScanDataModule": "predict.module",
     "ScoreModule": "train.module",
     "Sinogram": "measurements",
-    "SinogramSettings": "ct.settings",
+    "SinogramSettings": "config",
     "TrainingDataModule": "train.data",
     "load_prior": "priors.kinds",
     "read": "measurements",

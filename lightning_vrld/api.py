@@ -1,15 +1,15 @@
 """Arrays in, result out."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from numbers import Integral
 from typing import Any
 
 import torch
 
-from lightning_vrld.cli.configs import read_config
+from lightning_vrld.config.files import read_config
+from lightning_vrld.config.keywords import built, naming_keywords
 from lightning_vrld.errors import require
-from lightning_vrld.keywords import built, naming_keywords
-from lightning_vrld.measurements import Measurement
+from lightning_vrld.measurements import Measurement, Task
 from lightning_vrld.observer import Notes, Progress
 from lightning_vrld.reconstructor import Reconstructor
 from lightning_vrld.result import Result
@@ -50,14 +50,17 @@ def reconstruct(
         isinstance(seed, Integral) and int(seed) >= 0, f"seed is a whole number from 0, not {seed}."
     )
     with naming_keywords():
-        modality = replace(scan.modality, seed=int(seed))
-        reconstructor = built(Reconstructor, _settings(modality.name, model), ("seed", "device"))
+        reconstructor = built(Reconstructor, _settings(scan.name, model), ("seed", "device"))
         reconstructor.device = usable_device(device)
-        reconstructor.check(modality)
+        scan = scan.with_options(seed=int(seed))
+        reconstructor.check(scan)
+        scan.expect(scan.indices)
+        for index in scan.indices:  # A fault in the last slice must not wait for the first.
+            scan.check(index)
+        tasks = [Task(number, scan, index) for number, index in enumerate(scan.indices)]
         observers = [Progress(PATIENCE), Notes()] if progress else [Notes()]
-        slices = list(reconstructor.run(scan.tasks(modality), observers))
-        shape = slices[0].maps["reconstruction"].shape
-        return Result.of_slices(slices, scan.voxels(modality, shape))
+        slices = list(reconstructor.run(tasks, observers))
+        return Result.of_slices(slices, scan.voxel_size(slices[0].maps["reconstruction"].shape))
 
 
 def _settings(preset: str, given: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from tqdm.auto import tqdm
 
 from lightning_vrld.core import Problem, Scan
-from lightning_vrld.core.tasks import Task
+from lightning_vrld.measurements import Task
 from lightning_vrld.methods.chains import Group, Snapshot
 from lightning_vrld.report.findings import clauses
 from lightning_vrld.uncertainty.diagnostics import meaning

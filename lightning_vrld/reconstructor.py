@@ -2,25 +2,26 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
-from lightning_vrld.background import Ahead
-from lightning_vrld.core import Modality, Problem, Scan, Storage
-from lightning_vrld.core.tasks import Task
-from lightning_vrld.errors import DivergenceError, require, require_positive
+from lightning_vrld.config import LikelihoodSettings, ModelOptions, takes
+from lightning_vrld.config.dotted import flatten
+from lightning_vrld.config.sampling import CHAINS, EXPLORERS
+from lightning_vrld.core import Problem, Scan, Storage
+from lightning_vrld.errors import DivergenceError, require
+from lightning_vrld.measurements import Measurement, Task
 from lightning_vrld.methods.chains import Plan, Snapshot, can_continue, is_retry
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.normalising import normalise
-from lightning_vrld.methods.options import LikelihoodSettings, Runtime
 from lightning_vrld.methods.shares import Calibrated, Share
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.migrations import SAMPLER
-from lightning_vrld.nesting import flatten
 from lightning_vrld.observer import Observer
 from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.priors.protocol import NoPrior, Prior, sampled_noise_range
@@ -30,110 +31,68 @@ from lightning_vrld.system.ranks import gather
 from lightning_vrld.uncertainty.conformal import Calibration
 from lightning_vrld.uncertainty.summary import SliceResult, summarise
 
-CHAINS = 2
-"""The default number of chains."""
-EXPLORERS = 4
-"""The default number of chains where a wedge is missing, or the object is truncated."""
 RETRIED = "the chains diverged, and were run again with a smaller step"
 RESTARTED = "the chains were begun on another kind of device, and were started again"
 
 
 class Reconstructor:
-    """Reconstructs slices, for `reconstruct` and for `PosteriorSamplingModule` alike.
-
-    Args:
-        prior: A bundled name (`mri`, `brain`, `xray`, `ct`), what `fit` wrote, the paper's
-            `fastmri_brain.pth`, an MRI prior of InverseBench, or a diffusers pipeline's folder.
-        chains: Samples of each slice. Their mean is the image, and their spread gives its error
-            bar. Unset: 2, which is one pair.
-        method: `fast` or `paper` annealed Langevin; or `pula`, `direct`, `tv`, `red`, `pnp_fista`,
-            `dps` or `pnp_dm`.
-        options: The method's own options, such as `--model.options.step_size 5e-6`.
-        likelihood: How the data enter each step.
-        runtime: How the work is laid out.
-        calibration: A file from `calibrate`. It adds `lower` and `upper` maps, and gives
-            its own values to the sampler's options that are unset.
-        save_samples: Keep every chain's sample.
-        pairs: Run chains in pairs with opposite noise, which gives a better mean. False: run them
-            independently, to look for a second mode. Unset: true.
-        holdout: Check each slice's error bar on data that a further, shorter run leaves out, and
-            widen `std` by what that finds. Unset: for measured scans.
-        explore: The independent chains of a slice with a missing wedge or a truncated object. They
-            start from a higher noise level. 0: sample it as any other. Unset: `chains`, or else 4.
-    """
+    """Reconstructs slices, for `reconstruct` and for `PosteriorSamplingModule` alike."""
 
     device = torch.device("cpu")
     """Where chains run."""
 
-    def __init__(
-        self,
-        prior: str | Prior = "brain",
-        chains: int | None = None,
-        method: str = "fast",
-        options: dict[str, float] | None = None,
-        likelihood: LikelihoodSettings = LikelihoodSettings(),  # noqa: B008
-        runtime: Runtime = Runtime(),  # noqa: B008
-        calibration: str | None = None,
-        save_samples: bool = False,
-        pairs: bool | None = None,
-        holdout: bool | None = None,
-        explore: int | None = None,
-    ) -> None:
+    @takes(ModelOptions)
+    def __init__(self, options: ModelOptions) -> None:
         super().__init__()
-        require_positive("model.", chains=chains)
-        self.calibration = Calibration.load(Path(calibration).expanduser()) if calibration else None
+        path = options.calibration
+        self.calibration = Calibration.load(Path(path).expanduser()) if path else None
         stored = self.calibration.settings if self.calibration else {}
         require(
             stored.get("sampler", SAMPLER) == SAMPLER,
-            f"model.calibration: {calibration} was fitted for an earlier sampler, and does not "
+            f"model.calibration: {path} was fitted for an earlier sampler, and does not "
             "hold for today's. Fit it again with `calibrate`, on the same scans.",
         )
-        self.pairs: bool = stored.get("model.pairs", True) if pairs is None else pairs
-        self.holdout: bool | None = stored.get("model.holdout") if holdout is None else holdout
-        usual = stored.get("model.explore", chains or EXPLORERS)
-        self.explore: int = usual if explore is None else explore
-        require(self.explore >= 0, f"model.explore must be 0 or more, not {self.explore}.")
-        self.chains_asked: int = chains or stored.get("model.chains", CHAINS)
-        options = (self.calibration.options(method) if self.calibration else {}) | (options or {})
-        self.method_name = method
-        if isinstance(prior, str | Path):
-            prior = NoPrior() if method == "direct" else load_prior(prior)
-        lacking = [
-            name for name in (*Prior.__annotations__, "prepared") if not hasattr(prior, name)
-        ]
-        require(
-            not lacking,
-            f"model.prior has no {', '.join(lacking)}. Give a name, a file or what load_prior "
-            "returns. For a bare denoiser, use sample_posterior.",
+
+        def settled(name: str, usual: Any) -> Any:
+            given = getattr(options, name)
+            return stored.get(f"model.{name}", usual) if given is None else given
+
+        self.chains_asked: int = settled("chains", CHAINS)
+        self.pairs: bool = settled("pairs", True)
+        self.holdout: bool | None = settled("holdout", None)
+        self.explore: int = settled("explore", options.chains or EXPLORERS)
+        self.method_name = name = options.method
+        self.network = _prior(options.prior, name)  # The attribute is the key in checkpoints.
+        given = (self.calibration.options(name) if self.calibration else {}) | (
+            options.options or {}
         )
-        self.network = prior  # Of any kind. The name is the key in `fit` checkpoints.
         known = sampled_noise_range(self.network)
-        self.method = build_method(method, options, self.network.temperature, known)
+        self.method = build_method(name, given, self.network.temperature, known)
+        likelihood = options.likelihood
         require(
             not self.method.needs_spaced
             or likelihood.order == "spaced"
             or likelihood.estimator == "full",
-            f"The {method} method sets its step from evenly spaced subsets. "
+            f"The {name} method sets its step from evenly spaced subsets. "
             "Set model.likelihood.order to spaced.",
         )
         self.chains = self.chains_asked if self.method.samples else 1
         full_batch = replace(likelihood, estimator="full")
         self.likelihood = full_batch if self.method.full_batch else likelihood
-        self.runtime = runtime
-        self.save_samples = save_samples
+        self.runtime, self.save_samples = options.runtime, options.save_samples
         self.scratch: Path | None = None
         """Where measurements go with `runtime.measurements: disk`. Unset: the working folder."""
         self._denoisers: dict[torch.device, Denoiser] = {}
-        self._ahead: Ahead[Task, Calibrated] = Ahead()
+        self._ahead: dict[Task, Future[Calibrated]] = {}
+        """The next slice, which is calibrated while this one is sampled."""
 
     def reconstruct(self, task: Task, observers: Sequence[Observer] = ()) -> SliceResult | None:
         """Return a slice's result. Of ranks that share it, only the first does."""
         began, share, calibrated = time.perf_counter(), Share(task.number), None
-        following = task.following if self.runtime.read_ahead else None
         with self._plainly():
             with _observed(task, share, observers):
                 snapshots = self._resume(task, share, observers)
-                calibrated = self._ahead.take(self._calibrate, task, following)
+                calibrated = self._calibrated(task)
                 self._sample(task, calibrated, snapshots, share, observers)
             shares = self._pool(task, calibrated, share, observers)
             if calibrated is None or task.member or any(share.failed for share in shares):
@@ -155,39 +114,36 @@ class Reconstructor:
                 observer.on_run_error()
             raise
         finally:
-            self._ahead.drop()
+            self._take_ahead()
         for observer in observers:
             observer.on_run_end()
 
-    def holds_out(self, modality: Modality) -> bool:
+    def holds_out(self, scan: Measurement) -> bool:
         """Say whether scans of this kind check their own error bars."""
-        return modality.is_measured if self.holdout is None else self.holdout
+        return scan.is_measured if self.holdout is None else self.holdout
 
-    def fingerprint(self, modality: Modality) -> dict[str, Any]:
+    def fingerprint(self, scan: Measurement) -> dict[str, Any]:
         """Return the settings that decide how good a reconstruction is, by their option names."""
         model = {
             "prior": self.network.digest(),
             "chains": self.chains,
             "pairs": self.pairs,
-            "holdout": self.holds_out(modality),
+            "holdout": self.holds_out(scan),
             "explore": self.explore,
             "method": self.method_name,
             "options": vars(self.method),
             "likelihood": asdict(self.likelihood),
         }
-        data = {"scan": modality.name, **modality.settings()}
-        arrays = {f"data.{modality.name}.{option}": "an array" for option in modality.arrays}
-        return flatten({"sampler": SAMPLER, "model": model, "data": data}) | arrays
+        return flatten({"sampler": SAMPLER, "model": model, "data": scan.settings()})
 
-    def check(self, modality: Modality) -> None:
+    def check(self, scan: Measurement) -> None:
         """Refuse a prior or a calibration that does not suit the data."""
         require(
-            self.network.channels == 1 or modality.complex_images,
-            f"model.prior is complex, but {modality.name} images are real. "
-            "Use a one-channel prior.",
+            self.network.channels == 1 or scan.complex_images,
+            f"model.prior is complex, but {scan.name} images are real. Use a one-channel prior.",
         )
         if self.calibration:
-            self.calibration.check(self.fingerprint(modality))
+            self.calibration.check(self.fingerprint(scan))
 
     def normalise(
         self, scan: Scan, likelihood: LikelihoodSettings | None = None, method: Method | None = None
@@ -202,11 +158,26 @@ class Reconstructor:
         denoiser = self._denoisers[device]
         return normalise(scan, self.network, denoiser, settings, device, self._storage(), method)
 
+    def _calibrated(self, task: Task) -> Calibrated:
+        """Return a slice, calibrated by now or else here, and start on the one that follows."""
+        ahead = self._take_ahead()
+        try:
+            return ahead[task].result() if task in ahead else self._calibrate(task)
+        finally:
+            if self.runtime.read_ahead and (following := task.following):
+                self._ahead = {following: ThreadPoolExecutor(1).submit(self._calibrate, following)}
+
+    def _take_ahead(self) -> dict[Task, Future[Calibrated]]:
+        """Wait for the work ahead, as readers run in one thread at a time, and let go of it."""
+        ahead, self._ahead = self._ahead, {}
+        wait(ahead.values())
+        return ahead
+
     def _calibrate(self, task: Task) -> Calibrated:
         """Read a slice, estimate all that its operator needs, and plan its chains."""
         with self._plainly():
             scan = task.scan(self._storage().host)
-            checks = self.holds_out(task.modality) and self.chains > 1
+            checks = self.holds_out(task.measurement) and self.chains > 1
             plan = Plan(self.method, self.chains, self.pairs, checks).suited(scan, self.explore)
             if "empty" in scan.flags:
                 return Calibrated(scan, plan)
@@ -330,6 +301,18 @@ class Reconstructor:
         if place == "device":
             return Storage(self.device)
         return Storage(torch.device("cpu"), (self.scratch or Path()) if place == "disk" else None)
+
+
+def _prior(prior: Any, method: str) -> Prior:
+    if isinstance(prior, str | Path):
+        return NoPrior() if method == "direct" else load_prior(prior)
+    lacking = [name for name in (*Prior.__annotations__, "prepared") if not hasattr(prior, name)]
+    require(
+        not lacking,
+        f"model.prior has no {', '.join(lacking)}. Give a name, a file or what load_prior "
+        "returns. For a bare denoiser, use sample_posterior.",
+    )
+    return cast(Prior, prior)
 
 
 @contextmanager

@@ -13,11 +13,13 @@ import numpy as np
 from lightning_vrld import migrations
 from lightning_vrld.errors import require, require_known
 from lightning_vrld.io.hdf5 import open_hdf5
-from lightning_vrld.io.store import FORMAT_VERSION
 from lightning_vrld.report import html, tables
 from lightning_vrld.system.files import RUN_MARKER, atomic, naming_faults
 from lightning_vrld.uncertainty.error_bar import Image
 from lightning_vrld.uncertainty.summary import SliceResult
+
+FORMAT_VERSION = 2
+"""That of a results file, whether `save` or `predict` writes it."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

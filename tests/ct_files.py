@@ -40,7 +40,7 @@ def tasks_of(path, axes=None, key=None, size=None, **settings):
 def integrals_of(path, **options):
     """Return the first slice's line integrals and geometry, before any fault is corrected."""
     task = tasks_of(path, **options)[0]
-    return task.modality.calibration(task.reader).read(task.index)
+    return task.measurement.calibration.read(task.index)
 
 
 def scan_of(values, **settings):

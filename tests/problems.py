@@ -7,15 +7,16 @@ import pytest
 import torch
 
 from lightning_vrld import sample_posterior
+from lightning_vrld.config import LikelihoodSettings, MaskSettings
 from lightning_vrld.core.likelihood import GaussianLikelihood
 from lightning_vrld.core.problem import Problem
 from lightning_vrld.ct.geometry import half_circle
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.methods.options import LikelihoodSettings
+from lightning_vrld.methods.normalising import estimator_for
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.mri import coils
 from lightning_vrld.mri.encoding import MultiCoil
-from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.mri.masks import draw
 from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.sampling.langevin import Chains
 from lightning_vrld.sampling.noise import chain_generators
@@ -32,7 +33,7 @@ def gaussian_problem(scan, noise=0.02, **settings):
     """Return a problem with a Gaussian prior, its matrix, and its exact posterior."""
     if scan == "mri":
         maps = coils.birdcage_maps(4, (SIDE, SIDE))
-        operator, batch = MultiCoil(maps, MaskSettings("radial", 4).draw((SIDE, SIDE))), 2
+        operator, batch = MultiCoil(maps, draw(MaskSettings("radial", 4), (SIDE, SIDE))), 2
     else:
         operator, batch = Projector(half_circle((SIDE, SIDE), 12)), 2
         operator.prepare(partition(12, batch))
@@ -44,7 +45,7 @@ def gaussian_problem(scan, noise=0.02, **settings):
         GaussianLikelihood(operator, y, noise**2),
         PRIOR,
         operator.adjoint(y[None])[0] / operator.norm(),
-        LikelihoodSettings(**settings).build(operator.blocks, batch),
+        estimator_for(LikelihoodSettings(**settings), operator.blocks, batch),
         Draws("spaced", 0),
     )
     matrix = dense(operator.forward, operator.shape)

@@ -1,7 +1,9 @@
 """Arrays in, result out."""
 
+import gc
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import h5py
@@ -269,3 +271,12 @@ def test_neither_lightning_nor_an_unused_network_is_imported():
     typed = ("predict", "--config=kspace.yaml", "--data.path=a.npy", "--model.method=direct")
     assert subprocess.check_output([sys.executable, "-c", program, *typed]).strip() == b"[]"
     assert vrld.Result.load("runs/predict").reconstruction.any()
+
+
+def test_reconstruct_lets_go_of_the_array():
+    lines = ct_files.exact()[::3].copy()
+    vrld.reconstruct(vrld.Sinogram(lines, angles=DEGREES), method="direct")
+    left = weakref.ref(lines)
+    del lines
+    gc.collect()
+    assert left() is None

@@ -13,11 +13,10 @@ import torch
 import lightning_vrld
 from lightning_vrld import ScanDataModule, load_prior, sampling
 from lightning_vrld.cli import main
-from lightning_vrld.cli.configs import presets
-from lightning_vrld.cli.listing import COMMANDS
-from lightning_vrld.cli.precheck import all_options
-from lightning_vrld.io.store import ResultStore
+from lightning_vrld.cli.options import COMMANDS, all_options
+from lightning_vrld.config.files import presets
 from lightning_vrld.methods.table import METHODS
+from lightning_vrld.predict.store import ResultStore
 from lightning_vrld.uncertainty.conformal import Calibration
 from tests.builders import ROOT, stored
 
@@ -33,7 +32,9 @@ def interface():
                 yield from (f"{module.__name__}.{name}: {p.name}" for p in parameters)
     for command, listing in COMMANDS.items():
         yield f"command {command}"
-        yield from (f"{command} --{o.name}" for o in (all_options(command) if listing.like else ()))
+        yield from (
+            f"{command} --{o.name}" for o in (all_options(command) if listing.groups else ())
+        )
     for name, method in METHODS.items():
         yield f"method {name}"
         yield from (f"method {name}: {field.name}" for field in dataclasses.fields(method))

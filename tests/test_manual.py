@@ -5,11 +5,10 @@ import shlex
 
 import pytest
 
-from lightning_vrld.cli.configs import find_config, read_config
-from lightning_vrld.cli.listing import COMMANDS
-from lightning_vrld.cli.precheck import all_options
+from lightning_vrld.cli.options import COMMANDS, all_options
+from lightning_vrld.config.files import find_config, read_config
 from lightning_vrld.io import formats
-from lightning_vrld.predict import scans
+from lightning_vrld.measurements import MODALITIES
 from lightning_vrld.priors import kinds
 from lightning_vrld.uncertainty.diagnostics import WARNINGS
 from tests.builders import ROOT
@@ -21,7 +20,7 @@ PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *ROOT.glob("docs/*.
 def test_the_manuals_programs_run(page, count, monkeypatch):
     for module, table in ((formats, "FORMATS"), (kinds, "KINDS")):
         monkeypatch.setattr(module, table, getattr(module, table).copy())
-    monkeypatch.setitem(scans.MODALITIES, "camera", None)  # So that it is taken out again.
+    monkeypatch.setitem(MODALITIES, "camera", None)  # So that it is taken out again.
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
     programs = [block for block in blocks if "import " in block]
     assert len(programs) == count
@@ -40,7 +39,7 @@ def test_the_manuals_links_lead_somewhere():
 
 
 def test_the_manuals_options_exist():
-    commands = [name for name, listing in COMMANDS.items() if listing.like]
+    commands = [name for name, listing in COMMANDS.items() if listing.groups]
     known = {option.name for command in commands for option in all_options(command)}
     for page in PAGES:
         named = re.findall(r"--((?:model|data)\.[\w.]*\w)", page.read_text())

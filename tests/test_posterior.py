@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer
 
 from lightning_vrld import InputError, PosteriorSamplingModule, Runtime, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.core.tasks import Task
+from lightning_vrld.measurements import Task
 from lightning_vrld.migrations import SAMPLER
 from lightning_vrld.observer import Observer
 from lightning_vrld.predict import writer

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from lightning_vrld import ScanDataModule
-from lightning_vrld.simulation import add_noise
+from lightning_vrld.measurements.simulated import add_noise
 from lightning_vrld.system.seeding import generator
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from lightning_vrld.cli import main
-from lightning_vrld.cli.configs import read_config
+from lightning_vrld.config.files import read_config
 from lightning_vrld.core.scan import checksum
 from tests.builders import ROOT, rows, stored
 from tests.ct_files import exact, noisy

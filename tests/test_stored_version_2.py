@@ -16,7 +16,7 @@ import torch
 
 from lightning_vrld import load_prior
 from lightning_vrld.cli import main
-from lightning_vrld.cli.configs import read_config
+from lightning_vrld.config.files import read_config
 from lightning_vrld.uncertainty.conformal import Calibration
 from tests.builders import ROOT, stored
 

@@ -6,10 +6,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from lightning_vrld import tracebacks
-from lightning_vrld.cli.configs import presets
-from lightning_vrld.cli.listing import COMMANDS
-from lightning_vrld.cli.precheck import help_text, precheck
+from lightning_vrld.cli import experiment
+from lightning_vrld.cli.options import COMMANDS, Arguments, parser_for
+from lightning_vrld.config.files import presets
 from lightning_vrld.errors import (
     AGREED,
     DivergenceError,
@@ -19,7 +18,7 @@ from lightning_vrld.errors import (
     require,
     suggest,
 )
-from lightning_vrld.system.files import fix_for
+from lightning_vrld.system.files import fix_for, log_traceback, unexpected
 from lightning_vrld.system.process import HELPER, importing
 
 
@@ -29,19 +28,22 @@ def main(arguments: Sequence[str]) -> int:
         print(_usage())
         return 0 if arguments else 2
     name, *rest = arguments
-    tracebacks.keep_in(Path())
+    output = Path()
     try:
         require(name in COMMANDS, f"'{name}' is not a command. {suggest(name, COMMANDS)}")
-        module = f"lightning_vrld.cli.{name}"
-        if not COMMANDS[name].like:
-            importlib.import_module(module).run(rest)
+        if name == "experiment":
+            study = experiment.parse(rest)
+            output = study.output
+            experiment.run(study)
         elif {"-h", "--help"} & set(rest):
-            print(help_text(name), flush=True)
+            print(parser_for(name).format_help(), flush=True)
         else:
-            precheck(name, rest)
+            given = Arguments(name, rest)
+            given.check()
+            output = given.output
             with importing():
-                command = getattr(importlib.import_module(module), name.title())
-            command(rest).execute()
+                command = getattr(importlib.import_module(f"{__name__}.{name}"), name.title())
+            command(given).execute()
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -49,13 +51,13 @@ def main(arguments: Sequence[str]) -> int:
         # The first rank answers for those that it started. Lightning would kill it if they failed.
         if HELPER in os.environ and (hasattr(error, AGREED) or isinstance(error, Stopped)):
             return 0
-        message, status = _verdict(error)
+        message, status = _verdict(error, output)
         print(f"error: {' '.join(message.split())}", file=sys.stderr)
         return status
     return 0
 
 
-def _verdict(error: BaseException) -> tuple[str, int]:
+def _verdict(error: BaseException, output: Path) -> tuple[str, int]:
     """Return what to say of a fault, and the exit status."""
     match error:
         case InputError():
@@ -67,8 +69,8 @@ def _verdict(error: BaseException) -> tuple[str, int]:
         case KeyboardInterrupt():
             return "Interrupted.", 130
         case OSError():
-            return f"{error}. {fix_for(error)} {tracebacks.keep(error)}", 1
-    return tracebacks.unexpected(error), 1
+            return f"{error}. {fix_for(error)} {log_traceback(error, output)}", 1
+    return unexpected(error, output), 1
 
 
 def _usage() -> str:

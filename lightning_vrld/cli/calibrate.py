@@ -53,7 +53,7 @@ class Calibrate(Predict):
                     maps = result.maps
                     yield subject(task.reader), maps["reconstruction"], maps["std"], maps["target"]
 
-        settings = self.model.fingerprint(self.datamodule.modality)
+        settings = self.model.fingerprint(self.datamodule.first)
         calibration = fit_calibration(scored(), self.config.level, settings)
         path = self.output / "calibration.json"
         replace(calibration, slices=sorted(sums)).save(path)

@@ -1,53 +1,26 @@
 """What the commands with a model and data share: presets, `--output`, and errors as one line."""
 
-import copy
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from jsonargparse import ActionConfigFile, ArgumentError, ArgumentParser, Namespace
+from jsonargparse import ArgumentError
 
-from lightning_vrld import tracebacks
 from lightning_vrld.cli import console
-from lightning_vrld.cli.configs import is_preset, named_values, settings_for, split_configs
 from lightning_vrld.cli.folder import claim, holds_work
-from lightning_vrld.cli.listing import own_options
 from lightning_vrld.cli.manifest import Manifest
+from lightning_vrld.cli.options import Arguments, parser_for, settings_for
+from lightning_vrld.config.files import is_preset
 from lightning_vrld.errors import InputError
-from lightning_vrld.nesting import flatten
 from lightning_vrld.system import ranks
 from lightning_vrld.system.hardware import require_precision
 from lightning_vrld.system.process import importing
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
-
-
-def _drop_stale_options(config: Namespace, method: str | None) -> None:
-    """Keep one method's options from passing to another, whose `step_size` means something else."""
-    if method and method != config.get("model.method", method):
-        config["model.options"] = None
-
-
-def _parse(
-    parser: ArgumentParser,
-    layers: Sequence[tuple[Path, dict[str, Any]]],
-    arguments: list[str],
-) -> Namespace:
-    """Apply each file's settings to the defaults, and then the command line's."""
-    config, source = parser.get_defaults(), ""
-    try:
-        for path, settings in layers:
-            source = f"{path}: "
-            _drop_stale_options(config, flatten(settings).get("model.method"))
-            config = parser.parse_object(copy.deepcopy(settings), config)
-        source = ""
-        _drop_stale_options(config, dict(named_values(arguments)).get("model.method"))
-        return parser.parse_args(arguments, config)
-    except ArgumentError as error:
-        raise InputError(f"{source}{error}") from error
 
 
 def _first_cause(error: Exception) -> BaseException:
@@ -72,24 +45,28 @@ class Command:
     """The names that the command takes at the top of `--output`."""
     free: Sequence[str]
     """Options that may change between a run and its continuation."""
+    trainer_defaults: ClassVar[dict[str, Any]] = {}
     starts_ranks: ClassVar[bool] = True
     """Whether it starts a process for each device, if no launcher has."""
     manifest: Manifest
     """The output folder's list of files, on the rank that has claimed the folder."""
 
-    def __init__(self, arguments: Sequence[str]) -> None:
+    def __init__(self, arguments: Arguments) -> None:
         self.arguments, self.joined = arguments, False
         self.has_trainer = self.needs_trainer()
-        self.parser = ArgumentParser(f"python -m lightning_vrld {self.name}", exit_on_error=False)
+        self.parser = parser_for(self.name)
         with importing():
-            console.configure(self.has_trainer)
-            self.add_arguments_to_parser(self.parser)
-        self.parse_arguments(self.parser)
+            console.configure(arguments.output, self.has_trainer)
+            self._classes = self.classes()
+            if self.has_trainer:
+                from lightning_vrld.cli import launch
+
+                launch.add_trainer_arguments(self.parser, **self.trainer_defaults)
+        self.parse_arguments()
         self.instantiate_classes()
 
-    @classmethod
-    def classes(cls, has_trainer: bool = True) -> tuple[type, type]:
-        """Return the classes whose arguments are the `model.` and the `data.` options."""
+    def classes(self) -> tuple[type, type]:
+        """Return the classes that take the `model.` and the `data.` options."""
         raise NotImplementedError
 
     def needs_trainer(self) -> bool:
@@ -123,33 +100,16 @@ class Command:
         """Whether this is a further rank that has not met the first, as Lightning is to do that."""
         return not (self.joined or self.is_first)
 
-    def add_arguments_to_parser(self, parser: ArgumentParser) -> None:
-        """Add the options of the classes, and those of the command itself."""
-        parser.add_argument("-c", "--config", action=ActionConfigFile)  # It brings --print_config.
-        parser.add_argument("--seed_everything", type=bool | int, default=0)
-        if self.has_trainer:
-            from lightning_vrld.cli import launch
-
-            launch.add_trainer_arguments(parser)
-        for key, kind in zip(("model", "data"), self.classes(self.has_trainer), strict=True):
-            parser.add_class_arguments(kind, key, fail_untyped=False, sub_configs=True)
-        for option in own_options(self.name):
-            switch: dict[str, Any] = {"nargs": "?", "const": True} if option.type is bool else {}
-            parser.add_argument(
-                f"--{option.name}", type=option.type, default=option.default, **switch
-            )
-
-    def parse_arguments(self, parser: ArgumentParser) -> None:
+    def parse_arguments(self) -> None:
         """Read what an earlier run passes on, the config files in order, then the rest."""
-        paths, rest = split_configs(self.arguments)
-        layers = [(path, settings_for(self.name, path)) for path in paths]
-        self.config = _parse(parser, layers, rest)
+        parse, layers = partial(self.arguments.parse, self.parser), list(self.arguments.layers)
+        self.config = parse(layers)
         if implied := self.implied_settings():
-            last = max((n + 1 for n, path in enumerate(paths) if is_preset(path)), default=0)
+            last = max((n + 1 for n, (path, _) in enumerate(layers) if is_preset(path)), default=0)
             layers.insert(last, (Path("model"), implied))
-            self.config = _parse(parser, layers, rest)
+            self.config = parse(layers)
         if inherited := self.inherited_settings():
-            self.config = _parse(parser, [(self.output / "config.yaml", inherited), *layers], rest)
+            self.config = parse([(self.output / "config.yaml", inherited), *layers])
 
     def stored_settings(self) -> dict[str, Any]:
         """Return the settings of the run that this one would continue, if there is one."""
@@ -167,7 +127,6 @@ class Command:
 
     def instantiate_classes(self) -> None:
         """Bring the ranks together, so that they share the reading, and build the classes."""
-        tracebacks.keep_in(self.output)
         if self.has_trainer:
             from lightning_vrld.cli import launch
 
@@ -179,7 +138,8 @@ class Command:
                 self.config_init = self.parser.instantiate(self.config)
             except (ValueError, ArgumentError) as error:
                 raise _first_cause(error) from None
-            self.model, self.datamodule = self.config_init.model, self.config_init.data
+            self.model = self._classes[0](**vars(self.config_init.model))
+            self.datamodule = self._classes[1](**vars(self.config_init.data))
             if self.has_trainer:
                 self.trainer = self.instantiate_trainer()
 

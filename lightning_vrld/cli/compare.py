@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from lightning_vrld.cli import launch
-from lightning_vrld.cli.configs import dump_config
 from lightning_vrld.cli.scan_command import ScanCommand, traits
+from lightning_vrld.config.files import dump_config
 from lightning_vrld.errors import InputError, RunFailed, Stopped
-from lightning_vrld.io.store import STATE, ResultStore
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.paper import comparison
 from lightning_vrld.paper.comparison import variants
+from lightning_vrld.predict.store import STATE, ResultStore
 from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.priors.protocol import NoPrior
 from lightning_vrld.system import ranks

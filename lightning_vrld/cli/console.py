@@ -4,8 +4,10 @@ import logging
 import sys
 import threading
 import warnings
+from functools import partial
+from pathlib import Path
 
-from lightning_vrld import tracebacks
+from lightning_vrld.system.files import unexpected
 
 log = logging.getLogger("lightning_vrld")
 
@@ -26,12 +28,12 @@ _LIBRARY_ADVICE = (
 )
 
 
-def _on_thread_error(fault: threading.ExceptHookArgs) -> None:
+def _on_thread_error(output: Path, fault: threading.ExceptHookArgs) -> None:
     if (error := fault.exc_value) is not None and not isinstance(error, SystemExit):
-        log.warning("\nWarning: a background thread failed. %s", tracebacks.unexpected(error))
+        log.warning("\nWarning: a background thread failed. %s", unexpected(error, output))
 
 
-def configure(has_trainer: bool = True) -> None:
+def configure(output: Path, has_trainer: bool = True) -> None:
     """Print the project's messages, from the first rank only, and hide the libraries' banners."""
     rank = 0
     if has_trainer:
@@ -42,6 +44,6 @@ def configure(has_trainer: bool = True) -> None:
             logging.getLogger(name).setLevel(logging.WARNING)
     for message in _LIBRARY_ADVICE:
         warnings.filterwarnings("ignore", message)
-    threading.excepthook = _on_thread_error
+    threading.excepthook = partial(_on_thread_error, output)
     log.setLevel(logging.INFO if rank == 0 else logging.WARNING)
     log.handlers = [logging.StreamHandler(sys.stderr)]

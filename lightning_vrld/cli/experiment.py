@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from lightning_vrld import tracebacks
 from lightning_vrld.cli.folder import claim
-from lightning_vrld.cli.listing import COMMANDS
+from lightning_vrld.cli.options import COMMANDS
 from lightning_vrld.errors import InputError, require
 
 STUDIES = {
@@ -23,7 +22,8 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. `experiment --help` lists the options.")
 
 
-def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Return the study and its options."""
     parser = _Parser("python -m lightning_vrld experiment", None, COMMANDS["experiment"].summary)
     studies = "; ".join(f"{name}: {subject}" for name, subject in STUDIES.items())
     parser.add_argument("study", choices=STUDIES, help=studies)
@@ -37,16 +37,16 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--output", help="Where to write. Unset: runs/STUDY.")
     parser.add_argument("--data.path", dest="path", help="Images for the image study's prior.")
     parser.add_argument("--seed_everything", type=int, default=0, help="Seeds all noise.")
-    return parser.parse_args(arguments)
+    given = parser.parse_args(arguments)
+    given.output = Path(given.output or f"runs/{given.study}").expanduser()
+    return given
 
 
-def run(arguments: Sequence[str]) -> None:
+def run(given: argparse.Namespace) -> None:
     """Run a study, and write its numbers and figures."""
-    given = _parse(arguments)
     require(not given.path or given.study == "image", "Only the image study takes --data.path.")
     require(given.chains is None or given.chains >= 10, "--chains must be at least 10.")
-    output = Path(given.output or f"runs/{given.study}").expanduser()
-    tracebacks.keep_in(output)
+    output = given.output
     settings = {"quick": given.quick == "true", "seed": given.seed_everything}
     settings |= {"chains": given.chains}
     settings |= {"path": given.path} if given.path else {}
@@ -64,7 +64,7 @@ def run(arguments: Sequence[str]) -> None:
         from lightning_vrld.cli import console
         from lightning_vrld.report import figures, tables
 
-        console.configure()
+        console.configure(output)
         findings = importlib.import_module(f"lightning_vrld.paper.{given.study}").study(**settings)
         drawn = {output / "figures" / f"{name}.png": f for name, f in findings.figures.items()}
         manifest.add(drawn)

@@ -5,16 +5,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from jsonargparse import ArgumentParser
 from lightning.pytorch import Callback, Trainer
 
 from lightning_vrld.cli.command import Command
 from lightning_vrld.cli.folder import changed_inputs, record_inputs, require_unchanged
+from lightning_vrld.config.dotted import flatten
 from lightning_vrld.errors import require
-from lightning_vrld.nesting import flatten
 from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.priors.weights import load_network, save_prior
 from lightning_vrld.system.hardware import has_fast_bfloat16
@@ -47,11 +46,11 @@ class Fit(Command):
         *("model.learning_rate", "model.network.temperature", "model.network.any_orientation"),
         *("data.workers", "data.cached_slices", "data.*_size"),
     )
+    trainer_defaults: ClassVar = {"num_sanity_val_steps": 0}
     model: ScoreModule
     datamodule: TrainingDataModule
 
-    @classmethod
-    def classes(cls, has_trainer: bool = True) -> tuple[type, type]:
+    def classes(self) -> tuple[type, type]:
         """Return the module and its data."""
         return ScoreModule, TrainingDataModule
 
@@ -65,16 +64,6 @@ class Fit(Command):
         if self.config.model.start:
             start = Path(self.config.model.start).expanduser()
             yield from (start, *(start / name for name in WEIGHTS))
-
-    def add_arguments_to_parser(self, parser: ArgumentParser) -> None:
-        """Tie the data's scaling to the network's, and both seeds to `--seed_everything`."""
-        super().add_arguments_to_parser(parser)
-        parser.set_defaults({"trainer.num_sanity_val_steps": 0})
-        parser.link_arguments("model.network.channels", "data.channels")
-        parser.link_arguments("model.network.peak_quantile", "data.peak_quantile")
-        parser.link_arguments("model.network.relative_phase", "data.relative_phase")
-        parser.link_arguments("seed_everything", "model.seed", int)
-        parser.link_arguments("seed_everything", "data.seed", int)
 
     @cached_property
     def _donor(self) -> dict[str, Any]:

@@ -28,13 +28,14 @@ def _naming_the_trainer() -> Iterator[None]:
         raise InputError(f"trainer: {error}") from error
 
 
-def add_trainer_arguments(parser: ArgumentParser) -> None:
+def add_trainer_arguments(parser: ArgumentParser, **defaults: Any) -> None:
     """Offer Lightning's options, with those switched off that the commands see to themselves."""
     parser.add_class_arguments(
         Trainer, "trainer", fail_untyped=False, instantiate=False, sub_configs=True
     )
     off = ("use_distributed_sampler", "enable_model_summary", "enable_checkpointing")
-    parser.set_defaults({f"trainer.{name}": False for name in off})
+    defaults |= dict.fromkeys(off, False)
+    parser.set_defaults({f"trainer.{name}": value for name, value in defaults.items()})
 
 
 def seeded(seed: bool | int) -> bool | int:

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lightning_vrld.cli.precheck import given_options
 from lightning_vrld.cli.scan_command import ScanCommand
-from lightning_vrld.io.export import export_nifti
-from lightning_vrld.io.store import STATE, ResultStore
 from lightning_vrld.observer import Observer, Progress
+from lightning_vrld.predict.export import export_nifti
 from lightning_vrld.predict.monitor import MonitorChains
+from lightning_vrld.predict.store import STATE, ResultStore
 from lightning_vrld.predict.writer import ResultWriter, SnapshotChains
 from lightning_vrld.report import html, tables
 from lightning_vrld.system.hardware import usable_device
@@ -38,7 +37,7 @@ class Predict(ScanCommand):
 
     def needs_trainer(self) -> bool:
         """Do without one for the zero-filled or FBP image, unless ranks are asked for."""
-        given = {name: value for _, name, value in given_options(self.name, self.arguments)}
+        given = {name: value for _, name, value in self.arguments}
         is_launched = any(name.startswith(LAUNCHERS) for name in os.environ)
         is_asked = any(name.startswith(("trainer", "print_config")) for name in given)
         return is_launched or is_asked or given.get("model.method") != "direct"
@@ -75,7 +74,7 @@ class Predict(ScanCommand):
     def unlike_their_results(self) -> list[str]:
         """See from one finished slice of each file that its lengths and its grid are as before."""
         changed = []
-        for name in self.store.volumes if self.datamodule.modality.is_measured else ():
+        for name in self.store.volumes if self.datamodule.first.is_measured else ():
             for task, result in self.store.load(name):
                 if (before := result.maps["baseline"]).any():
                     scan = task.scan()
@@ -115,7 +114,7 @@ class Predict(ScanCommand):
             store.assemble(name, even_if_incomplete=True)
         self._export()
         previews = [
-            html.preview(result, len(store.tasks), task.baseline)
+            html.preview(result, len(store.tasks), task.measurement.baseline)
             for task, result in store.load_all()
         ]
         rows = [preview["row"] for preview in previews]

@@ -5,10 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jsonargparse import ArgumentParser
-
 from lightning_vrld.cli.command import Command
-from lightning_vrld.cli.configs import has_earlier_sampler
 from lightning_vrld.cli.folder import (
     Checksums,
     changed_inputs,
@@ -17,11 +14,12 @@ from lightning_vrld.cli.folder import (
     require_unchanged,
 )
 from lightning_vrld.cli.manifest import TOTALS
-from lightning_vrld.core.tasks import share
+from lightning_vrld.config.files import has_earlier_sampler
 from lightning_vrld.errors import require
 from lightning_vrld.io.checksums import field_sums
-from lightning_vrld.io.store import STATE
+from lightning_vrld.measurements import share
 from lightning_vrld.predict.scans import Scans
+from lightning_vrld.predict.store import STATE
 from lightning_vrld.priors.protocol import NoPrior, Prior
 from lightning_vrld.reconstructor import Reconstructor
 from lightning_vrld.report.tables import write_json
@@ -44,19 +42,13 @@ class ScanCommand(Command):
     checksums: Checksums
     """For each slice's label, a checksum of each thing that its file says of it."""
 
-    @classmethod
-    def classes(cls, has_trainer: bool = True) -> tuple[type, type]:
+    def classes(self) -> tuple[type, type]:
         """Return the Lightning classes, or else the plain ones that they extend."""
-        if not has_trainer:
+        if not self.has_trainer:
             return Reconstructor, Scans
         from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 
         return PosteriorSamplingModule, ScanDataModule
-
-    def add_arguments_to_parser(self, parser: ArgumentParser) -> None:
-        """Tie the seed to `--seed_everything`."""
-        super().add_arguments_to_parser(parser)
-        parser.link_arguments("seed_everything", "data.seed", int)
 
     @property
     def is_migrated(self) -> bool:
@@ -75,10 +67,10 @@ class ScanCommand(Command):
             "chains": model.chains_asked,
             "options": dict(vars(model.method)),
             "pairs": model.pairs,
-            "holdout": model.holds_out(self.datamodule.modality),
+            "holdout": model.holds_out(self.datamodule.first),
             "explore": model.explore,
         }
-        settings["data"]["mask"]["kind"] = self.datamodule.mask.kind
+        settings["data"]["mask"]["kind"] = self.datamodule.first.options.mask.kind
         sinogram = settings["data"]["sinogram"]
         sinogram["level_air"] = sinogram["level_air"] is not False
         return settings
@@ -89,7 +81,7 @@ class ScanCommand(Command):
 
     def check_settings(self) -> None:
         """See that the model suits the data, and that no input lies in the way."""
-        self.model.check(self.datamodule.modality)
+        self.model.check(self.datamodule.first)
         self.model.scratch = self.output / STATE
         products = [(self.output / name).resolve() for name in self.products]
         for path in self.datamodule.inputs:
@@ -99,7 +91,7 @@ class ScanCommand(Command):
             )
         # Each rank has already read these slices, to check them.
         tasks = share(self.datamodule.tasks, *ranks.place())
-        sums = [(task.label, task.modality.checksums(task.reader, task.index)) for task in tasks]
+        sums = [(task.label, task.measurement.checksums(task.index)) for task in tasks]
         self.checksums = dict(ranks.pooled(sums))
 
     def check_earlier_run(self) -> None:

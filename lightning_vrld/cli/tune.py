@@ -5,13 +5,13 @@ from pathlib import Path
 
 import torch
 
-from lightning_vrld.cli.configs import dump_config
 from lightning_vrld.cli.scan_command import ScanCommand
-from lightning_vrld.core.tasks import share
+from lightning_vrld.config.dotted import flatten, nest
+from lightning_vrld.config.files import dump_config
 from lightning_vrld.errors import require, require_positive
-from lightning_vrld.io.store import STATE
-from lightning_vrld.nesting import flatten, nest
+from lightning_vrld.measurements import share
 from lightning_vrld.paper.tuning import STEPS, Objective, Row, chosen, has_converged, search
+from lightning_vrld.predict.store import STATE
 from lightning_vrld.report.tables import write_csv
 from lightning_vrld.system import ranks
 from lightning_vrld.system.files import write_text

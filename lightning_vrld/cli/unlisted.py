@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from lightning_vrld.cli.typed_yaml import load_yaml
+from lightning_vrld.config.files import load_yaml
 from lightning_vrld.errors import InputError
 
 _TABLES = ("metrics.csv", "summary.json", "report.html")

@@ -1,21 +1,40 @@
 """Slices of k-space and of projections, as files and arrays give them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from lightning_vrld.config.scans import MAX_SIDE as MAX_SIDE
 
-MAX_SIDE = 8192
-"""The longest axis of one slice: pixels, samples, coils, views or detector elements."""
+Array = NDArray[Any]
+S = TypeVar("S")
+T = TypeVar("T")
+
 MAX_VALUES = 2**27
 """The most values in one slice: 1 GiB of complex numbers."""
 MAX_SLICES = 100_000
 MAX_POINTS = 2**22
 """The most points on a slice's trajectory. Gridding keeps about 1 kB for each."""
+
+
+def latest(method: Callable[[S, int], T]) -> Callable[[S, int], T]:
+    """Remember a method's last answer, as slices come in turn. It keeps no scan alive."""
+    known: WeakKeyDictionary[Any, tuple[int, T]] = WeakKeyDictionary()
+
+    @wraps(method)
+    def remembering(scan: S, index: int) -> T:
+        if (last := known.get(scan)) is None or last[0] != index:
+            known.clear()
+            last = known[scan] = index, method(scan, index)
+        return last[1]
+
+    return remembering
 
 
 @dataclass(frozen=True)

@@ -1,26 +1,24 @@
 """What holds for all slices of a file: how they are read, and their one rotation axis."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
-from lightning_vrld.core.slices import Array, SinogramSlice
+from lightning_vrld.config import SinogramSettings
+from lightning_vrld.core.slices import Array, SinogramSlice, latest
 from lightning_vrld.ct.air import Air, contrast, densest_bath, thinnest, widened
+from lightning_vrld.ct.beam import beam_words, magnification
 from lightning_vrld.ct.centre import Centre, find_axis
 from lightning_vrld.ct.cleaning import blank_views, cleaned
 from lightning_vrld.ct.extent import cut_ends, is_half_acquisition, is_off_centre
 from lightning_vrld.ct.flat_field import is_shaded
 from lightning_vrld.ct.reading import Reading
-from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.ct.view_order import OppositeRays, disorder
 from lightning_vrld.errors import require
-from lightning_vrld.io.companions import Folders
-from lightning_vrld.io.completion import Completed, Given
-from lightning_vrld.io.field_names import Kind
-from lightning_vrld.io.reader import Reader
 
 ROWS = 7
 """The most slices that a calibration reads."""
@@ -36,9 +34,9 @@ FAINT_BATH = 0.4
 """A bath is negligible while, across the view, it adds up to under this share of the contrast."""
 
 
-def magnification(raw: SinogramSlice) -> float:
-    """Return how much larger things are on the detector than at the axis."""
-    return (raw.source_detector or 1.0) / (raw.source_origin or 1.0)
+def evenly_spaced(views: int, count: int | None) -> Array:
+    """Choose `count` of the views, starting with the first."""
+    return np.arange(count or views) * views // (count or views)
 
 
 def in_order(raw: SinogramSlice, views: Array | None = None) -> SinogramSlice:
@@ -50,10 +48,7 @@ def in_order(raw: SinogramSlice, views: Array | None = None) -> SinogramSlice:
     return replace(raw, values=raw.values[views], counts=counts, angles=raw.angles[views])
 
 
-@lru_cache(maxsize=1)
-def _stored(source: Completed, index: int) -> SinogramSlice:
-    """A file of one slice is surveyed and checked from one reading."""
-    return source.read(index)
+Read = Callable[[int], SinogramSlice]
 
 
 @dataclass(frozen=True)
@@ -76,41 +71,43 @@ class Axis:
 
 
 class ScanCalibration:
-    """Looks at a few of the chosen rows, whatever `data.views` and `data.max_slices` say."""
+    """Looks at a few of the chosen rows, whatever `data.views` and `data.max_slices` say.
+
+    Args:
+        source: Gives each slice as it is stored, with its flats and darks.
+        count: The slices of the scan.
+        path: What messages call it.
+        is_bare: Whether nothing says which of its axes counts the views.
+        settings: The user's options.
+    """
 
     def __init__(
-        self,
-        reader: Reader[SinogramSlice],
-        settings: SinogramSettings,
-        folders: Folders,
-        arrays: Mapping[str, Array],
+        self, source: Read, count: int, path: Path, is_bare: bool, settings: SinogramSettings
     ) -> None:
-        self.reader, self.settings = reader, settings
-        needs_angles = not (settings.angles or settings.arc)
-        fields: dict[Kind, Given] = {
-            "flats": arrays.get("flats", settings.flats),
-            "darks": arrays.get("darks", settings.darks),
-        }
-        self.source = Completed(reader, fields, needs_angles, folders)
-        chosen = settings.chosen_rows(reader.header.slices, reader.path)
+        self.source, self.count, self.path = source, count, path
+        self.is_bare, self.settings = is_bare, settings
+        chosen = settings.chosen_rows(count, path)
         self.rows = sorted({chosen[(2 * n + 1) * len(chosen) // (2 * ROWS)] for n in range(ROWS)})
+
+    @latest
+    def _stored(self, index: int) -> SinogramSlice:
+        """A file of one slice is calibrated and checked from one reading."""
+        return self.source(index)
 
     @cached_property
     def _reading(self) -> Reading:
-        reader = self.reader
-        slices = [_stored(self.source, row) for row in self.rows]
-        is_bare = not (reader.knows_axes or reader.axes)
-        reading = Reading.of(slices, self.settings, reader.path, is_bare)
+        slices = [self._stored(row) for row in self.rows]
+        reading = Reading.of(slices, self.settings, self.path, self.is_bare)
         pairs = ((raw, reading(raw)) for raw in slices)
         stored, clearest = max(pairs, key=lambda pair: contrast(pair[1].values))
-        said = self.settings.beam_words(clearest, reader.header.slices, reader.path)
+        said = beam_words(self.settings, clearest, self.count, self.path)
         reading = replace(reading, assumed=(*reading.assumed, *said))
         if not self.settings.check_views and self.settings.level_air is not None:
             return reading
         clearest = self._without_dead_rays(_in_one_sweep(clearest))
         require(
             not (self.settings.check_views and is_shaded(stored, clearest.values)),
-            f"{reader.path} has flats with a shadow that its views lack, as if the sample had "
+            f"{self.path} has flats with a shadow that its views lack, as if the sample had "
             "stayed in the beam. Set --data.sinogram.flats to other ones, or to none. If they are "
             "meant as a reference, set --data.sinogram.check_views false.",
         )
@@ -130,7 +127,7 @@ class ScanCalibration:
             require(
                 not (stored.flats and self.settings.check_views)
                 or -thinnest(values) < max(STEADY_BEAM, 0.1 * span),
-                f"{self.reader.path} has views that are brighter than its flats, and too little "
+                f"{self.path} has views that are brighter than its flats, and too little "
                 "air to tell by how much. Set --data.sinogram.flats to some of the views' "
                 "exposure, or keep them with --data.sinogram.level_air false.",
             )
@@ -141,7 +138,7 @@ class ScanCalibration:
         bath = layer if stored.has_exposures else densest_bath(values, layer)
         require(
             bath < FAINT_BATH * span,
-            f"{self.reader.path} has line integrals of {layer:.2g} at both ends of all views. If "
+            f"{self.path} has line integrals of {layer:.2g} at both ends of all views. If "
             "that is matter around the sample, such as a bath, set --data.sinogram.level_air "
             "false. If it is air, and the flats were brighter, set it to true.",
         )
@@ -159,13 +156,13 @@ class ScanCalibration:
         fault = disorder(raw.values, raw.angles, is_fan)
         require(
             not fault,
-            f"The views of {self.reader.path} do not follow their angles: {fault}. Correct "
+            f"The views of {self.path} do not follow their angles: {fault}. Correct "
             "data.sinogram.arc, give each view's angle as --data.sinogram.angles, or set "
             "--data.sinogram.check_views false.",
         )
         require(
             raw.source_origin or not (self.settings.refuse_cone and is_fan),
-            f"{self.reader.path} looks like a fan or cone beam, going by its opposite rays, but "
+            f"{self.path} looks like a fan or cone beam, going by its opposite rays, but "
             "gives no distances. Set --data.sinogram.source_origin, source_detector and "
             "detector_pixel, or else --data.sinogram.check_views false.",
         )
@@ -176,7 +173,7 @@ class ScanCalibration:
 
     def read(self, index: int) -> SinogramSlice:
         """Return a slice as line integrals, with its geometry."""
-        return self._reading(_stored(self.source, index))
+        return self._reading(self._stored(index))
 
     @cached_property
     def _spans(self) -> dict[int, float]:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from lightning_vrld.config import SinogramSettings
 from lightning_vrld.core.slices import NO_COUNTS, Array, SinogramSlice
 from lightning_vrld.ct.air import Air
 from lightning_vrld.ct.estimates import noise_level
-from lightning_vrld.ct.settings import SinogramSettings
 
 OPAQUE_RAY = 6.0
 """A column whose line integrals stand out by more sees no beam."""

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from lightning_vrld.config import SinogramSettings
 from lightning_vrld.core.angles import are_radians, without_spares
 from lightning_vrld.core.slices import Array, Field, SinogramSlice, line_integrals
 from lightning_vrld.ct import air, flat_field
 from lightning_vrld.ct.air import CLEAR, OPAQUE, Kind, contrast, outline
+from lightning_vrld.ct.beam import with_lengths
 from lightning_vrld.ct.cleaning import filled
-from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.errors import require
 
 MOST_LOST = 0.25
@@ -77,7 +78,7 @@ class Reading:
         if self.transposed:
             raw = replace(raw, values=np.ascontiguousarray(raw.values.T))
         lost = ~np.isfinite(raw.values)
-        raw = self.settings.with_lengths(_finite(raw, self.settings, self.path), self.path)
+        raw = with_lengths(self.settings, _finite(raw, self.settings, self.path), self.path)
         values = -raw.values if self.negated else raw.values
         values = line_integrals(values / self.air) if self.air else values
         counts, photons = raw.counts, self.settings.photons or self.air

@@ -5,13 +5,25 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from lightning_vrld.config import LikelihoodSettings
 from lightning_vrld.core import GaussianLikelihood, Problem, Scan, Storage
 from lightning_vrld.core.likelihood import UnknownNoise
 from lightning_vrld.methods.method import Method
-from lightning_vrld.methods.options import LikelihoodSettings
 from lightning_vrld.priors.protocol import Prior, in_sampled_units, peak
 from lightning_vrld.sampling.contracts import Denoiser
+from lightning_vrld.sampling.estimators import MLVRLD, SGLD, SLVRLD, Estimator
 from lightning_vrld.sampling.subsets import Draws, partition
+
+ESTIMATORS: dict[str, type[Estimator]] = {"sgld": SGLD, "ml_vrld": MLVRLD, "sl_vrld": SLVRLD}
+
+
+def estimator_for(settings: LikelihoodSettings, blocks: int, usual_batch_size: int) -> Estimator:
+    """Return the estimator for a scan with so many blocks."""
+    if settings.estimator == "full":
+        return SGLD(blocks)
+    size = min(settings.batch_size or usual_batch_size, blocks)
+    kind = ESTIMATORS[settings.estimator]
+    return kind(size, settings.beta, settings.p, settings.large_batch_size)
 
 
 def normalise(
@@ -34,7 +46,7 @@ def normalise(
 
     share = -(-operator.blocks // operator.usual_subsets)
     usual = operator.batch_size() if method.fits_batch else share
-    estimator = settings.build(operator.blocks, usual)
+    estimator = estimator_for(settings, operator.blocks, usual)
     # Random subsets never come twice, so nothing is worth storing for them.
     recur = settings.order == "spaced" or estimator.batch_size == operator.blocks
     operator.prepare(partition(operator.blocks, estimator.batch_size) if recur else ())
@@ -42,7 +54,7 @@ def normalise(
     origin = torch.tensor([-1.0 if channels == 1 else 0.0, 0.0][: operator.shape[0]])
     origin = origin.view(-1, 1, 1).to(device)
     if scan.support is not None:
-        denoiser = partial(_within, scan.support.to(device), origin, denoiser)
+        denoiser = partial(within_support, scan.support.to(device), origin, denoiser)
     scaled = operator.forward(origin.expand(1, *operator.shape), storage)[0]
     scaled.add_(scan.y.to(scaled.device), alpha=gain)
     variance = (gain * scan.noise_std) ** 2
@@ -55,7 +67,9 @@ def normalise(
     return Problem(likelihood, denoiser, start, estimator, draws, gain, origin)
 
 
-def _within(support: Tensor, empty: Tensor, denoiser: Denoiser, x: Tensor, sigma: float) -> Tensor:
+def within_support(
+    support: Tensor, empty: Tensor, denoiser: Denoiser, x: Tensor, sigma: float
+) -> Tensor:
     """Keep a prior from drawing where no data could contradict it."""
     return torch.where(support, denoiser(x, sigma), empty)
 

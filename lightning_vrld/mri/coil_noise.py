@@ -2,20 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.core.grids import to_images
-from lightning_vrld.core.slices import MAX_VALUES, Array
-from lightning_vrld.errors import require
-from lightning_vrld.io.bart import COIL_DIMENSION, open_cfl
-from lightning_vrld.io.npy import open_npy
 from lightning_vrld.mri.coils import mix
-from lightning_vrld.system.files import naming_faults
 
 
 @dataclass(frozen=True)
@@ -147,32 +140,6 @@ def _signal_share(kspace: Tensor, coverage: Coverage, edge: Tensor) -> Tensor:
     # Gaps between the measured points smear signal over the image, and hide that much of it.
     placed = 2 * (uneven / coverage.fill).sqrt()
     return torch.maximum(growth - 3 * (2 / count) ** 0.5, placed).clamp(0, 1).nan_to_num(1)
-
-
-def read_noise_scan(source: Path | Array, coils: int) -> Tensor:
-    """Take noise samples (coils, samples) from an array, or a NumPy or BART file, in any order."""
-    if isinstance(source, Path):
-        name = f"data.kspace.noise_scan {source}"
-        is_bart = source.suffix.lower() in (".cfl", ".hdr", "")
-        with naming_faults(source):
-            samples = (
-                np.moveaxis(open_cfl(source), COIL_DIMENSION, 0) if is_bart else open_npy(source)
-            )
-    else:
-        name, samples = "data.kspace.noise_scan", source
-    if samples.ndim and samples.shape[-1] == coils != samples.shape[0]:
-        samples = np.moveaxis(samples, -1, 0)
-    require(
-        samples.shape[:1] == (coils,) and 2 * coils**2 <= samples.size <= MAX_VALUES,
-        f"{name} has shape {samples.shape}, but the data need ({coils}, samples) with at least "
-        f"{2 * coils} samples.",
-    )
-    noise = torch.from_numpy(np.array(samples, dtype=np.complex128).reshape(coils, -1))
-    require(
-        noise.isfinite().all() and torch.linalg.matrix_rank(noise) == coils,
-        f"{name} has NaN, or a coil with no noise of its own. Replace it.",
-    )
-    return noise
 
 
 def is_noise_only(kspace: Tensor, coverage: Coverage) -> bool:

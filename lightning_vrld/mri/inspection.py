@@ -1,8 +1,7 @@
 """Look at a file as a whole: is it 2-D k-space, are its coils coils, and where is its centre?"""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -12,7 +11,6 @@ from scipy import ndimage
 from lightning_vrld.core.grids import centre_of, to_images, to_kspace
 from lightning_vrld.core.slices import Array, KspaceSlice, NonCartesianSlice
 from lightning_vrld.errors import require
-from lightning_vrld.io.reader import Reader
 from lightning_vrld.mri.centring import STILL, Moves, find_moves, summed_power
 from lightning_vrld.mri.coil_maps import calibration_shape
 from lightning_vrld.mri.echoes import SURE, find_echoes
@@ -79,51 +77,56 @@ def _share_their_edges(block: Array) -> bool:
 OVERRIDE = "add --data.kspace.as_stored true."
 
 
-_MOVES: WeakKeyDictionary[Reader[Any], Moves] = WeakKeyDictionary()
+def inspect(
+    read: Callable[[int], KspaceSlice | NonCartesianSlice],
+    count: int,
+    path: Path,
+    *,
+    is_bare: bool,
+    is_volume: bool,
+    has_axes: bool,
+) -> Moves:
+    """Refuse what is not slices of k-space, and return the moves that centre it.
 
-
-def inspect(reader: Reader[KspaceSlice | NonCartesianSlice]) -> Moves:
-    """Refuse what is not slices of k-space. Return one set of moves, so that its slices line up."""
-    if reader not in _MOVES:
-        _MOVES[reader] = _inspect(reader)
-    return _MOVES[reader]
-
-
-def _inspect(reader: Reader[KspaceSlice | NonCartesianSlice]) -> Moves:
-    count = reader.header.depth or reader.header.slices
+    Args:
+        read: Gives each of `count` slices.
+        count: The slices of the scan, or of one of its volumes.
+        path: What messages call it.
+        is_bare: Whether it is an array whose format does not say what it holds.
+        is_volume: Whether it is known to be a 3-D scan, which has been cut into slices.
+        has_axes: Whether the user has named its axes.
+    """
     nearby = range(max(0, count // 2 - 3), min(count, count // 2 + 4))
-    energies = np.array([summed_power(reader.read(index).measured()).sum() for index in nearby])
+    energies = np.array([summed_power(read(index).measured()).sum() for index in nearby])
     if not energies.any():
         return STILL
-    is_sliced = reader.knows_axes or reader.header.depth
     require(
-        is_sliced or not _is_peaked(energies, count // 2 - nearby[0]),
-        f"{reader.path} looks like 3-D k-space: most of the signal of its {count} slices is in the "
+        not is_bare or is_volume or not _is_peaked(energies, count // 2 - nearby[0]),
+        f"{path} looks like 3-D k-space: most of the signal of its {count} slices is in the "
         "middle one. Name its axes with k for one that is fully sampled, as in --data.axes kchw. "
         f"If they are slices, {OVERRIDE}",
     )
-    raw = reader.read(nearby[int(energies.argmax())])
+    raw = read(nearby[int(energies.argmax())])
     if isinstance(raw, NonCartesianSlice):
         return STILL
     kspace = raw.measured()
     kspace = kspace / abs(kspace).max()
     require(
         not _is_readouts(summed_power(kspace)),
-        f"{reader.path} looks like radial or spiral readouts: each one crosses the centre of "
+        f"{path} looks like radial or spiral readouts: each one crosses the centre of "
         f"k-space. Give --data.kspace.trajectory. If it is Cartesian, {OVERRIDE}",
     )
     require(
-        reader.knows_axes or not _is_image(kspace),
-        f"{reader.path} looks like a complex image, not k-space. Take its centred FFT first, or "
+        not is_bare or not _is_image(kspace),
+        f"{path} looks like a complex image, not k-space. Take its centred FFT first, or "
         f"give its magnitude to mri.yaml. If it is k-space, {OVERRIDE}",
     )
-    is_bare = count == 1 and not (reader.knows_axes or reader.axes)
     require(
-        not is_bare or are_coils(kspace),
-        f"{reader.path} looks like {len(kspace)} slices of one coil, as their images have "
+        not is_bare or has_axes or count > 1 or are_coils(kspace),
+        f"{path} looks like {len(kspace)} slices of one coil, as their images have "
         "other detail. Set --data.axes to one letter an axis: shw for slices, or chw for coils.",
     )
-    _require_one_echo(raw, reader.path)
+    _require_one_echo(raw, path)
     # A header that gives the image's size has already said how long the axes are.
     return find_moves(kspace, may_pad=raw.crop is None)
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_vrld.config import MaskSettings
 from lightning_vrld.core.slices import NonCartesianSlice
 from lightning_vrld.errors import require
 from lightning_vrld.mri.coil_noise import Coverage
-from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.mri.placing import Placement
 from lightning_vrld.mri.trajectory import Trajectory
 

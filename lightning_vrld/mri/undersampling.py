@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from lightning_vrld.config import MaskSettings
 from lightning_vrld.core.grids import central, centre_crop, centre_of, to_images, to_kspace
 from lightning_vrld.core.slices import KspaceSlice
+from lightning_vrld.mri import masks
 from lightning_vrld.mri.coil_maps import (
     FAIR_CALIBRATION,
     MAX_CALIBRATION,
@@ -15,7 +17,6 @@ from lightning_vrld.mri.coil_maps import (
 )
 from lightning_vrld.mri.coil_noise import Coverage
 from lightning_vrld.mri.coils import coil_power
-from lightning_vrld.mri.masks import MaskSettings
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ def undersample(grid: Grid, mask: MaskSettings) -> Grid:
     target = grid.target
     if target is None:
         target = centre_crop(root_sum_of_squares(grid.kspace), grid.crop) * grid.unit
-    pattern, assumed = mask.pattern(grid.points.shape), grid.assumed
+    pattern, assumed = masks.pattern(mask, grid.points.shape), grid.assumed
     too_narrow = calibration_width(pattern, MIN_CALIBRATION) < MIN_CALIBRATION
     if too_narrow and mask.centre is None and mask.file is None:
         pattern = _widened(mask, pattern.shape, FAIR_CALIBRATION)
@@ -170,6 +171,6 @@ def _widened(mask: MaskSettings, shape: tuple[int, ...], lines: int) -> Tensor:
         rows = slice(None)
         if 1.25 * lines <= shape[1] / mask.acceleration:
             mask = replace(mask, centre=lines / shape[1])
-    pattern = mask.pattern(shape).clone()
+    pattern = masks.pattern(mask, shape).clone()
     pattern[rows, columns] = True
     return pattern

@@ -10,11 +10,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from lightning_vrld.cli.configs import read_config
+from lightning_vrld.config.dotted import flatten, nest
+from lightning_vrld.config.files import read_config
 from lightning_vrld.errors import require, suggest
-from lightning_vrld.io.store import ResultStore
 from lightning_vrld.methods.table import METHODS
-from lightning_vrld.nesting import flatten, nest
+from lightning_vrld.predict.store import ResultStore
 from lightning_vrld.report.figures import panels, save_figure
 from lightning_vrld.report.tables import Row, markdown, mean_of, write_csv
 from lightning_vrld.system.files import write_text

@@ -5,7 +5,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from torch.utils.data import DataLoader
 
-from lightning_vrld.core.tasks import Task
+from lightning_vrld.measurements import Task
 from lightning_vrld.observer import Observer
 from lightning_vrld.predict.scans import Scans
 from lightning_vrld.reconstructor import Reconstructor
@@ -36,7 +36,7 @@ class PosteriorSamplingModule(Reconstructor, LightningModule):
         """Check the trainer's precision, and the data that it was given."""
         require_precision(self.trainer.precision, training=False)
         if isinstance(data := getattr(self.trainer, "datamodule", None), ScanDataModule):
-            self.check(data.modality)
+            self.check(data.first)
 
     def predict_step(self, batch: Task, batch_idx: int = 0) -> SliceResult | None:
         """Reconstruct a slice, in sight of the trainer's observers."""
@@ -46,7 +46,7 @@ class PosteriorSamplingModule(Reconstructor, LightningModule):
 
     def teardown(self, stage: str) -> None:
         """Let go of a slice that was read ahead in vain."""
-        self._ahead.drop()
+        self._take_ahead()
 
 
 class Observing(Callback):

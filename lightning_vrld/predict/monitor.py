@@ -1,15 +1,14 @@
 """Show chains in TensorBoard while they run, and each slice when it is done."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
 from torch.utils.tensorboard import SummaryWriter
 
-from lightning_vrld.background import Background
 from lightning_vrld.core import Problem, Scan
-from lightning_vrld.core.tasks import Task
+from lightning_vrld.measurements import Task
 from lightning_vrld.methods.chains import Group
 from lightning_vrld.observer import Observer
 from lightning_vrld.report.figures import panels, strip
@@ -35,7 +34,7 @@ class MonitorChains(Observer):
     def __init__(self, folder: Path, levels: int) -> None:
         self.folder, self.levels = folder, levels
         self._is_open = False
-        self._behind: Background[None] = Background()
+        self._behind: list[Future[None]] = []
 
     def on_run_start(self, rank: int) -> None:
         """Choose this rank's folder."""
@@ -64,7 +63,12 @@ class MonitorChains(Observer):
 
     def on_slice_end(self, task: Task, result: SliceResult) -> None:
         """Log a finished slice, with its number as the step, while the next is sampled."""
-        self._behind.start(partial(self._log, task, result))
+        self._finish()
+        self._behind = [ThreadPoolExecutor(1).submit(self._log, task, result)]
+
+    def _finish(self) -> None:
+        while self._behind:
+            self._behind.pop().result()
 
     @_optional()
     def _log(self, task: Task, result: SliceResult) -> None:
@@ -79,6 +83,6 @@ class MonitorChains(Observer):
     @_optional()
     def on_run_end(self) -> None:
         """Close the event file."""
-        self._behind.finish()
+        self._finish()
         if self._is_open:
             self.writer.close()

@@ -4,19 +4,17 @@ import logging
 import signal
 import time
 from collections.abc import Mapping
-from functools import partial
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from lightning_vrld import tracebacks
-from lightning_vrld.background import Background
 from lightning_vrld.core import Problem, Scan
-from lightning_vrld.core.tasks import Task
 from lightning_vrld.errors import DivergenceError, InputError, RunFailed, Stopped
-from lightning_vrld.io.store import ResultStore
+from lightning_vrld.measurements import Task
 from lightning_vrld.methods.chains import Group, Snapshot
 from lightning_vrld.observer import Notes, Observer
 from lightning_vrld.predict.scans import Scans
+from lightning_vrld.predict.store import ResultStore
 from lightning_vrld.report.figures import save_slice_figure
-from lightning_vrld.system.files import fix_for
+from lightning_vrld.system.files import fix_for, log_traceback, unexpected
 from lightning_vrld.system.process import Stop
 from lightning_vrld.system.ranks import gather
 from lightning_vrld.uncertainty.summary import SliceResult
@@ -38,7 +36,7 @@ class ResultWriter(Observer):
         self.fatal = ""
         self._in_a_row = 0
         self._notes = Notes()
-        self._behind: Background[None] = Background()
+        self._behind: list[Future[None]] = []
 
     def on_run_start(self, rank: int) -> None:
         """Tell every rank which slices are done."""
@@ -52,12 +50,15 @@ class ResultWriter(Observer):
         """Say what is odd about a slice, and have it written while the next is sampled."""
         self._notes.on_slice_end(task, result)
         self._in_a_row = 0
-        self._behind.start(partial(self._write, task, result))
+        wait(self._behind)  # One at a time, so that slices keep their order and do not pile up.
+        self._behind = [ThreadPoolExecutor(1).submit(self._write, task, result)]
 
     def _write(self, task: Task, result: SliceResult) -> None:
         """Write the figure first: a slice counts as done once its maps are stored."""
         try:
-            save_slice_figure(self.store.figure_path(task), result, task.label, task.baseline)
+            save_slice_figure(
+                self.store.figure_path(task), result, task.label, task.measurement.baseline
+            )
             self.store.save(task, result)
             if self.rank == 0:
                 self.store.assemble(task.reader.name)
@@ -70,9 +71,9 @@ class ResultWriter(Observer):
             return True
         if isinstance(error, InputError | DivergenceError | OSError):
             reason = str(error)
-            tracebacks.keep(error)
+            log_traceback(error, self.store.folder)
         else:
-            reason = tracebacks.unexpected(error)
+            reason = unexpected(error, self.store.folder)
         self.failures[task.label] = reason
         self._in_a_row += 1
         if isinstance(error, OSError):
@@ -86,7 +87,7 @@ class ResultWriter(Observer):
 
     def on_run_end(self) -> None:
         """Learn how the other ranks fared."""
-        self._behind.finish()
+        wait(self._behind)
         reports = gather((self.failures, self.fatal, self.stop.signal))
         self.failures = {
             label: why for failures, _, _ in reports for label, why in failures.items()
@@ -96,7 +97,7 @@ class ResultWriter(Observer):
 
     def on_run_error(self) -> None:
         """Keep the last slice."""
-        self._behind.drop()
+        wait(self._behind)
 
     def raise_if_cut_short(self) -> None:
         """Raise if the run ended before it had tried every slice."""

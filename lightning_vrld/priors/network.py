@@ -1,13 +1,12 @@
 """The score network that `fit` trains: a plain U-Net, or one of diffusers in two forms."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lightning_vrld.errors import require, require_positive
+from lightning_vrld.config import NetworkSpec
 from lightning_vrld.priors.equivariant import EquivariantDenoiser
 from lightning_vrld.priors.learned import LearnedPrior
 from lightning_vrld.priors.plain import PlainUNet
@@ -31,79 +30,6 @@ _FORMS: dict[str, dict[str, str]] = {
         "upsample_type": "resnet",
     },
 }
-
-
-@dataclass(frozen=True)
-class NetworkSpec:
-    """All that is needed to rebuild a prior. It is stored beside the weights.
-
-    Args:
-        channels: 1 for real images, 2 for the real and imaginary parts of complex ones.
-        widths: Feature channels at each level of the U-Net.
-        layers_per_level: Residual blocks at each level.
-        attention_levels: The levels, counted from 0, that use self-attention.
-        patch_size: Side of the pixel squares folded into channels at the input.
-        groups: GroupNorm groups. Must divide every width.
-        sigma_min: The smallest noise level trained on.
-        sigma_max: The largest noise level trained on.
-        peak_quantile: The quantile of an image's magnitude that is scaled to 1.
-        temperature: How far the fast sampler widens this prior. It plays no part in training.
-        relative_phase: Learn complex images without their smooth phase, which `predict` then
-            leaves to the coil maps. That is much less to learn.
-        any_orientation: Let samplers mirror and transpose the image from level to level, so that
-            the network's errors partly cancel. It needs `data.augment`.
-        form: `edm` is diffusers' U-Net with its input, skip and output scaled by sigma, as in
-            Karras et al. 2022. `plain` is scaled alike, but has convolutions alone and is faster.
-            `paper` is the paper's network, which takes images as they are and predicts the score.
-    """
-
-    channels: int = 1
-    widths: list[int] = field(default_factory=lambda: [32, 32, 64])
-    layers_per_level: int = 1
-    attention_levels: list[int] = field(default_factory=list)
-    patch_size: int = 2
-    groups: int = 8
-    sigma_min: float = 0.005
-    sigma_max: float = 348.0
-    peak_quantile: float = 0.995
-    temperature: float = 1.0
-    relative_phase: bool = False
-    any_orientation: bool = False
-    form: Literal["edm", "plain", "paper"] = "edm"
-
-    def __post_init__(self) -> None:
-        option = "model.network."
-        require(self.channels in (1, 2), f"{option}channels must be 1 or 2, not {self.channels}.")
-        require(
-            self.form in (*_FORMS, "plain"),
-            f"{option}form must be edm, plain or paper, not {self.form}.",
-        )
-        require(
-            self.form != "plain" or not self.attention_levels,
-            f"The plain form has no attention. Leave out {option}attention_levels.",
-        )
-        require_positive(
-            option,
-            layers_per_level=self.layers_per_level,
-            patch_size=self.patch_size,
-            groups=self.groups,
-            sigma_min=self.sigma_min,
-            temperature=self.temperature,
-        )
-        require(
-            self.widths and all(width > 0 and width % self.groups == 0 for width in self.widths),
-            f"{option}widths must be multiples of groups ({self.groups}), not {self.widths}.",
-        )
-        require(
-            set(self.attention_levels) <= set(range(len(self.widths))),
-            f"{option}attention_levels must lie between 0 and {len(self.widths) - 1}.",
-        )
-        require(self.sigma_min < self.sigma_max, f"{option}sigma_max must be above sigma_min.")
-        require(0 < self.peak_quantile <= 1, f"{option}peak_quantile must lie in (0, 1].")
-        require(
-            self.channels == 2 or not self.relative_phase,
-            f"{option}relative_phase is for complex images. Set {option}channels to 2.",
-        )
 
 
 class ScoreNetwork(LearnedPrior):

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from lightning_vrld.priors.network import HEAD, NetworkSpec, ScoreNetwork
+from lightning_vrld.config import NetworkSpec
+from lightning_vrld.priors.network import HEAD, ScoreNetwork
 from lightning_vrld.priors.states import State, fill, find_state, require_scans
 
 SIDE = 256

@@ -10,8 +10,9 @@ from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from lightning_vrld.config import NetworkSpec
 from lightning_vrld.errors import InputError, require_known
-from lightning_vrld.priors.network import NetworkSpec, ScoreNetwork
+from lightning_vrld.priors.network import ScoreNetwork
 from lightning_vrld.priors.states import read_weights
 from lightning_vrld.system.files import atomic
 

@@ -6,6 +6,8 @@ import hashlib
 import os
 import re
 import sys
+import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -84,6 +86,24 @@ def naming_faults(path: Path) -> Iterator[None]:
 def _one_line(words: str) -> str:
     """Shorten a library's message, which may quote a damaged file's bytes."""
     return "".join(c if c.isprintable() else "?" for c in " ".join(words.split())[:160])
+
+
+def log_traceback(error: BaseException, folder: Path) -> str:
+    """Append a fault's traceback to a folder's `errors.log`, and return a sentence that says so."""
+    path, entry = folder / "errors.log", "".join(traceback.format_exception(error))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with path.open("ab") as file:  # In one piece, as other ranks may write too.
+            file.write(f"{time.ctime()}\n{entry}\n".encode(errors="backslashreplace"))
+    except OSError:
+        return f"Its traceback could not be written to {path}."
+    return f"The traceback is in {path}."
+
+
+def unexpected(error: BaseException, folder: Path) -> str:
+    """Log a fault that nothing foresaw, and put it in one line."""
+    words = " ".join(str(error).split())
+    return f"Unexpected {type(error).__name__}: {words:.300}. {log_traceback(error, folder)}"
 
 
 def fitted(stem: str, ending: str) -> str:

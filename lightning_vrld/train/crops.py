@@ -9,14 +9,26 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from lightning_vrld.core.slices import Array
+from lightning_vrld.core.slices import Array, KspaceSlice
+from lightning_vrld.errors import require
 from lightning_vrld.io.reader import Reader
+from lightning_vrld.mri.measured import combined
+from lightning_vrld.mri.undersampling import to_grid
 from lightning_vrld.priors.protocol import peak, to_prior_range
 from lightning_vrld.system.seeding import derive_seed
 from lightning_vrld.train.augment import Variation, augmented_crop, random_crop
 from lightning_vrld.train.synthetic import made_up_object
 
 Loader = Callable[[Reader[Any], int, int | None], Tensor]
+
+
+def complex_image(reader: Reader[Any], index: int, size: int | None) -> Tensor:
+    """Read a slice of fully sampled k-space as a complex image (H, W)."""
+    raw, fix = reader.read(index), "Train on fully sampled Cartesian scans."
+    require(isinstance(raw, KspaceSlice), f"{reader.path} is not Cartesian. {fix}")
+    grid = to_grid(raw, None, size)
+    require(not grid.undersampled, f"{reader.path} is undersampled. {fix}")
+    return combined(grid)
 
 
 @dataclass

@@ -9,10 +9,11 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from lightning_vrld.errors import DivergenceError, InputError, require, require_positive
+from lightning_vrld.config import TrainingOptions, takes
+from lightning_vrld.errors import DivergenceError, InputError, require
 from lightning_vrld.priors import weights
 from lightning_vrld.priors.kinds import load_prior
-from lightning_vrld.priors.network import SIGMA_DATA, NetworkSpec, ScoreNetwork
+from lightning_vrld.priors.network import SIGMA_DATA, ScoreNetwork
 from lightning_vrld.system.hardware import has_fast_bfloat16, require_precision
 from lightning_vrld.system.ranks import gather
 from lightning_vrld.system.seeding import generator
@@ -50,56 +51,29 @@ class ScoreModule(LightningModule):
 
     A training batch is clean images (batch, channels, H, W) on [-1, 1]. A validation batch is
     such images and their numbers (batch,) in the validation set.
-
-    Args:
-        network: The architecture, noise range and scaling.
-        levels: The number of geometric noise levels.
-        learning_rate: The highest rate. It rises over the first 2% of steps, then falls to zero.
-        average_decay: The decay of the averaged weights, which are validated and exported.
-        seed: Seeds the noise.
-        start: A prior to fine-tune: a bundled one, what `fit` wrote, or the paper's. The command
-            takes its architecture and scaling over a preset's. Unset: none.
-        jitter: The relative error in the noise level that the network is told. A network that can
-            trust it takes any excess for detail, and chains then lock that noise in.
-        draws: The times that each crop is used in a step, each with other noise. It keeps a GPU
-            busy where reading and varying the crops cannot.
-        weight_decay: The share of the inner kernels that a step takes away, over the learning rate.
-            Long runs need about 0.1.
     """
 
-    def __init__(
-        self,
-        network: NetworkSpec = NetworkSpec(),  # noqa: B008
-        levels: int = 1000,
-        learning_rate: float = 2e-3,
-        average_decay: float = 0.999,
-        seed: int = 0,
-        start: str | None = None,
-        jitter: float = 0.0,
-        draws: int = 1,
-        weight_decay: float = 0.0,
-    ) -> None:
+    @takes(TrainingOptions)
+    def __init__(self, options: TrainingOptions) -> None:
         super().__init__()
-        require_positive("model.", levels=levels, learning_rate=learning_rate, draws=draws)
-        require(0 <= average_decay < 1, "model.average_decay must lie in [0, 1).")
-        require(0 <= jitter < 1, "model.jitter must lie in [0, 1).")
-        require(0 <= weight_decay <= 1, "model.weight_decay must lie in [0, 1].")
-        self.network = ScoreNetwork(network)
-        if start:
+        self.network = ScoreNetwork(options.network)
+        if options.start:
             require(
-                weights.take_over(self.network, load_start(start)),
-                f"model.start: {start} has another architecture than model.network. "
+                weights.take_over(self.network, load_start(options.start)),
+                f"model.start: {options.start} has another architecture than model.network. "
                 "Leave model.network out of your options, or set model.start to null.",
             )
-        self.spread = math.inf if network.form == "paper" else SIGMA_DATA
-        self.learning_rate = learning_rate
-        self.average_decay = average_decay
-        self.seed = seed
-        self.jitter = jitter
-        self.draws = draws
-        self.weight_decay = weight_decay
+        self.spread = math.inf if options.network.form == "paper" else SIGMA_DATA
+        self.learning_rate = options.learning_rate
+        self.average_decay = options.average_decay
+        self.seed = options.seed
+        self.jitter = options.jitter
+        self.draws = options.draws
+        self.weight_decay = options.weight_decay
         self.sigmas = torch.logspace(
-            math.log10(network.sigma_min), math.log10(network.sigma_max), levels
+            math.log10(options.network.sigma_min),
+            math.log10(options.network.sigma_max),
+            options.levels,
         )
         self._steps: float = 1
         self._validation_losses: dict[int, Tensor] = {}

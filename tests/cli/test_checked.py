@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.cli.configs import read_config
+from lightning_vrld.config.files import read_config
 from lightning_vrld.methods.annealed import Brief
 from lightning_vrld.predict.writer import SnapshotChains
 from lightning_vrld.uncertainty.error_bar import anatomy, check_spread

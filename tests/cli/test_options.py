@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -7,13 +8,13 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lightning_vrld.cli import generated, main, precheck
-from lightning_vrld.cli.configs import dump_config, find_config, presets, read_config
-from lightning_vrld.cli.precheck import all_options
-from lightning_vrld.nesting import flatten
+from lightning_vrld import PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.cli import main
+from lightning_vrld.cli.options import all_options
+from lightning_vrld.config.dotted import flatten
+from lightning_vrld.config.files import dump_config, find_config, presets, read_config
 from lightning_vrld.paper.comparison import variants
 from lightning_vrld.system.files import write_text
-from scripts import list_options
 from tests.builders import ROOT
 
 
@@ -34,7 +35,7 @@ def test_every_preset_parses(preset, capsys):
 
 
 @pytest.mark.parametrize("command", ["fit", "predict", "calibrate", "tune", "compare"])
-def test_the_help_lists_the_real_parsers_options_and_defaults(command, capsys):
+def test_the_options_that_are_checked_are_the_parsers(command, capsys):
     real = {k: v for k, v in flatten(resolved(capsys, command)).items() if "trainer." not in k}
     assert {option.name: option.default for option in all_options(command)} == real
 
@@ -53,6 +54,7 @@ def test_help_and_slips_do_not_load_torch(arguments):
     [
         ("--model.chians=3", "Did you mean model.chains?"),
         ("--chains=3", "Did you mean model.chains?"),
+        ("--devices=2", "Did you mean trainer.devices?"),
         ("--trainer.device=2", "Did you mean trainer.devices?"),
         ("--model.options.call=3", "Did you mean calls?"),
         ("--model.method=plua", "Did you mean pula?"),
@@ -88,12 +90,9 @@ def test_a_comment_in_a_code_page_is_only_a_comment(page, remark, capsys, caplog
     assert not caplog.text
 
 
-def test_a_value_in_a_code_page_is_read_with_one_warning_or_refused(caplog, refusal):
+def test_a_value_in_the_western_code_page_is_read():
     (path := Path("value.yaml")).write_bytes("output: Größe".encode("cp1252"))
-    assert read_config(path) == read_config(path) == {"output": "Größe"}
-    assert caplog.text.count("output is read as Größe") == 1
-    path.write_bytes("output: Ѓ".encode("cp1251"))
-    assert "output cannot be read. Save" in refusal("predict", "--config", path)
+    assert read_config(path) == {"output": "Größe"}
 
 
 PASTED = """data:~
@@ -138,14 +137,14 @@ def test_a_configs_options_stay_with_its_method(capsys):
     assert (same, other) == ({"step_size": 1.83e-5, "steps": 9}, {"steps": 9})
 
 
-def test_the_generated_table_is_fresh():
-    text, trainer = list_options.TABLE.read_text("utf-8"), list_options.trainer()
-    assert text.startswith(list_options.options()), "Run `make options`."
-    if repr(generated.LIGHTNING) in trainer:
-        assert text.endswith(trainer), "Run `make options`."
+def test_the_help_names_every_option_with_its_meaning(capsys):
+    assert main(["predict", "--help"]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert all(f"--{option.name} " in printed for option in all_options("predict"))
+    assert "The detector column of the rotation axis" in printed
 
 
-def test_another_lightning_is_left_to_check_its_own_options(monkeypatch, refusal):
-    monkeypatch.setattr(precheck, "LIGHTNING", "1.0")
-    precheck.precheck("predict", ["--trainer.novelty=1"])
-    assert "trainer.novelty" in refusal("predict", "--trainer.novelty=1")
+def test_a_lightning_class_shows_its_options_as_arguments():
+    assert list(inspect.signature(ScanDataModule).parameters)[:2] == ["scan", "path"]
+    with pytest.raises(TypeError, match="chians"):
+        PosteriorSamplingModule(chians=2)

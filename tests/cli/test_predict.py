@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.config import MaskSettings
 from tests.builders import rows, stored
 
 SMALL = "--data.image_size=32"

@@ -168,7 +168,7 @@ def test_a_clean_scan_is_left_alone(views, arc, detectors, photons):
     values = noisy(values, photons) if photons else values.astype(np.float32)
     np.save("a.npy", values)
     (task,) = tasks_of("a.npy", arc=arc, centre=(detectors - 1) / 2)
-    raw = task.modality.corrected(task.reader, 0)
+    raw = task.measurement.corrected(0)
     np.testing.assert_array_equal(raw.values, values)
     assert (raw.counts, raw.assumed) == (None, ())
     assert task.scan().guess.shape == (detectors, detectors)
@@ -180,7 +180,7 @@ def test_a_tube_and_a_wire_on_the_axis_are_no_stripes():
     tube = (0.06 * (chords[0] - chords[1]) + 0.3 * chords[2]).reshape(96, 3).mean(1)
     np.save("a.npy", noisy(exact(centre=50.5) + tube))
     (task,) = tasks_of("a.npy", arc=180)
-    raw = task.modality.corrected(task.reader, 0)
+    raw = task.measurement.corrected(0)
     np.testing.assert_array_equal(raw.values, np.load("a.npy"))
     assert [words for words in raw.assumed if "axis" not in words] == []
 

@@ -9,10 +9,10 @@ import tifffile
 import torch
 
 from lightning_vrld import ScanDataModule
+from lightning_vrld.config import SinogramSettings
 from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.uncertainty.metrics import psnr
 from tests.builders import ellipse_image, ellipse_sinogram, stored, write_2detect
 

@@ -63,7 +63,7 @@ def test_every_layout_gives_the_same_line_integrals(name):
     tasks = tasks_of("in")
     assert len(tasks) == 5
     for row in (0, 3):
-        raw = tasks[row].modality.corrected(tasks[row].reader, row)
+        raw = tasks[row].measurement.corrected(row)
         expected = -np.log((views - dark) / (flat - dark))[:, row]
         np.testing.assert_allclose(raw.values, expected, atol=1e-5)
         np.testing.assert_allclose(raw.angles, DEGREES, atol=1e-9)
@@ -363,7 +363,7 @@ def test_nifti_has_the_true_pixel_size_and_the_rows_their_places(write, options,
 def test_2detect_has_its_published_pixel_size(tmp_path):
     write_2detect(tmp_path / "in", tmp_path / "in", 4600, views=12)
     (task,) = ScanDataModule("sinogram", "in", 512).tasks
-    (series,) = task.modality.series(task.reader, (512, 512))
+    (series,) = task.measurement.series((512, 512))
     assert abs(series.affine[0, 2]) == pytest.approx(2 * 0.1138, rel=1e-3)
 
 

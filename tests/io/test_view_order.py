@@ -271,4 +271,4 @@ def test_on_a_fine_half_turn_the_seam_overrules_a_mass_that_uneven_air_misleads(
     )
     np.save("a.npy", noisy(values))  # Its centre of mass is 2.4 columns off.
     (task,) = tasks_of("a.npy", arc=180, remove_stripes=False)
-    assert task.modality.calibration(task.reader).axis.column == pytest.approx(603, abs=1)
+    assert task.measurement.calibration.axis.column == pytest.approx(603, abs=1)

@@ -12,14 +12,12 @@ from hypothesis import strategies as st
 
 from lightning_vrld import DivergenceError, PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
+from lightning_vrld.config import LikelihoodSettings, MaskSettings, Runtime, SinogramSettings
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.ct.settings import SinogramSettings
 from lightning_vrld.io.embedded import embedded
 from lightning_vrld.io.images import load_image
 from lightning_vrld.methods import annealed
-from lightning_vrld.methods.options import LikelihoodSettings, Runtime
-from lightning_vrld.mri.masks import MaskSettings
 from lightning_vrld.predict.writer import SnapshotChains
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.schedules import FastSchedule

@@ -13,6 +13,7 @@ from lightning_vrld import InputError, MaskSettings, ScanDataModule
 from lightning_vrld.core.grids import to_images, to_kspace
 from lightning_vrld.core.slices import KspaceSlice
 from lightning_vrld.mri.centring import STILL, centred, find_moves
+from lightning_vrld.mri.masks import draw
 from tests.builders import coil_kspace, kspace_scan, reconstruct
 
 LINES = (np.arange(80) % 3 == 1) | (abs(np.arange(80) - 39.5) < 6)
@@ -49,7 +50,7 @@ def test_any_roll_is_undone(kspace, rows, columns, sparse):
 def test_centred_data_are_left_alone_even_with_a_spike(head, kind, noise):
     kspace = coil_kspace(head(63), 2, (81, 70), noise)
     kspace[:, 9, 12] = 3 * abs(kspace).max()
-    pattern = MaskSettings(kind, 3).draw((81, 70)).numpy()
+    pattern = draw(MaskSettings(kind, 3), (81, 70)).numpy()
     assert find_moves(kspace * pattern, may_pad=True) == STILL
 
 

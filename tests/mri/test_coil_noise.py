@@ -11,6 +11,7 @@ from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.mri.coil_noise import Coverage, estimate_noise
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.mri.masks import draw
 from lightning_vrld.uncertainty.metrics import psnr
 from tests.builders import coil_kspace, kspace_scan, reconstruct
 
@@ -27,7 +28,7 @@ def correlated(*shape):
 def test_correlated_noise_is_whitened_from_the_data(head, kind):
     kspace = torch.from_numpy(coil_kspace(head(96), 6, noise=0) + correlated(96, 96)).cfloat()
     noise = estimate_noise(
-        kspace, Coverage.of_grid(MaskSettings(kind, 2.5).draw((96, 96))), whiten=True
+        kspace, Coverage.of_grid(draw(MaskSettings(kind, 2.5), (96, 96))), whiten=True
     )
     whitened = noise.whitening.numpy() @ MIXING * 0.03 / noise.std
     assert np.linalg.svd(whitened)[1] == pytest.approx(np.ones(6), abs=0.15)
@@ -41,7 +42,7 @@ def test_sharp_signal_does_not_pass_for_correlated_noise(head, kind, coils):
     kspace = torch.from_numpy(coil_kspace(head(96) - 2 * (abs(radius - 40) < 0.5), coils))
     assert (
         estimate_noise(
-            kspace, Coverage.of_grid(MaskSettings(kind, 4).draw((96, 96))), whiten=True
+            kspace, Coverage.of_grid(draw(MaskSettings(kind, 4), (96, 96))), whiten=True
         ).whitening
         is None
     )
@@ -50,7 +51,7 @@ def test_sharp_signal_does_not_pass_for_correlated_noise(head, kind, coils):
 def test_that_is_as_good_as_a_noise_scan(head):
     np.save(
         "a.npy",
-        (coil_kspace(head(64), 6, noise=0) + correlated(64, 64)) * MASK.draw((64, 64)).numpy(),
+        (coil_kspace(head(64), 6, noise=0) + correlated(64, 64)) * draw(MASK, (64, 64)).numpy(),
     )
     np.save("noise.npy", correlated(4000))
     choices = ({}, {"noise_scan": "noise.npy"}, {"whiten": False})

@@ -8,7 +8,8 @@ import torch
 
 from lightning_vrld import MaskSettings, ScanDataModule
 from lightning_vrld.cli import main
-from lightning_vrld.cli.configs import read_config
+from lightning_vrld.config.files import read_config
+from lightning_vrld.mri.masks import draw
 from tests.builders import coil_kspace, rows
 
 
@@ -24,11 +25,11 @@ def mask_of(*arguments, **options):
 def test_in_python_a_full_scan_is_masked_only_if_that_is_asked_for():
     assert mask_of("kspace", "a.npy").all()
     for mask in (MaskSettings("equispaced", 2), MaskSettings(acceleration=2)):
-        assert torch.equal(mask_of("kspace", "a.npy", mask=mask), mask.draw((64, 64)))
+        assert torch.equal(mask_of("kspace", "a.npy", mask=mask), draw(mask, (64, 64)))
 
 
 def test_a_simulation_keeps_its_radial_mask():
-    expected = MaskSettings("radial", 8).draw((32, 32))
+    expected = draw(MaskSettings("radial", 8), (32, 32))
     assert torch.equal(mask_of("mri", image_size=32, coils=2), expected)
 
 

@@ -4,16 +4,17 @@ import pytest
 import sigpy.mri
 import torch
 
+from lightning_vrld.config import MaskSettings
 from lightning_vrld.mri import coils
 from lightning_vrld.mri.encoding import MultiCoil
-from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.mri.masks import draw
 
 
 @pytest.mark.parametrize("shape", [(12, 10), (11, 15)])
 def test_mri_data_are_fastmris_centred_fft(shape):
     maps, image = coils.birdcage_maps(3, shape), torch.randn(shape)
     kspace = torch.view_as_complex(fastmri.fft2c(torch.view_as_real(maps * image)).contiguous())
-    operator = MultiCoil(maps, MaskSettings("radial", 2).draw(shape))
+    operator = MultiCoil(maps, draw(MaskSettings("radial", 2), shape))
     torch.testing.assert_close(operator.forward(image[None, None])[0], operator.gather(kspace))
 
 
@@ -23,7 +24,7 @@ def test_birdcage_maps_are_sigpys():
 
 
 def test_compression_keeps_the_gradient():
-    maps, mask = coils.birdcage_maps(96, (24, 24)), MaskSettings().draw((24, 24))
+    maps, mask = coils.birdcage_maps(96, (24, 24)), draw(MaskSettings(), (24, 24))
     few = coils.mix(coils.balanced(coils.principal_coils(maps, 0.999)), maps)
     x = torch.randn(1, 1, 24, 24)
     whole, part = (MultiCoil(m, mask).normal(x, tuple(range(len(m)))) for m in (maps, few))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.config import MaskSettings
 from tests.builders import coil_kspace, reconstruct
 
 NOISE = 0.05

@@ -7,6 +7,7 @@ from lightning_vrld.core.grids import centre_of
 from lightning_vrld.mri import model
 from lightning_vrld.mri.coil_maps import calibration_width
 from lightning_vrld.mri.coils import birdcage_maps
+from lightning_vrld.mri.masks import draw
 from lightning_vrld.mri.trajectory import Trajectory
 from tests.builders import ellipse_image
 from tests.raw_files import exact_samples, radial, spiral, tasks_of, white
@@ -16,7 +17,7 @@ SHAPE = (96, 128)
 
 @pytest.mark.parametrize("kind", ["equispaced", "random", "radial", "poisson", "none"])
 def test_some_measured_points_are_left_out_and_never_the_centre(kind):
-    mask = MaskSettings(kind, 4).draw(SHAPE)
+    mask = draw(MaskSettings(kind, 4), SHAPE)
     left_out, _ = model.of_grid(mask)
     assert not (left_out & ~mask).any()
     assert 0.07 < left_out.sum() / mask.sum() < 0.2
@@ -24,7 +25,7 @@ def test_some_measured_points_are_left_out_and_never_the_centre(kind):
 
 
 def test_lines_go_whole_along_either_axis_and_with_an_asymmetric_echo():
-    mask = MaskSettings("equispaced", 4).draw(SHAPE)
+    mask = draw(MaskSettings("equispaced", 4), SHAPE)
     mask[:20] = False
     left_out, words = model.of_grid(mask)
     lines = left_out.any(0)

@@ -9,8 +9,8 @@ from fastmri import evaluate
 from fastmri.data import SliceDataset
 
 from lightning_vrld import InputError, ScanDataModule
-from lightning_vrld.mri.masks import MaskSettings
-from lightning_vrld.mri.settings import KspaceSettings
+from lightning_vrld.config import KspaceSettings, MaskSettings
+from lightning_vrld.mri.masks import draw
 from tests.builders import coil_kspace, stored, write_cfl, write_fastmri
 
 HALF = ("--data.mask.kind=equispaced", "--data.mask.acceleration=2", "--data.mask.centre=0.25")
@@ -151,5 +151,5 @@ def test_a_default_centre_suits_a_small_matrix(head, kind, acceleration):
 def test_a_default_centre_that_is_wide_enough_is_left_alone(head):
     np.save("a.npy", coil_kspace(head(96)))
     scan, mask = scan_of("a.npy", MaskSettings("equispaced", 4)), MaskSettings("equispaced", 4)
-    assert torch.equal(scan.mask, mask.draw((96, 96)))
+    assert torch.equal(scan.mask, draw(mask, (96, 96)))
     assert scan.assumed == ()

@@ -232,7 +232,7 @@ def test_every_way_of_saving_gives_the_same_samples(samples, way):
     path, options = WAYS[way](samples)
     (task,) = tasks_of(path, **options)
     raw = task.reader.read(0)
-    trajectory = task.modality._non_cartesian(task.reader, raw).trajectory
+    trajectory = task.measurement._non_cartesian(raw).trajectory
     np.testing.assert_array_equal(raw.values, samples.reshape(6, -1))
     np.testing.assert_allclose(trajectory.positions, SPOKES.reshape(-1, 2), atol=1e-4)
     np.testing.assert_array_equal(raw.readouts, np.arange(14).repeat(64))
@@ -249,7 +249,7 @@ def placed(cycles, scale, pixel):
     protocol = Protocol((64, 32), 2, (pixel, pixel, 5), trajectory="radial")
     write_ismrmrd("a", readouts_of(samples, cycles * np.float32(scale)), protocol)
     (task,) = tasks_of("a")
-    return task.modality._non_cartesian(task.reader, task.reader.read(0)).trajectory.positions
+    return task.measurement._non_cartesian(task.reader.read(0)).trajectory.positions
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -290,7 +290,7 @@ def test_the_trajectory_fixes_the_size_though_no_readout_ends_on_an_axis(head, u
     positions = unit * np.float32(shape)
     image = np.pad(head(36), [((side - 36) // 2,) * 2 for side in shape])
     task = task_of(measure(image, positions), positions)
-    assert task.modality._non_cartesian(task.reader, task.reader.read(0)).crop == shape
+    assert task.measurement._non_cartesian(task.reader.read(0)).crop == shape
 
 
 def test_each_frame_may_have_its_own_trajectory(samples):

@@ -13,6 +13,7 @@ from lightning_vrld import InputError, MaskSettings, PosteriorSamplingModule
 from lightning_vrld.io import arrays
 from lightning_vrld.io.raw import off_grid, on_grid
 from lightning_vrld.mri.coils import birdcage_maps
+from lightning_vrld.mri.masks import draw
 from tests.builders import finish, stored
 from tests.forked import Forked
 from tests.raw_files import (
@@ -81,7 +82,7 @@ def test_each_position_along_the_readout_is_a_slice(head, name, write, axes):
 
 def test_an_undersampled_axis_is_not_made_into_slices(head):
     kspace = measured(coil_images(head, np.ones(24)))
-    np.save("a.npy", kspace * MaskSettings("equispaced", 2, 0.25).pattern((24, 24)).numpy())
+    np.save("a.npy", kspace * draw(MaskSettings("equispaced", 2, 0.25), (24, 24)).numpy())
     with pytest.raises(InputError, match=r"a\.npy has gaps.*put k at the readout"):
         tasks_of("a.npy", axes="chwk")
 
@@ -103,7 +104,7 @@ def block():
     return measured(image * birdcage_maps(4, (32, 24)).numpy()[..., None])
 
 
-LINES = MaskSettings("equispaced", 2, 0.4).pattern((1, 24)).numpy().T
+LINES = draw(MaskSettings("equispaced", 2, 0.4), (1, 24)).numpy().T
 PARTITIONS = np.arange(16) >= 5
 
 

@@ -13,7 +13,7 @@ from diffusers import DDPMScheduler, ScoreSdeVeScheduler
 from safetensors.torch import save_file
 
 from lightning_vrld import InputError, NetworkSpec, load_prior
-from lightning_vrld.cli.configs import find_config, read_config
+from lightning_vrld.config.files import find_config, read_config
 from lightning_vrld.priors.network import ScoreNetwork
 from lightning_vrld.priors.weights import save_prior
 from tests.prior_files import (

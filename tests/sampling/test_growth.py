@@ -2,11 +2,12 @@ import pytest
 import torch
 
 from lightning_vrld import DivergenceError
+from lightning_vrld.config import LikelihoodSettings, MaskSettings
 from lightning_vrld.core.likelihood import homogeneous
-from lightning_vrld.methods.options import LikelihoodSettings
+from lightning_vrld.methods.normalising import estimator_for
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
-from lightning_vrld.mri.masks import MaskSettings
+from lightning_vrld.mri.masks import draw
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.schedules import FastSchedule
 from lightning_vrld.sampling.subsets import Draws, partition
@@ -31,9 +32,9 @@ def growth(matrices, beta, level, stability, steps=3000):
 
 @pytest.mark.parametrize(("coils", "batch", "beta"), [(4, 2, 0.3), (8, 4, 0.0), (8, 1, 0.6)])
 def test_the_measured_step_is_stable_and_near_the_largest_that_is(coils, batch, beta):
-    mask = MaskSettings("equispaced", 4).draw((4, 32))
+    mask = draw(MaskSettings("equispaced", 4), (4, 32))
     operator, level = MultiCoil(birdcage_maps(coils, (4, 32)), mask), FastSchedule().levels()[0]
-    estimator = LikelihoodSettings(beta=beta).build(coils, batch)
+    estimator = estimator_for(LikelihoodSettings(beta=beta), coils, batch)
     found = safe_stability(homogeneous(operator), estimator, level, operator.random_image(), 4)
     matrices = {
         subset: dense(lambda x, s=subset: operator.normal(x, s), operator.shape).double()
@@ -44,8 +45,8 @@ def test_the_measured_step_is_stable_and_near_the_largest_that_is(coils, batch, 
 
 def test_a_step_that_was_not_seen_to_be_stable_is_never_taken(monkeypatch):
     monkeypatch.setattr("lightning_vrld.sampling.growth.RUNGS", 1)
-    mask = MaskSettings("equispaced", 4).draw((4, 32))
+    mask = draw(MaskSettings("equispaced", 4), (4, 32))
     operator, level = MultiCoil(birdcage_maps(8, (4, 32)), mask), FastSchedule().levels()[0]
-    estimator = LikelihoodSettings().build(8, 1)
+    estimator = estimator_for(LikelihoodSettings(), 8, 1)
     with pytest.raises(DivergenceError, match="Raise batch_size"):
         safe_stability(homogeneous(operator), estimator, level, operator.random_image(), 4)

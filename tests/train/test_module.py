@@ -6,7 +6,7 @@ from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader
 
 from lightning_vrld import InputError, ScoreModule, load_prior
-from lightning_vrld.priors.network import NetworkSpec
+from lightning_vrld.config import NetworkSpec
 from lightning_vrld.train.muon import Muon
 
 

@@ -10,12 +10,12 @@ import torch
 from scipy.sparse.linalg import LinearOperator, cg
 
 from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.config import DataOptions, LikelihoodSettings
 from lightning_vrld.core import HOST, GaussianLikelihood, Problem
-from lightning_vrld.ct.simulated import SimulatedCt
+from lightning_vrld.measurements import SimulatedCt, SimulatedMri
 from lightning_vrld.methods.annealed import Fast
 from lightning_vrld.methods.chains import run_groups
-from lightning_vrld.methods.options import LikelihoodSettings
-from lightning_vrld.mri.simulated import SimulatedMri
+from lightning_vrld.methods.normalising import estimator_for
 from lightning_vrld.sampling.subsets import Draws
 from lightning_vrld.uncertainty.self_check import BANDS, EDGES, Finding
 from tests.ct_files import exact, noisy, scan_of
@@ -24,8 +24,8 @@ SIDE = 96
 RADII = torch.fft.fftfreq(SIDE)[:, None].hypot(torch.fft.fftfreq(SIDE))
 POWER = 0.1 / (1 + (RADII / 0.15) ** 2)
 SCANS = {
-    "mri": (SimulatedMri(snr=40, coils=2, mask=MaskSettings("random", 3)), 0.01),
-    "ct": (SimulatedCt(snr=40, views=36), 0.3),
+    "mri": (SimulatedMri.of(None, DataOptions(coils=2, mask=MaskSettings("random", 3))), 0.01),
+    "ct": (SimulatedCt.of(None, DataOptions(views=36)), 0.3),
 }
 
 
@@ -35,16 +35,16 @@ def filtered(x, gain):
 
 def posed(kind, wider, noisier):
     """Pose a scan whose image is `wider`, and whose noise is `noisier`, than is believed."""
-    modality, noise = SCANS[kind]
-    operator = modality._operator((SIDE, SIDE), HOST)
+    simulation, noise = SCANS[kind]
+    operator = simulation._operator((SIDE, SIDE), HOST)
     y = operator.forward(filtered(torch.randn(1, 1, SIDE, SIDE), POWER.sqrt()))[0]
     y = wider * y + noisier * noise * torch.randn_like(y) * (1 + y.is_complex()) ** 0.5
-    scan = modality._scan(operator, y, noise_std=noise, seed=0, facts={})
+    scan = simulation._scan(operator, y, noise_std=noise, seed=0, facts={})
     problem = Problem(
         GaussianLikelihood(operator, y, noise**2),
         lambda x, sigma: filtered(x, POWER / (POWER + sigma**2)),
         scan.guess[None],
-        LikelihoodSettings().build(operator.blocks, operator.batch_size()),
+        estimator_for(LikelihoodSettings(), operator.blocks, operator.batch_size()),
         Draws("spaced", 0),
     )
     return problem, scan.holdout(problem)
@@ -120,11 +120,11 @@ def test_the_bands_count_as_they_do_in_the_spread_and_nothing_is_narrowed():
 def test_left_out_data_never_reach_the_check(kind):
     model = PosteriorSamplingModule()
     task = ScanDataModule(kind, None, 32, coils=4, views=24).tasks[0]
-    scan, operator = task.scan(), task.modality._operator((32, 32), HOST)
+    scan, operator = task.scan(), task.measurement._operator((32, 32), HOST)
     left_out = scan.holdout(model.normalise(scan)).left_out
 
     def given(y):
-        own = task.modality._scan(operator, y, noise_std=scan.noise_std, seed=0, facts={})
+        own = task.measurement._scan(operator, y, noise_std=scan.noise_std, seed=0, facts={})
         own = replace(own, scale_by=scan.guess)
         problem = own.holdout(whole := model.normalise(own)).applied(whole)
         return problem.guess, problem.likelihood.y

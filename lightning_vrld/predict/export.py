@@ -14,12 +14,12 @@ import nibabel
 import numpy as np
 
 from lightning_vrld.core.slices import Array
-from lightning_vrld.core.tasks import Task
 from lightning_vrld.errors import require
 from lightning_vrld.io.dicom import Dicom
 from lightning_vrld.io.hdf5 import open_hdf5
 from lightning_vrld.io.nifti import Nifti
 from lightning_vrld.io.reader import Reader
+from lightning_vrld.measurements import Task
 from lightning_vrld.system.files import atomic, fitted
 
 MAPS = ("reconstruction", "std", "phase", "lower", "upper")
@@ -78,7 +78,7 @@ def _volumes(group: Results, name: str) -> Iterator[tuple[str, Callable[[Path], 
         # With data.max_slices or data.sinogram.rows, only some slices are there.
         stored = range(len(paths)) if others else file["slice"][()].tolist()
     places = {index: place for place, index in enumerate(stored)}
-    whole = task.modality.uncropped(task.reader, shape)
+    whole = task.measurement.uncropped(shape)
     if others:
         assert isinstance(task.reader, Dicom)
         found = task.reader.series(whole, [cast(Dicom, other.reader) for other in others])
@@ -87,7 +87,7 @@ def _volumes(group: Results, name: str) -> Iterator[tuple[str, Callable[[Path], 
         )
         log.info("%d DICOM files were stacked by position as %s%s.", len(paths), name, uneven)
     else:
-        found = task.modality.series(task.reader, whole)
+        found = task.measurement.series(shape)
 
     def write(key: str, slices: Array, affine: Array, path: Path) -> None:
         with open_hdf5(paths[0]) as file:

@@ -1,6 +1,7 @@
-"""Coil maps that the user gives, as a file or as an array."""
+"""What the user gives beside k-space, as a file or as an array: coil maps and a noise scan."""
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.core.grids import centre_crop
-from lightning_vrld.core.slices import Array
+from lightning_vrld.core.slices import MAX_VALUES, Array
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.io.arrays import InMemory
-from lightning_vrld.io.bart import Bart, named_file, open_cfl
+from lightning_vrld.io.bart import COIL_DIMENSION, Bart, named_file, open_cfl
 from lightning_vrld.io.formats import open_files
+from lightning_vrld.io.npy import open_npy
 from lightning_vrld.io.reader import Reader
 from lightning_vrld.mri.coil_maps import resampled
+from lightning_vrld.system.files import naming_faults
 
 OPTION = "data.kspace.maps"
 
@@ -59,6 +62,32 @@ class GivenMaps:
         maps = self.of_slice(index)
         maps = centre_crop(maps, field) if self.shape == stored else maps
         return maps if maps.shape[2:] == grid else torch.stack([resampled(m, grid) for m in maps])
+
+
+def read_noise_scan(source: Path | Array, coils: int) -> Tensor:
+    """Take noise samples (coils, samples) from an array, or a NumPy or BART file, in any order."""
+    if isinstance(source, Path):
+        name = f"data.kspace.noise_scan {source}"
+        is_bart = source.suffix.lower() in (".cfl", ".hdr", "")
+        with naming_faults(source):
+            samples = (
+                np.moveaxis(open_cfl(source), COIL_DIMENSION, 0) if is_bart else open_npy(source)
+            )
+    else:
+        name, samples = "data.kspace.noise_scan", source
+    if samples.ndim and samples.shape[-1] == coils != samples.shape[0]:
+        samples = np.moveaxis(samples, -1, 0)
+    require(
+        samples.shape[:1] == (coils,) and 2 * coils**2 <= samples.size <= MAX_VALUES,
+        f"{name} has shape {samples.shape}, but the data need ({coils}, samples) with at least "
+        f"{2 * coils} samples.",
+    )
+    noise = torch.from_numpy(np.array(samples, dtype=np.complex128).reshape(coils, -1))
+    require(
+        noise.isfinite().all() and torch.linalg.matrix_rank(noise) == coils,
+        f"{name} has NaN, or a coil with no noise of its own. Replace it.",
+    )
+    return noise
 
 
 def _open(source: str | Array, axes: str | None) -> Reader[Any]:

@@ -4,8 +4,9 @@ import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from lightning_vrld.core import HOST, Modality, Scan, Storage
+from lightning_vrld.core import HOST, Scan, Storage
 from lightning_vrld.io.reader import Reader
+from lightning_vrld.measurements.base import Measurement
 
 
 @dataclass(frozen=True)
@@ -18,13 +19,17 @@ class Task:
     """
 
     number: int
-    reader: Reader[Any]
+    measurement: Measurement
     index: int
-    modality: Modality
     member: int = 0
     team: int = 1
     together: bool = False
     following: "Task | None" = field(default=None, compare=False, repr=False)
+
+    @property
+    def reader(self) -> Reader[Any]:
+        """The file or the array."""
+        return self.measurement.reader
 
     @property
     def label(self) -> str:
@@ -32,14 +37,9 @@ class Task:
         counters = self.reader.label(self.index)
         return f"{self.reader.name}, slice {self.index}" + (f" ({counters})" if counters else "")
 
-    @property
-    def baseline(self) -> str:
-        """What its first guess is called."""
-        return self.modality.baseline_of(self.reader)
-
     def scan(self, storage: Storage = HOST) -> Scan:
-        """Read the slice, and simulate or prepare its scan."""
-        return self.modality.scan(self.reader, self.index, storage)
+        """Read the slice, and simulate or calibrate its scan."""
+        return self.measurement.scan(self.index, storage)
 
 
 def share(tasks: list[Task], rank: int, ranks: int) -> list[Task]:

@@ -25,10 +25,12 @@ def built(kind: Callable[..., T], given: Mapping[str, Any], others: Iterable[str
     for name, value in given.items():
         require(name in known, f"There is no argument '{name}'. {suggest(name, [*known, *others])}")
         if is_dataclass(default := known[name].default):
-            is_mapping = isinstance(value, Mapping)
-            values[name] = built(type(default), value) if is_mapping else value
-        elif isinstance(value := _plain(value), str | int | float | list | dict | None):
-            values[name] = parsed(name, known[name].annotation, value)
+            group = type(default)
+            fix = f"{name} is a dictionary or a {group.__name__}, not {value!r:.80}."
+            require(isinstance(value, Mapping | group), fix)
+            values[name] = built(group, value) if isinstance(value, Mapping) else value
+        elif not (name == "prior" and callable(value)):  # A program may give the object itself.
+            values[name] = parsed(name, known[name].annotation, _plain(value))
     return kind(**values)
 
 

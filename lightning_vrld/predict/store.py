@@ -14,14 +14,14 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from lightning_vrld import migrations
-from lightning_vrld.core.tasks import Task
 from lightning_vrld.errors import require_known
 from lightning_vrld.io.hdf5 import open_hdf5
+from lightning_vrld.measurements import Task
+from lightning_vrld.result import FORMAT_VERSION
 from lightning_vrld.system.files import atomic, fitted, naming_faults
 from lightning_vrld.uncertainty.error_bar import Image
 from lightning_vrld.uncertainty.summary import SliceResult
 
-FORMAT_VERSION = 2
 STATE = ".state"
 """The hidden folder of work in progress."""
 _MAKER = {"sampler": str(migrations.SAMPLER)}
