@@ -1,6 +1,7 @@
 """Sample a posterior from Python, with any linear physics and any denoiser."""
 
 from collections import deque
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from lightning_vrld.core.operator import Operator
 from lightning_vrld.core.solvers import conjugate_gradient
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.methods.annealed import Fast
+from lightning_vrld.methods.normalising import within_support
 from lightning_vrld.sampling.contracts import Denoiser, Subset
 from lightning_vrld.sampling.estimators import SGLD
 from lightning_vrld.sampling.langevin import Chains
@@ -41,6 +43,13 @@ class DeepinvOperator(Operator):
     def flat(self, y: Any) -> Tensor:
         """Turn the physics' measurements into (chains, 1, points)."""
         return torch.cat([part.reshape(len(part), 1, -1) for part in self._pieces(y)], -1)
+
+    def support(self) -> Tensor:
+        """Mark the pixels that can hold anything: not those where all coil maps are zero."""
+        maps = getattr(self.physics, "coil_maps", None)
+        if isinstance(maps, Tensor) and maps.shape[2:] == self.shape[1:]:
+            return (maps[0] != 0).any(0)
+        return torch.ones((), dtype=torch.bool, device=self.device)
 
     def _pieces(self, y: Any) -> list[Tensor]:
         return list(y) if self._stacked else [y]
@@ -101,6 +110,7 @@ def sample_posterior(
             lambda x: operator.normal(x, operator.everything), operator.adjoint(data), steps=3
         )
         noise = noise_std / operator.norm() ** 0.5
+        support = operator.support()
         peak = max(float(guess.abs().max()), 4 * noise)
         if sigma_max is None:
             require(calls > 2, "calls must be above 2, unless sigma_max is set.")
@@ -110,10 +120,11 @@ def sample_posterior(
         # More friction than the presets have: chains that coast misjudge the weights of modes.
         method = Fast(calls, steps, sigma_max, sigma_min, friction=3, temperature=temperature)
         likelihood = GaussianLikelihood(operator, data[0], noise_std**2)
-        problem = Problem(likelihood, denoiser, guess[0], SGLD(1), Draws("spaced", seed))
+        within = partial(within_support, support, guess.new_zeros(()), denoiser)
+        problem = Problem(likelihood, within, guess[0], SGLD(1), Draws("spaced", seed))
         generators = chain_generators(seed, range(chains), pairs, operator.device)
         start = Chains(method.start(problem, generators))
-        return deque(method.run(problem, start, generators), maxlen=1)[0].position
+        return deque(method.run(problem, start, generators), maxlen=1)[0].position * support
 
 
 def _beginning(denoiser: Denoiser, guess: Tensor, peak: float, seed: int) -> tuple[Tensor, float]:

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from lightning_vrld import InputError, sample_posterior
+from lightning_vrld.mri.coils import birdcage_maps
 from tests.problems import (
     PRIOR,
     SIDE,
@@ -41,3 +42,18 @@ def test_sample_posterior_repeats_with_its_seed_and_refuses_a_batch():
     assert not torch.equal(runs[0], runs[2])
     with pytest.raises(InputError, match="batch axis of 1"):
         sample_posterior(physics, TRUTH.expand(2, -1, -1, -1), PRIOR, 0.1)
+
+
+def test_sample_posterior_draws_nothing_where_all_coil_maps_are_zero():
+    inside = torch.zeros(16, 16, dtype=torch.bool)
+    inside[4:12, 2:14] = True
+    maps = birdcage_maps(4, (16, 16)) * inside
+    physics = deepinv.physics.MultiCoilMRI(torch.ones(16, 16), maps[None])
+    truth = torch.rand(1, 2, 16, 16) * inside
+
+    def white(x, sigma):
+        return (x + sigma**2) / (1 + sigma**2)
+
+    samples = sample_posterior(physics, physics.A(truth), white, 0.01, chains=2, calls=20)
+    assert not samples[..., ~inside].any()
+    assert (samples - truth)[..., inside].std() < 0.02
