@@ -17,7 +17,6 @@ from torch import Tensor
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
 from lightning_vrld.config import DataOptions, LikelihoodSettings, Runtime
-from lightning_vrld.config.files import find_config, read_config
 from lightning_vrld.core import Storage
 from lightning_vrld.core.scan import Scan
 from lightning_vrld.io.arrays import InMemory
@@ -101,19 +100,21 @@ def module(prior: str, bfloat16: bool | None = None) -> PosteriorSamplingModule:
     return PosteriorSamplingModule(prior, runtime=Runtime(bfloat16))
 
 
+def _suited(model: PosteriorSamplingModule, scan: str) -> PosteriorSamplingModule:
+    model.suit(scan)
+    return model
+
+
 @cache
 def preset(scan: str, **options: float) -> PosteriorSamplingModule:
-    """Load the model of a scan's preset once, with these options of its method changed."""
-    model = read_config(find_config(scan))["model"]
-    return PosteriorSamplingModule(**model | {"options": model.get("options", {}) | options})
+    """Load the default model of a kind of scan once, with these options of its method changed."""
+    return _suited(PosteriorSamplingModule(options=options), scan)
 
 
 @cache
 def unchecked(scan: str) -> PosteriorSamplingModule:
-    """Load the model of a scan's preset, with no check of the error bar and no exploring."""
-    return PosteriorSamplingModule(
-        **read_config(find_config(scan))["model"], holdout=False, explore=0
-    )
+    """Load the default model of a kind of scan, with no check of the error bar and no exploring."""
+    return _suited(PosteriorSamplingModule(holdout=False, explore=0), scan)
 
 
 class Ready(Measurement):

@@ -14,7 +14,6 @@ import torch
 from benchmarks.common import PRIORS, first_slices
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.config import LikelihoodSettings, MaskSettings, SinogramSettings
-from lightning_vrld.config.files import find_config, read_config
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.io.images import load_image
@@ -60,8 +59,7 @@ def run(data: Path | None, output: Path, *only: str) -> str:
 def _gain(
     data: ScanDataModule, settings: LikelihoodSettings, truth: np.ndarray | None
 ) -> tuple[float, bool]:
-    preset = read_config(find_config(data.scan))["model"]
-    result = PosteriorSamplingModule(**preset, likelihood=settings).predict_step(data.tasks[0])
+    result = PosteriorSamplingModule(likelihood=settings).predict_step(data.tasks[0])
     assert result is not None
     target = torch.from_numpy(result.maps["target"] if truth is None else truth)
     ours, base = (

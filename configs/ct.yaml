@@ -1,6 +1,4 @@
 # Simulate a 180-view parallel-beam CT scan of each image, and reconstruct it.
-model:
-  prior: xray
 data:
   scan: ct
   image_size: 256

@@ -2,10 +2,6 @@
 # For a radial or spiral scan that holds no trajectory, add: --data.kspace.trajectory FILE
 # To undersample full data, add for example: --data.mask.kind equispaced --data.mask.acceleration 4
 # Each slice checks its own error bar on lines that it leaves out. --model.holdout false skips that.
-model:
-  prior: mri
-  options:
-    sigma_max: 2.0  # From lower down, chains keep the ghosts of a scan with few coils.
 data:
   scan: kspace
   mask:

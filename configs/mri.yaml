@@ -1,6 +1,4 @@
 # Simulate an 8x radial, 96-coil MRI scan of each image, and reconstruct it.
-model:
-  prior: brain
 data:
   scan: mri
   image_size: 256

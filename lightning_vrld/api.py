@@ -6,15 +6,14 @@ from typing import Any
 
 import torch
 
-from lightning_vrld.config.files import read_config
 from lightning_vrld.config.keywords import built, naming_keywords
+from lightning_vrld.config.sampling import PRIORS
 from lightning_vrld.errors import require
 from lightning_vrld.measurements import Measurement, Task
 from lightning_vrld.observer import Notes, Progress
 from lightning_vrld.reconstructor import Reconstructor
 from lightning_vrld.result import Result
 from lightning_vrld.sampling.schedules import FastSchedule
-from lightning_vrld.system.files import bundled
 from lightning_vrld.system.hardware import usable_device
 
 PATIENCE = 2.0
@@ -40,7 +39,7 @@ def reconstruct(
         device: Where they run. Unset: a CUDA device if there is one.
         progress: Show a bar during long work.
         model: The `model.` options, such as `prior`, `chains`, `method` and `options`. Unset, they
-            are as in `kspace.yaml` and `sinogram.yaml`. `prior` may also be an object.
+            are as for the command. `prior` may also be an object.
     """
     require(
         isinstance(scan, Measurement),
@@ -50,7 +49,7 @@ def reconstruct(
         isinstance(seed, Integral) and int(seed) >= 0, f"seed is a whole number from 0, not {seed}."
     )
     with naming_keywords():
-        reconstructor = built(Reconstructor, _settings(scan.name, model), ("seed", "device"))
+        reconstructor = built(Reconstructor, _settings(scan, model), ("seed", "device"))
         reconstructor.device = usable_device(device)
         scan = scan.with_options(seed=int(seed))
         reconstructor.check(scan)
@@ -63,9 +62,8 @@ def reconstruct(
         return Result.of_slices(slices, scan.voxel_size(slices[0].maps["reconstruction"].shape))
 
 
-def _settings(preset: str, given: dict[str, Any]) -> dict[str, Any]:
-    """Lay a program's keywords over a preset, as the command line lays its options."""
-    usual = read_config(bundled("configs") / f"{preset}.yaml")["model"]
+def _settings(scan: Measurement, given: dict[str, Any]) -> dict[str, Any]:
+    """Refuse keywords that belong elsewhere. A program gets its samples unless it says not."""
     for name in given:
         require(
             name not in OF_THE_SCAN,
@@ -75,9 +73,4 @@ def _settings(preset: str, given: dict[str, Any]) -> dict[str, Any]:
             name not in OF_THE_METHOD,
             f"{name} is an option of the method. Give options={{'{name}': ...}}.",
         )
-    options = given.get("options") or {}
-    require(isinstance(options, dict), "options is a dictionary of numbers.")
-    # The preset's options are its method's, and would mean something else to another.
-    if given.get("method") in (None, usual.get("method", "fast")):
-        options = usual.get("options", {}) | options
-    return {**usual, "save_samples": True, **given, "options": options}
+    return {"prior": PRIORS.get(scan.name), "save_samples": True, **given}

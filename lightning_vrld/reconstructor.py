@@ -12,7 +12,7 @@ import torch
 
 from lightning_vrld.config import LikelihoodSettings, ModelOptions, takes
 from lightning_vrld.config.dotted import flatten
-from lightning_vrld.config.sampling import CHAINS, EXPLORERS
+from lightning_vrld.config.sampling import CHAINS, EXPLORERS, PRIORS, SCHEDULES
 from lightning_vrld.core import Problem, Scan, Storage
 from lightning_vrld.errors import DivergenceError, require
 from lightning_vrld.measurements import Measurement, Task
@@ -61,19 +61,16 @@ class Reconstructor:
         self.pairs: bool = settled("pairs", True)
         self.holdout: bool | None = settled("holdout", None)
         self.explore: int = settled("explore", options.chains or EXPLORERS)
-        self.method_name = name = options.method
-        self.network = _prior(options.prior, name)  # The attribute is the key in checkpoints.
-        given = (self.calibration.options(name) if self.calibration else {}) | (
-            options.options or {}
-        )
-        known = sampled_noise_range(self.network)
-        self.method = build_method(name, given, self.network.temperature, known)
+        self.options, self.method_name = options, options.method
+        self._denoisers: dict[torch.device, Denoiser] = {}
+        self._kind = self.prior_name = ""
+        self.suit("mri")
         likelihood = options.likelihood
         require(
             not self.method.needs_spaced
             or likelihood.order == "spaced"
             or likelihood.estimator == "full",
-            f"The {name} method sets its step from evenly spaced subsets. "
+            f"The {options.method} method sets its step from evenly spaced subsets. "
             "Set model.likelihood.order to spaced.",
         )
         self.chains = self.chains_asked if self.method.samples else 1
@@ -82,12 +79,28 @@ class Reconstructor:
         self.runtime, self.save_samples = options.runtime, options.save_samples
         self.scratch: Path | None = None
         """Where measurements go with `runtime.measurements: disk`. Unset: the working folder."""
-        self._denoisers: dict[torch.device, Denoiser] = {}
         self._ahead: dict[Task, Future[Calibrated]] = {}
         """The next slice, which is calibrated while this one is sampled."""
 
+    def suit(self, kind: str) -> None:
+        """Give the prior and the schedule, where they are unset, the defaults of a kind of scan."""
+        if kind == self._kind:
+            return
+        prior, name = self.options.prior, self.method_name
+        prior = PRIORS.get(kind, PRIORS["mri"]) if prior is None else prior
+        if not self._kind or prior != self.prior_name:
+            self.network = _prior(prior, name)  # The attribute is the key in checkpoints.
+            self._denoisers = {}
+        usual = SCHEDULES.get(kind, {}) if name == "fast" else {}
+        calibrated = self.calibration.options(name) if self.calibration else {}
+        given = usual | calibrated | (self.options.options or {})
+        known = sampled_noise_range(self.network)
+        self.method = build_method(name, given, self.network.temperature, known)
+        self._kind, self.prior_name = kind, prior
+
     def reconstruct(self, task: Task, observers: Sequence[Observer] = ()) -> SliceResult | None:
         """Return a slice's result. Of ranks that share it, only the first does."""
+        self.suit(task.measurement.name)
         began, share, calibrated = time.perf_counter(), Share(task.number), None
         with self._plainly():
             with _observed(task, share, observers):
@@ -138,6 +151,7 @@ class Reconstructor:
 
     def check(self, scan: Measurement) -> None:
         """Refuse a prior or a calibration that does not suit the data."""
+        self.suit(scan.name)
         require(
             self.network.channels == 1 or scan.complex_images,
             f"model.prior is complex, but {scan.name} images are real. Use a one-channel prior.",

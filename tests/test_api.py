@@ -280,3 +280,19 @@ def test_reconstruct_lets_go_of_the_array():
     del lines
     gc.collect()
     assert left() is None
+
+
+@pytest.mark.parametrize("kind", ["kspace", "sinogram"])
+def test_the_lightning_classes_have_the_same_defaults(head, kind):
+    values = measured(head(SIDE)) if kind == "kspace" else ct_files.exact()[::3]
+    np.save("a.npy", values)
+    angles = {"angles": list(map(float, DEGREES))} if kind == "sinogram" else {}
+    few = {"options": {"calls": 3}, "holdout": False}
+    data = vrld.ScanDataModule(kind, "a.npy", sinogram=vrld.SinogramSettings(**angles))
+    found = vrld.PosteriorSamplingModule(**few).predict_step(data.tasks[0]).maps["reconstruction"]
+    # What the presets of format 2 spelled out.
+    spelled = few | {"prior": "xray"}
+    if kind == "kspace":
+        spelled |= {"prior": "mri", "options": {"calls": 3, "sigma_max": 2}}
+    expected = vrld.reconstruct(vrld.read("a.npy", **angles), **spelled)
+    np.testing.assert_array_equal(found, expected.reconstruction)

@@ -54,7 +54,7 @@ def simulated(scan):
 
 CASES = {
     "Cartesian k-space": (cartesian, {"prior": "mri", "options": {"sigma_max": 2.0}}),
-    "radial k-space": (radial, {"prior": "mri"}),
+    "radial k-space": (radial, {"prior": "mri", "options": {"sigma_max": 0.5}}),
     "CT counts": (counts, {"prior": "xray"}),
     "simulated MRI": (lambda: simulated("mri"), {}),
     "simulated CT": (lambda: simulated("ct"), {"prior": "xray"}),

@@ -81,7 +81,7 @@ class Compare(ScanCommand):
         """Sum up the files that a method's own settings name, as they may change under one name."""
         try:
             prior = self.model.network
-            if model["prior"] != self.config.model.prior or isinstance(prior, NoPrior):
+            if model["prior"] != self.model.prior_name or isinstance(prior, NoPrior):
                 prior = load_prior(model["prior"])
             path = model["calibration"]
             multiplier = path and Calibration.load(Path(path).expanduser()).multiplier

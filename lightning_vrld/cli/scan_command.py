@@ -50,6 +50,11 @@ class ScanCommand(Command):
 
         return PosteriorSamplingModule, ScanDataModule
 
+    def instantiate_classes(self) -> None:
+        """Settle the model's defaults, now that the kind of scan is known."""
+        super().instantiate_classes()
+        self.model.suit(self.datamodule.first.name)
+
     @property
     def is_migrated(self) -> bool:
         """Whether this run continues one that an earlier sampler began."""
@@ -64,6 +69,7 @@ class ScanCommand(Command):
         """Spell out what was unset, so that a saved config outlives changes of default."""
         settings, model = super().settings(), self.model
         settings["model"] |= {
+            "prior": model.prior_name,
             "chains": model.chains_asked,
             "options": dict(vars(model.method)),
             "pairs": model.pairs,

@@ -1,7 +1,4 @@
-"""Every option and its default, stated once. It loads without torch, so help and slips are quick.
-
-Where k-space and sinograms differ, the presets `kspace.yaml` and `sinogram.yaml` say so.
-"""
+"""Every option and its default, stated once. Nothing here loads torch, so help is quick."""
 
 import inspect
 from collections.abc import Callable

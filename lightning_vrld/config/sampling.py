@@ -9,6 +9,10 @@ CHAINS = 2
 """The default number of chains."""
 EXPLORERS = 4
 """The default number of chains where a wedge is missing, or the object is truncated."""
+PRIORS = {"mri": "brain", "kspace": "mri", "ct": "xray", "sinogram": "xray"}
+"""The default prior of each kind of scan."""
+SCHEDULES = {"kspace": {"sigma_max": 2.0}}
+"""Where a kind departs from the fast schedule. From lower down, few coils would leave ghosts."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,8 @@ class ModelOptions:
     Args:
         prior: A bundled name (`mri`, `brain`, `xray`, `ct`), what `fit` wrote, the paper's
             `fastmri_brain.pth`, an MRI prior of InverseBench, or a diffusers pipeline's folder.
-            A program may also give a `Prior`.
+            A program may also give a `Prior`. Unset: `mri` for measured k-space, `brain` for
+            simulated MRI, and `xray` for CT.
         chains: Samples of each slice. Their mean is the image, and their spread gives its error
             bar. Unset: 2, which is one pair.
         method: `fast` or `paper` annealed Langevin; or `pula`, `direct`, `tv`, `red`, `pnp_fista`,
@@ -113,7 +118,7 @@ class ModelOptions:
             start from a higher noise level. 0: sample it as any other. Unset: `chains`, or else 4.
     """
 
-    prior: str = "brain"
+    prior: str | None = None
     chains: int | None = None
     method: str = "fast"
     options: dict[str, float] | None = None

@@ -24,7 +24,7 @@ from lightning_vrld.mri import coil_maps, coil_noise
 from lightning_vrld.mri.centring import STILL, Moves, centred, summed_power
 from lightning_vrld.mri.coil_maps import calibration_width
 from lightning_vrld.mri.encoding import repeat
-from lightning_vrld.mri.inspection import inspect
+from lightning_vrld.mri.inspection import checked_moves
 from lightning_vrld.mri.measured import NoiseSources, calibrated
 from lightning_vrld.mri.model import CoilScan
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace, require_matching, to_non_cartesian
@@ -32,7 +32,7 @@ from lightning_vrld.mri.placing import Placement, place
 from lightning_vrld.mri.undersampling import Grid, to_grid, undersample
 from lightning_vrld.mri.widening import widened
 
-SURVEYED = 7
+VOLUME_SLICES = 7
 """So many slices of a 3-D scan, and its strongest, give all of it its scale and its noise."""
 
 
@@ -130,7 +130,7 @@ class KSpace(Measured):
         if not (depth := self.reader.header.depth):
             return self._calibrated(index)
         # A scale and a noise floor for each slice could show as stripes across them.
-        covariance, images = self._survey(index - index % depth)
+        covariance, images = self._calibrate_volume(index - index % depth)
         scan = self._calibrated(index, covariance)
         return replace(scan, scale_by=images / scan.unit, steady_floor=True)
 
@@ -145,11 +145,13 @@ class KSpace(Measured):
         return replace(scan, phase=scan.phase * repeat(self._ramp(raw, data), scan.phase.shape))
 
     @latest
-    def _survey(self, first: int) -> tuple[Tensor | None, Tensor]:
+    def _calibrate_volume(self, first: int) -> tuple[Tensor | None, Tensor]:
         """Return a volume's noise covariance, and some of its images, in the input's units."""
         depth = self.reader.header.depth
         energies = [summed_power(self.reader.read(first + n).values).sum() for n in range(depth)]
-        offsets = np.union1d((np.arange(SURVEYED) + 0.5) * depth // SURVEYED, np.argmax(energies))
+        offsets = np.union1d(
+            (np.arange(VOLUME_SLICES) + 0.5) * depth // VOLUME_SLICES, np.argmax(energies)
+        )
         covariances, images = [], []
         for index in (first + int(offset) for offset in offsets):
             data = self._prepared(self.reader.read(index))
@@ -177,7 +179,7 @@ class KSpace(Measured):
         if self.options.kspace.as_stored:
             return STILL
         depth = reader.header.depth
-        return inspect(
+        return checked_moves(
             reader.read,
             depth or reader.header.slices,
             reader.path,

@@ -1,4 +1,4 @@
-"""Pose a scan as a problem in the prior's range."""
+"""Normalise a scan to the prior's range, as a problem that any method can take."""
 
 from functools import partial
 

@@ -77,7 +77,7 @@ def _share_their_edges(block: Array) -> bool:
 OVERRIDE = "add --data.kspace.as_stored true."
 
 
-def inspect(
+def checked_moves(
     read: Callable[[int], KspaceSlice | NonCartesianSlice],
     count: int,
     path: Path,

@@ -53,8 +53,9 @@ class TrainingDataModule(LightningDataModule):
             )
         except InputError as error:
             hint = " To train a complex prior on images, add --data.made_up_phase true."
-            # Another rank's fault arrives with the hint.
-            raise InputError(str(error).removesuffix(hint) + hint * from_kspace) from error
+            if not from_kspace or str(error).endswith(hint):  # Another rank's fault has it.
+                raise
+            raise InputError(f"{error}{hint}") from error
         self.inputs = [reader.path for reader in (*training, *validation)]
         size, quantile = options.image_size, options.peak_quantile
         self.slices = Slices(training, load, size, quantile, options.cached_slices)
