@@ -16,7 +16,7 @@ from lightning_vrld.cli.folder import (
 from lightning_vrld.cli.manifest import TOTALS
 from lightning_vrld.config.files import has_earlier_sampler
 from lightning_vrld.errors import require
-from lightning_vrld.io.checksums import field_sums
+from lightning_vrld.io.reader import field_sums
 from lightning_vrld.measurements import share
 from lightning_vrld.predict.scans import Scans
 from lightning_vrld.predict.store import STATE

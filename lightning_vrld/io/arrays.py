@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lightning_vrld.config.scans import MAX_SIDE
 from lightning_vrld.core.slices import (
-    MAX_SIDE,
     MAX_VALUES,
     Array,
     KspaceSlice,
@@ -19,12 +19,12 @@ from lightning_vrld.core.slices import (
 )
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.io.axes import ORDERS, Labelled, checked, is_complex, is_pairs, usual_axes
-from lightning_vrld.io.hybrid import BLOCK, Block, hybrid_slice
-from lightning_vrld.io.pairing import Pairing, pair
 from lightning_vrld.io.reader import Content, Header, Reader
+from lightning_vrld.io.trajectories import Pairing, pair
+from lightning_vrld.io.volumes import BLOCK, Block, hybrid_slice
 
 if TYPE_CHECKING:
-    from lightning_vrld.io.trajectory_file import TrajectoryFile
+    from lightning_vrld.io.discovery import TrajectoryFile
 
 PAIRS = "the last axis was taken for real and imaginary parts"
 COILS_LAST = "the last axis was taken for the coils"

@@ -12,8 +12,8 @@ from lightning_vrld.core import MIN_SIDE
 from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.io.arrays import BareArray
-from lightning_vrld.io.hybrid import axis_to_cut
 from lightning_vrld.io.trajectories import coordinates
+from lightning_vrld.io.volumes import axis_to_cut
 
 COIL_DIMENSION = 3
 DIMENSIONS = 16

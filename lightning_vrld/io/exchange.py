@@ -6,10 +6,10 @@ import h5py
 import numpy as np
 
 from lightning_vrld.core.slices import Array, Field, SinogramSlice
+from lightning_vrld.io.geometry import angles_in, as_text, millimetres
 from lightning_vrld.io.hdf5 import Hdf5, open_hdf5
 from lightning_vrld.io.reader import Header
-from lightning_vrld.io.stack import Stack
-from lightning_vrld.io.units import angles_in, millimetres, text
+from lightning_vrld.io.volumes import DetectorStack
 
 _PIXEL_SIZES = (
     "measurement/instrument/detector/actual_pixel_size_x",
@@ -26,7 +26,7 @@ _FLAT_EXPOSURES = (
 )
 
 
-class DataExchange(Hdf5[SinogramSlice], Stack):
+class DataExchange(Hdf5[SinogramSlice], DetectorStack):
     """Parallel-beam counts in `exchange/data`, with dark and white fields."""
 
     format, dataset = "Data Exchange", "exchange/data"
@@ -71,7 +71,7 @@ class DataExchange(Hdf5[SinogramSlice], Stack):
 
 
 def _rows_first(data: h5py.Dataset) -> bool:
-    return text(data.attrs.get("axes", "")).startswith("y")
+    return as_text(data.attrs.get("axes", "")).startswith("y")
 
 
 def _number(file: h5py.File, name: str) -> float | None:
@@ -96,7 +96,7 @@ def _pixel_size(file: h5py.File) -> dict[str, Any]:
 def _exposures(file: h5py.File) -> tuple[float, float] | None:
     """Return the exposure times of a view and of a flat, if the flats had one of their own."""
     switch = file.get("process/acquisition/flat_fields/different_flat_exposure")
-    if isinstance(switch, h5py.Dataset) and text(switch[()]) == "same":
+    if isinstance(switch, h5py.Dataset) and as_text(switch[()]) == "same":
         return None
     of_views = _number(file, "measurement/instrument/detector/exposure_time")
     of_flats = next(filter(None, (_number(file, name) for name in _FLAT_EXPOSURES)), None)

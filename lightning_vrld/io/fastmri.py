@@ -12,7 +12,7 @@ from lightning_vrld.io import trajectories
 from lightning_vrld.io.arrays import PAIRS
 from lightning_vrld.io.axes import is_pairs
 from lightning_vrld.io.hdf5 import Hdf5, open_hdf5
-from lightning_vrld.io.mrd_header import numbers, parse
+from lightning_vrld.io.mrd import numbers, parse
 from lightning_vrld.io.reader import Header
 
 

@@ -1,4 +1,4 @@
-"""Tell folders of projections from folders of sinograms."""
+"""Find the scans that lie in many files, and tell projections from a folder of sinograms."""
 
 import itertools
 import re
@@ -8,14 +8,18 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from lightning_vrld.core.angles import without_spares
 from lightning_vrld.errors import InputError
-from lightning_vrld.io import angle_lists, detect
+from lightning_vrld.io import detect
+from lightning_vrld.io.angles import ANGLE_FILE, ViewNames, read_angles, runs_of
 from lightning_vrld.io.companions import Companions, Folders
-from lightning_vrld.io.field_files import FieldFiles
-from lightning_vrld.io.field_names import kind_of, words
+from lightning_vrld.io.discovery import stem, unique
+from lightning_vrld.io.flats import FieldFiles, kind_of, words
+from lightning_vrld.io.geometry import settings_file
+from lightning_vrld.io.nexus import Nexus
 from lightning_vrld.io.picture import open_picture
 from lightning_vrld.io.projections import (
     SUFFIXES,
@@ -25,14 +29,45 @@ from lightning_vrld.io.projections import (
     read_rows,
     shape_of,
 )
-from lightning_vrld.io.scanners import settings_file
-from lightning_vrld.io.view_names import ViewNames, runs_of
+from lightning_vrld.io.reader import quietly
 from lightning_vrld.system.files import naming_faults
+from lightning_vrld.system.ranks import divided
 
 FEWEST_VIEWS = 4
 
 
-def find_scans(
+def gather(
+    paths: Sequence[Path], roots: Sequence[Path], axes: str | None
+) -> tuple[dict[Path, tuple[Pictures, str]], set[Path]]:
+    """Return named scans of many pictures, by their first view, and all files that are parts."""
+    folders, loose = Folders(), [path for path in paths if path not in roots]
+    found = list(_find_scans(loose, axes, folders))
+    parts = {path for _, files in found for path in files}
+    others = [path for path in paths if path.absolute() not in parts]
+    parts.update(*divided(_linked, others))
+    for near in (folders.of_file(path) for path in others if not ANGLE_FILE.fullmatch(path.name)):
+        fields = near.flats | near.darks | dict.fromkeys(near.angles, True)
+        parts.update(path for path, is_named in fields.items() if is_named and path not in roots)
+    taken = {path.resolve() for path in parts}
+    names = {path: stem(path) for path in paths if path.resolve() not in taken}
+    scans = {pictures.views.paths[0]: pictures for pictures, _ in found}
+    for first in scans:  # The views' own folder often has a name such as `tiffs`.
+        root = next(root for root in roots if first.is_relative_to(root))
+        is_alone = sum(other.is_relative_to(root) for other in scans) == 1
+        names[first] = (root if is_alone else first.parent).resolve().name
+    names = unique(names)
+    return {first: (pictures, names[first]) for first, pictures in scans.items()}, taken
+
+
+def _linked(path: Path) -> set[Path]:
+    """Return the other files that a NeXus file links to."""
+    with naming_faults(path), quietly():
+        is_nexus = h5py.is_hdf5(path) and Nexus.recognises(path, Nexus.signatures[0])
+        linked = Nexus.linked(path) if is_nexus else set()
+        return {other for other in linked if not other.samefile(path)}
+
+
+def _find_scans(
     paths: Sequence[Path], axes: str | None, folders: Folders
 ) -> Iterator[tuple[Pictures, set[Path]]]:
     """Yield the runs of numbered pictures that are projections, each with all files of its scan.
@@ -112,7 +147,7 @@ def _has_parts(views: list[Path], near: Companions) -> bool:
 def _has_angles(tables: Sequence[Path], count: int) -> bool:
     for path in tables:
         with suppress(InputError, OSError):
-            angles = angle_lists.read_angles(path).angles
+            angles = read_angles(path).angles
             return len(without_spares(angles, count)) == count
     return False
 

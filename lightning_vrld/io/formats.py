@@ -1,7 +1,12 @@
-"""The table of formats, and how a file finds its reader."""
+"""The table of formats, how a file finds its reader, and the cache of a large folder's headers."""
 
+import hashlib
+import json
 import logging
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,30 +15,26 @@ import h5py
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.io import detect
 from lightning_vrld.io.bart import Bart
-from lightning_vrld.io.cache import HeaderCache
 from lightning_vrld.io.dicom import Dicom
-from lightning_vrld.io.discovery import extension, find
+from lightning_vrld.io.discovery import TrajectoryFile, extension, find
 from lightning_vrld.io.exchange import DataExchange
 from lightning_vrld.io.fastmri import FastMriImages, FastMriKspace
-from lightning_vrld.io.gathering import gather
+from lightning_vrld.io.folders import gather
 from lightning_vrld.io.matlab import Matlab
 from lightning_vrld.io.mrd import Ismrmrd
 from lightning_vrld.io.named import Hdf5Arrays
 from lightning_vrld.io.nexus import Nexus
 from lightning_vrld.io.nifti import Nifti
-from lightning_vrld.io.npy import Npy
-from lightning_vrld.io.npz import Npz
+from lightning_vrld.io.npy import Npy, Npz
 from lightning_vrld.io.picture import Picture, PngSinogram
 from lightning_vrld.io.projections import Pictures, Projections
 from lightning_vrld.io.reader import Content, Header, Reader, StrayFile, quietly
 from lightning_vrld.io.siemens import Siemens
 from lightning_vrld.io.tiff import Tiff, TiffSinogram
-from lightning_vrld.io.trajectory_file import TrajectoryFile
 from lightning_vrld.system import ranks
-from lightning_vrld.system.files import naming_faults
+from lightning_vrld.system.files import atomic, naming_faults
 
 log = logging.getLogger(__name__)
-
 FORMATS: list[type[Reader[Any]]] = [
     detect.DetectRaw,
     Dicom,
@@ -56,8 +57,10 @@ FORMATS: list[type[Reader[Any]]] = [
     Hdf5Arrays,
 ]
 """The first that recognises a file reads it. 2DeteCT's files are TIFFs too, as DICOM's may be."""
-
 _PRESETS = "mri.yaml and ct.yaml take images, kspace.yaml k-space, and sinogram.yaml sinograms."
+CACHE_VERSION = 3
+WORTH_SAVING = 100
+"""Fewer files than this are probed so quickly that they leave no cache behind."""
 
 
 def open_files(
@@ -161,3 +164,73 @@ def _reader_for(path: Path, content: Content, is_bare: bool) -> type[Reader[Any]
 def _in_words(content: Content) -> str:
     *names, last = (kind.format for kind in FORMATS if content in kind.holds)
     return f"{', '.join(names)} or {last} {content}"
+
+
+class HeaderCache:
+    """The headers of the files under some roots. Losing or spoiling it only costs time.
+
+    It holds no patient id, and no path, which often is one. People have running numbers instead.
+    """
+
+    def __init__(self, roots: Sequence[Path]) -> None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "lightning_vrld")
+        inodes = [root.stat().st_ino for root in roots if root.exists()]
+        self.path = folder / f"headers-{CACHE_VERSION}-{_hashed(inodes)}.json"
+        self.known: dict[str, Any] = {}
+        self.seen: dict[str, tuple[str, Header]] = {}
+        self._people: dict[str, str] = {"": ""}
+        with suppress(OSError, ValueError, TypeError):
+            self.known = dict(json.loads(self.path.read_bytes()))
+        for earlier in folder.glob("*headers-[12]-*"):  # They hold ids and paths in plain text.
+            with suppress(OSError):
+                earlier.unlink()
+
+    def key(self, path: Path, content: str, how: object) -> str:
+        """Name a reading of a file, in a way that changes when the file does.
+
+        A guess at the path cannot be tested without the file's inode and times, stored nowhere.
+        """
+        status = path.stat()
+        marks = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return _hashed((content, how, marks, path.absolute()))
+
+    def get(
+        self, key: str, kinds: Mapping[str, type[Reader[Any]]]
+    ) -> tuple[type[Reader[Any]], Header] | tuple[None, None]:
+        """Return which of these readers a file had, and its header, if they are known."""
+        with suppress(KeyError, TypeError, ValueError, AttributeError):
+            name, stored = self.known[key]
+            fields: dict[str, Any] = {
+                field: tuple(value) if isinstance(value, list) else value
+                for field, value in stored.items()
+            }
+            return kinds[name], Header(**fields)
+        return None, None
+
+    def identify(self, reader: Reader[Any]) -> None:
+        """Put the subject in place of a cached header's number. One file of each is asked."""
+        number = reader.header.subject
+        if number not in self._people:
+            self._people[number] = reader.read_subject()
+        reader.header = replace(reader.header, subject=self._people[number])
+
+    def put(self, key: str, reader: Reader[Any]) -> None:
+        """Note an opened file."""
+        if not (reader.has_companions or reader.trajectory):
+            self.seen[key] = type(reader).__name__, reader.header
+
+    def save(self) -> None:
+        """Store the headers that were seen, if that is worthwhile and possible."""
+        if len(self.seen) < WORTH_SAVING or self.seen.keys() == self.known.keys():
+            return
+        numbers, entries = {"": ""}, {}
+        for key, (name, header) in self.seen.items():
+            number = numbers.setdefault(header.subject, str(len(numbers)))
+            entries[key] = name, asdict(replace(header, subject=number))
+        with suppress(OSError), atomic(self.path) as partial:
+            partial.touch(0o600)
+            partial.write_text(json.dumps(entries), encoding="ascii")
+
+
+def _hashed(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:24]

@@ -1,11 +1,15 @@
-"""ISMRMRD's HDF5 files of acquisitions."""
+"""ISMRMRD's HDF5 files of acquisitions, and its XML header, which fastMRI's files hold too.
+
+The `ismrmrd` package's own parser refuses a header that strays from its schema, as many do, and
+its messages quote values, which may be the patient's. So only the fields in use are looked up.
+"""
 
 import warnings
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import h5py
 import numpy as np
@@ -13,13 +17,13 @@ import numpy as np
 from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import require
 from lightning_vrld.io.hdf5 import Hdf5, open_hdf5
-from lightning_vrld.io.mrd_header import number, parse, text
-from lightning_vrld.io.raw.base import RawReader
-from lightning_vrld.io.raw.prescans import is_prescan
+from lightning_vrld.io.raw import RawReader
 from lightning_vrld.io.raw.readouts import (
+    FRAMES,
     TABLE,
     Encoding,
     Readouts,
+    keys_of,
     left_out,
     most_common,
     set_discards,
@@ -38,13 +42,6 @@ _COUNTERS = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2"
 }
 _FIELDS = {"samples": "number_of_samples", "centre": "center_sample", "dwell": "sample_time_us"}
 _POSE = ("position", "read_dir", "phase_dir", "slice_dir")
-
-
-@cache
-def _library() -> Any:
-    with warnings.catch_warnings():  # Importing it turns on every warning of the process.
-        import ismrmrd
-    return ismrmrd
 
 
 class Ismrmrd(RawReader):
@@ -87,7 +84,7 @@ class Ismrmrd(RawReader):
                     if place not in poses:
                         poses[place] = np.nan_to_num(np.array([head[n] for n in _POSE], float))
         table["place"] = np.arange(len(table))
-        table["image"] &= ~is_prescan(table)
+        table["image"] &= ~_is_prescan(table)
         main = most_common(spaces[table["image"]]) if table["image"].any() else 0
         table["image"] &= spaces == main
         encoding = _encoding(header, main, centres[table["image"]])
@@ -99,7 +96,7 @@ class Ismrmrd(RawReader):
         if not any(encoding.matrix):
             assumed += ("the header gives no matrix, so the readouts alone gave the image's size",)
         # A prescan may lie elsewhere, so a readout without its flag is asked first.
-        by_slice = {n: poses.get((n, False), normalise) for (n, _), normalise in poses.items()}
+        by_slice = {n: poses.get((n, False), pose) for (n, _), pose in poses.items()}
         return Readouts(table, encoding, by_slice, assumed)
 
     def _describe(self, records: Array, rows: Array) -> None:
@@ -148,6 +145,70 @@ class Ismrmrd(RawReader):
             yield values.reshape(-1, samples), positions[:whole].reshape(samples, whole // samples)
 
 
+def _groups(file: h5py.File) -> list[str]:
+    """List the groups that have a header, or acquisitions that lack theirs."""
+
+    def is_ismrmrd(group: h5py.Group) -> bool:
+        data = group.get("data")
+        fields = data.dtype.names if isinstance(data, h5py.Dataset) else None
+        return "xml" in group or "head" in (fields or ())
+
+    groups = {name: file.get(name) for name in file}
+    return [n for n, group in groups.items() if isinstance(group, h5py.Group) and is_ismrmrd(group)]
+
+
+def _pieces(data: h5py.Dataset, places: Array) -> Iterator[tuple[int, Array]]:
+    """Read whole records, a few at a time. Asked for their headers alone, HDF5 leaks the rest."""
+    for start in range(0, len(places), 128):
+        some = places[start : start + 128].astype(int)
+        yield start, data[some[0] : some[-1] + 1] if np.ptp(some) < len(some) else data[some]
+
+
+def _bits(*flags: str) -> int:
+    return sum(1 << (getattr(_library(), f"ACQ_{name}") - 1) for name in flags)
+
+
+@cache
+def _library() -> Any:
+    with warnings.catch_warnings():  # Importing it turns on every warning of the process.
+        import ismrmrd
+    return ismrmrd
+
+
+def _is_prescan(table: Array) -> Array:
+    """Mark the `rescaled` imaging readouts that fit no image, or that measure its lines again.
+
+    ISMRMRD means the flag for a surface-coil correction scan, but the Siemens converter sets it on
+    any readout that was received at another gain, such as the strong lines of a spin echo.
+    """
+    flagged, plain = table["image"] & table["rescaled"], table["image"] & ~table["rescaled"]
+    if not flagged.any():
+        return flagged
+    sizes = keys_of(table, ["coils", "samples"])
+    usual = most_common(sizes[plain]) if plain.any() else sizes[flagged][-1]
+    kept = flagged & (sizes == usual)
+    cells = keys_of(table, ["slice", *FRAMES, "user", "average", "partition", "line"])
+    seen = set(cells[plain].tolist())
+    if len(seen) == plain.sum():  # Otherwise the counters do not tell readouts apart.
+        for sweep in reversed(_sweeps(table, np.flatnonzero(kept))):
+            if seen.isdisjoint(cells[sweep].tolist()):
+                seen.update(cells[sweep].tolist())
+            else:
+                kept[sweep] = False
+    if plain.any():  # A prescan may have counters of its own, but has fewer lines than an image.
+        images = keys_of(table, ["slice", *FRAMES])
+        counts = np.bincount(images, plain | kept)
+        kept &= counts[images] > 0.75 * counts[images[plain]].min()
+    prescan: Array = flagged & ~kept
+    return prescan
+
+
+def _sweeps(table: Array, rows: Array) -> list[Array]:
+    """Split rows into unbroken runs that pass through k-space once."""
+    restarts = (np.diff(table["line"][rows]) < 0) & (np.diff(table["partition"][rows]) <= 0)
+    return np.split(rows, np.flatnonzero(restarts | (np.diff(rows) > 1)) + 1)
+
+
 def _encoding(header: Element | None, space: int, centres: Array) -> Encoding:
     """Read an encoding space. `centres` is the imaging readouts' `user[5]` and `user[6]` (n, 2)."""
     encodings = [] if header is None else header.findall("{*}encoding")
@@ -184,30 +245,39 @@ def _encoding(header: Element | None, space: int, centres: Array) -> Encoding:
     )
 
 
-def _bits(*flags: str) -> int:
-    return sum(1 << (getattr(_library(), f"ACQ_{name}") - 1) for name in flags)
-
-
-def _groups(file: h5py.File) -> list[str]:
-    """List the groups that have a header, or acquisitions that lack theirs."""
-
-    def is_ismrmrd(group: h5py.Group) -> bool:
-        data = group.get("data")
-        fields = data.dtype.names if isinstance(data, h5py.Dataset) else None
-        return "xml" in group or "head" in (fields or ())
-
-    groups = {name: file.get(name) for name in file}
-    return [n for n, group in groups.items() if isinstance(group, h5py.Group) and is_ismrmrd(group)]
-
-
-def _pieces(data: h5py.Dataset, places: Array) -> Iterator[tuple[int, Array]]:
-    """Read whole records, a few at a time. Asked for their headers alone, HDF5 leaks the rest."""
-    for start in range(0, len(places), 128):
-        some = places[start : start + 128].astype(int)
-        yield start, data[some[0] : some[-1] + 1] if np.ptp(some) < len(some) else data[some]
-
-
 def _known(trajectory: str) -> str:
     """Return a name that is fit for a message."""
     names = ("cartesian", "epi", "radial", "goldenangle", "spiral")
     return trajectory if trajectory in names else "non-Cartesian" if trajectory else names[0]
+
+
+def parse(stored: Any) -> Element | None:
+    """Return the root of an HDF5 dataset's XML, or nothing if it is absent or is not XML."""
+    if stored is None:
+        return None
+    try:
+        raw = b"".join(np.ravel(stored[()]))
+        return fromstring(raw.decode("utf-8-sig", "replace").strip("\0 \t\r\n"))
+    except (ParseError, TypeError):
+        return None
+
+
+def text(element: Element | None, path: str) -> str:
+    """Return the text at a path, or none."""
+    found = None if element is None else element.findtext("{*}" + path.replace("/", "/{*}"))
+    return (found or "").strip()
+
+
+def number(element: Element | None, path: str) -> float:
+    """Return the positive number at a path, or 0 for anything else."""
+    try:
+        found = float(text(element, path))
+    except ValueError:
+        return 0.0
+    return found if 0 < found < 1e6 else 0.0
+
+
+def numbers(element: Element | None, group: str, *names: str) -> tuple[float, ...] | None:
+    """Read some fields of a group, or nothing unless each is a positive number."""
+    found = tuple(number(element, f"{group}/{name}") for name in names)
+    return found if all(found) else None

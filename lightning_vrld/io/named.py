@@ -15,8 +15,8 @@ from lightning_vrld.errors import InputError, require
 from lightning_vrld.io import trajectories
 from lightning_vrld.io.arrays import BareArray
 from lightning_vrld.io.axes import is_complex, is_pairs, long_axes, whole
+from lightning_vrld.io.geometry import angles_beside, group, leaf, lengths_beside
 from lightning_vrld.io.hdf5 import Hdf5, open_hdf5
-from lightning_vrld.io.named_geometry import angles_beside, group, leaf, lengths_beside
 from lightning_vrld.io.reader import StrayFile
 
 _NOT_KSPACE = re.compile(

@@ -12,12 +12,11 @@ from scipy import ndimage
 
 from lightning_vrld.core.slices import MAX_VALUES, Array, SinogramSlice
 from lightning_vrld.errors import require
+from lightning_vrld.io.angles import ViewNames
 from lightning_vrld.io.picture import open_picture
 from lightning_vrld.io.reader import BoundedFile, Header, quietly
-from lightning_vrld.io.shelf import Block
-from lightning_vrld.io.stack import BLOCK, Stack
 from lightning_vrld.io.tiff import require_whole
-from lightning_vrld.io.view_names import ViewNames
+from lightning_vrld.io.volumes import READ_AT_ONCE, DetectorStack, Rows
 from lightning_vrld.system.files import naming_faults
 
 SUFFIXES = (".tif", ".tiff", ".png")
@@ -38,7 +37,7 @@ class Pictures:
     seen: dict[Path, Array] = field(default_factory=dict)
 
 
-class Projections(Stack):
+class Projections(DetectorStack):
     """Its path is the folder of the views."""
 
     format, has_companions = "TIFF or PNG projections", True
@@ -55,9 +54,9 @@ class Projections(Stack):
         views = self._shelved("views", index, self._blocks)
         return self._slice(views, gap_after=self.views.gap_after, assumed=self.pictures.assumed)
 
-    def _blocks(self, rows: list[int]) -> Iterator[Block]:
+    def _blocks(self, rows: list[int]) -> Iterator[Rows]:
         paths, shape = self.views.paths, (self.header.slices, self.header.shape[1])
-        step = max(1, BLOCK // (len(rows) * shape[1]))
+        step = max(1, READ_AT_ONCE // (len(rows) * shape[1]))
         for start in range(0, len(paths), step):
             parts = []
             for path in paths[start : start + step]:

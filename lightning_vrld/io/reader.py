@@ -1,5 +1,6 @@
-"""What every reader gives: a file's description now, and its slices on demand."""
+"""What every reader gives: a file's description now, and its slices and their checksums later."""
 
+import hashlib
 import io
 import logging
 import math
@@ -7,24 +8,26 @@ import operator
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 
-from lightning_vrld.core.slices import MAX_POINTS, MAX_SIDE, MAX_SLICES, MAX_VALUES, Array
+from lightning_vrld.config.scans import MAX_SIDE
+from lightning_vrld.core.slices import MAX_POINTS, MAX_SLICES, MAX_VALUES, Array
 from lightning_vrld.errors import InputError, require
-from lightning_vrld.io.checksums import digest, field_sums
 from lightning_vrld.system.files import naming_faults
 
 if TYPE_CHECKING:
-    from lightning_vrld.io.trajectory_file import TrajectoryFile
+    from lightning_vrld.io.discovery import TrajectoryFile
 
 Content = Literal["images", "k-space", "sinograms"]
 T = TypeVar("T")
+_NO_PART = ("assumed", "subject")
+"""Fields that shape no result. Nor do paths, as inputs may move."""
 
 
 class StrayFile(InputError):
@@ -220,6 +223,40 @@ class Reader(ABC, Generic[T]):
 
     @abstractmethod
     def _read(self, index: int) -> T: ...
+
+
+def field_sums(record: Any) -> dict[str, str]:
+    """Return a checksum for each field of a dataclass, or for the `values` of a bare array.
+
+    A field at its default is left out, so that a later release can add fields.
+    """
+    if not is_dataclass(record):
+        return {"values": digest(record)}
+    sums = {}
+    for field in fields(record):
+        value = getattr(record, field.name)
+        is_default = not isinstance(value, np.ndarray) and value == field.default
+        if not (is_default or field.name in _NO_PART or isinstance(value, Path)):
+            sums[field.name] = digest(value)
+    return sums
+
+
+def digest(value: Any) -> str:
+    """Return one checksum of arrays, with their shapes and types, and of whatever holds them."""
+    if is_dataclass(value):
+        value = field_sums(value)
+    if isinstance(value, Mapping):
+        value = sorted(value.items())
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, np.ndarray):
+        total = hashlib.sha256(f"{value.dtype.str} {value.shape}".encode())
+        total.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+    elif isinstance(value, tuple | list):
+        total = hashlib.sha256(" ".join(map(digest, value)).encode())
+    else:
+        total = hashlib.sha256(b"" if isinstance(value, Path) else ascii(value).encode())
+    return total.hexdigest()[:16]
 
 
 class BoundedFile(io.BufferedReader):

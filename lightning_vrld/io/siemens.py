@@ -1,16 +1,23 @@
-"""Siemens raw data, `.dat`, of software VB and of VD and later."""
+"""Siemens raw data, `.dat`, of software VB and of VD and later.
 
+twixtools knows the layouts. Its `read_twix` keeps an object for each channel of each readout and
+trusts a damaged length, so the readouts are walked here.
+"""
+
+import math
 import re
 import struct
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 import scipy
 
 from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import require
-from lightning_vrld.io.raw.base import RawReader
+from lightning_vrld.io.raw import RawReader
 from lightning_vrld.io.raw.readouts import (
     TABLE,
     Encoding,
@@ -19,14 +26,6 @@ from lightning_vrld.io.raw.readouts import (
     set_discards,
     set_roles,
     uncorrected,
-)
-from lightning_vrld.io.twix import (
-    Measurement,
-    Protocol,
-    correction_factors,
-    is_vb_file,
-    spans_of,
-    walk,
 )
 
 _NOT_IMAGING = (
@@ -37,6 +36,9 @@ _COUNTERS = {"line": "Lin", "partition": "Par", "slice": "Sli", "average": "Ave"
 _COUNTERS |= {"contrast": "Eco", "phase": "Phs", "repetition": "Rep", "set": "Set"}
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral", 8: "BLADE"}
 _CORRECTED = "flagged readouts were multiplied by the protocol's raw data correction factors"
+_LONGEST_PROTOCOL = 2**24
+_PADDING = 1024
+"""An end mark, and the zeros that fill its block."""
 
 
 class Siemens(RawReader):
@@ -56,7 +58,7 @@ class Siemens(RawReader):
 
     def _index(self) -> Readouts:
         with self.path.open("rb") as file:
-            spans = spans_of(file)
+            spans = _spans_of(file)
             numbers = list(range(len(spans), 0, -1))
             if self.key:
                 require(
@@ -65,8 +67,8 @@ class Siemens(RawReader):
                 )
                 numbers = [int(self.key)]
             for number in numbers:
-                measurement = walk(file, spans[number - 1])
-                table, encoding = _describe(measurement, is_vb_file(file))
+                measurement = _walk(file, spans[number - 1])
+                table, encoding = _describe(measurement, _is_vb_file(file))
                 if table["image"].any():
                     break
             heads = measurement.heads[table["image"]]
@@ -75,7 +77,7 @@ class Siemens(RawReader):
             coils = table["coils"][table["image"]]
             for span in reversed(spans[: number - 1]):
                 if not np.isin(table["coils"][table["noise"]], coils).any():
-                    earlier = _describe(walk(file, span), is_vb_file(file))[0]
+                    earlier = _describe(_walk(file, span), _is_vb_file(file))[0]
                     table = np.concatenate([table, earlier[earlier["noise"]]])
         said = {
             f"measurement {number} of {len(spans)} was read": len(spans) > 1 and not self.key,
@@ -84,7 +86,7 @@ class Siemens(RawReader):
         assumed = (*(words for words, holds in said.items() if holds), *left_out(table))
         if not uncorrected(table):  # A gain that all lines share does no harm.
             return Readouts(table, encoding, poses, assumed)
-        gains = correction_factors(measurement.protocol)
+        gains = _correction_factors(measurement.protocol)
         if len(gains) not in coils or not gains.all():
             return Readouts(table, encoding, poses, (*assumed, *uncorrected(table)))
         return Readouts(table, encoding, poses, (*assumed, _CORRECTED), gains)
@@ -93,11 +95,152 @@ class Siemens(RawReader):
         from twixtools.mdb import Mdb
 
         with self.path.open("rb") as file:
-            is_vb = is_vb_file(file)
+            is_vb = _is_vb_file(file)
             for place in places:
                 file.seek(int(place))
                 values = Mdb(file, version_is_ve=not is_vb).data
                 yield values, np.empty((values.shape[1], 0))
+
+
+@dataclass(frozen=True)
+class Span:
+    """Where a measurement lies, in bytes.
+
+    Args:
+        start: Where it begins.
+        limit: Where the next one begins, or the file ends.
+        end: Where the file says that it ends. Anonymisers and editors often leave that stale.
+    """
+
+    start: int
+    limit: int
+    end: int | None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The protocol's text, and each readout's place and header."""
+
+    protocol: str
+    places: Array
+    heads: Array
+    ended: bool
+
+    def flagged(self, *names: str) -> Array:
+        """Mark the readouts that have any of these flags."""
+        from twixtools.mdh_def import mask_dict
+
+        bits = np.uint64(sum(1 << mask_dict[name] for name in names))
+        found: Array = self.heads["EvalInfoMask"] & bits != 0
+        return found
+
+
+class Protocol:
+    """The numbers of the `MeasYaps` section by their paths, and those of the others by name."""
+
+    def __init__(self, text: str) -> None:
+        from twixtools import twixprot
+
+        yaps = text.partition("MeasYaps\0")[2].partition("### ASCCONV END")[0]
+        # Only lines in use, as the library makes room for any index that it meets.
+        wanted = r"(?m)^s(?:KSpace|Pat|SliceA\w+|RXSPEC)\.(?:\w+\[0\]\.?)?\w*[ \t]*=[ \t]*\S+"
+        others = r'<Param\w+\."(?:flReadoutOSFactor|phaseOversampling)">\s*{[^}]{0,200}}'
+        self.values = twixprot.parse_ascconv("\n".join([*re.findall(wanted, yaps), ""]))
+        self.values |= twixprot.parse_xprot("".join(re.findall(others, text)[::-1]))
+
+    def number(self, *path: str | int) -> float:
+        """Return a positive number, or 0: the scanner leaves out a value that is zero."""
+        found: Any = self.values
+        try:
+            for step in path:
+                found = found[step]
+            return float(found) if 0 < float(found) < 1e7 else 0.0
+        except (LookupError, TypeError, ValueError):
+            return 0.0
+
+
+def _is_vb_file(file: BinaryIO) -> bool:
+    """Say whether a file begins with its one measurement, and not with a list of them."""
+    file.seek(8)
+    return file.read(7) == b"Config\0"
+
+
+def _spans_of(file: BinaryIO) -> list[Span]:
+    """Return where each measurement lies."""
+    from twixtools.hdr_def import MultiRaidFileHeader
+
+    size = file.seek(0, 2)
+    if _is_vb_file(file):
+        return [Span(0, size, None)]
+    if size < MultiRaidFileHeader.itemsize:
+        raise EOFError("it ends within its list of measurements")
+    file.seek(0)
+    (listing,) = np.frombuffer(file.read(MultiRaidFileHeader.itemsize), MultiRaidFileHeader)
+    entries = listing["entry"][: listing["hdr"]["count_"]][["off_", "len_"]].tolist()
+    limits = [size, *(start for start, _ in entries)]
+    return [
+        Span(
+            start,
+            min((limit for limit in limits if start < limit <= size), default=size),
+            start + length if length else None,
+        )
+        for start, length in entries
+        if start
+    ]
+
+
+def _walk(file: BinaryIO, span: Span) -> Measurement:
+    """Read a measurement's headers up to its end mark, and skip its samples."""
+    from twixtools import mdh_def
+
+    is_vb = _is_vb_file(file)
+    layout = np.dtype(mdh_def.VB17_header if is_vb else mdh_def.Scan_header)
+    of_scan, of_channel = (0, layout.itemsize) if is_vb else (layout.itemsize, 32)
+    protocol = _protocol(file, span)
+    place, places, heads, sizes = file.tell(), [], bytearray(), set()
+    last, skipped = (1 << mdh_def.mask_dict[name] for name in ("ACQEND", "SYNCDATA"))
+    flags, flags_at = 0, layout.fields["EvalInfoMask"][1]
+    while place < span.limit:
+        file.seek(place)
+        head = file.read(layout.itemsize).ljust(layout.itemsize, b"\0")
+        flags, samples, channels = struct.unpack_from("<QHH", head, flags_at)
+        if flags & last or not any(head):
+            break
+        size = of_scan + channels * (of_channel + 8 * samples)
+        if flags & skipped:
+            size = struct.unpack_from("<I", head)[0] % 2**25
+        is_empty = size < len(head) or not (flags & skipped or samples * channels)
+        if is_empty or place + size > span.limit:
+            if span.end is not None and 0 <= span.end - place < 2 * len(head):
+                break  # Only the end mark is at fault, or what follows it.
+            is_last = span.limit == file.seek(0, 2) < place + max(size, len(head))
+            if is_last and (size in sizes or (span.end or math.inf) > span.limit):
+                raise EOFError("it ends within a readout")
+            raise ValueError(f"the readout at byte {place} does not have a possible length")
+        if not flags & skipped:
+            places.append(place)
+            heads += head
+            sizes.add(size)
+        place += size
+    # With no end mark, only the stated length tells whether all is there.
+    missing = span.limit - place - 2**14 if span.end is None else span.end - place - _PADDING
+    if not flags & last and missing > 0:
+        raise EOFError("its readouts stop before the end of their measurement")
+    return Measurement(protocol, np.array(places), np.frombuffer(heads, layout), bool(flags & last))
+
+
+def _protocol(file: BinaryIO, span: Span) -> str:
+    """Read the text that a measurement begins with."""
+    if span.start + 4 > span.limit:
+        raise EOFError("it ends before one of its measurements begins")
+    file.seek(span.start)
+    (length,) = struct.unpack("<I", file.read(4))
+    if not 4 < length <= _LONGEST_PROTOCOL:
+        raise ValueError("its protocol does not have a possible length")
+    text = file.read(length - 4)
+    if len(text) < length - 4:
+        raise EOFError("it ends within its protocol")
+    return text.decode("latin1")
 
 
 def _describe(measurement: Measurement, is_vb: bool) -> tuple[Array, Encoding]:
@@ -180,3 +323,12 @@ def _pose(head: np.void) -> Array:
             .T[[1, 0, 2]]
         )
     return np.nan_to_num(np.vstack([centre, directions]))
+
+
+def _correction_factors(protocol: str) -> Array:
+    """Return the raw data correction factors (coils,) of the first coil selection, if any."""
+    value = r"\{\s*([-+]?\d+\.?\d*(?:e[-+]?\d+)?)?\s*\}\s*"  # Empty braces stand for 0.
+    coil = rf'\{{\s*\{{\s*"[^"]+"\s*\}}\s*{value * 3}\}}\s*'  # Name, FFT scale, real, imaginary.
+    listing = re.search(f"(?:{coil})+", protocol.partition('<ParamArray."CoilSelects">')[2])
+    coils = re.findall(coil, listing[0]) if listing else []
+    return np.array([complex(float(x or 0), float(y or 0)) for _, x, y in coils], np.complex64)

@@ -17,7 +17,7 @@ from lightning_vrld.core.slices import Array, KspaceSlice, NonCartesianSlice, la
 from lightning_vrld.errors import require
 from lightning_vrld.io.arrays import InMemory
 from lightning_vrld.io.axes import is_pairs
-from lightning_vrld.io.trajectory_file import TrajectoryFile
+from lightning_vrld.io.discovery import TrajectoryFile
 from lightning_vrld.measurements.coil_files import GivenMaps, read_noise_scan
 from lightning_vrld.measurements.measured import Data, Measured, numbers
 from lightning_vrld.mri import coil_maps, coil_noise

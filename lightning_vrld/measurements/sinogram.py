@@ -21,13 +21,11 @@ from lightning_vrld.ct.measured import calibrated, image_side, rays_of
 from lightning_vrld.errors import require
 from lightning_vrld.io import detect
 from lightning_vrld.io.arrays import InMemory
-from lightning_vrld.io.checksums import digest
-from lightning_vrld.io.companions import Folders
-from lightning_vrld.io.completion import Completed, Given
+from lightning_vrld.io.companions import Completed, Folders, Given
 from lightning_vrld.io.discovery import as_paths, find
-from lightning_vrld.io.field_names import Kind
+from lightning_vrld.io.flats import Kind
 from lightning_vrld.io.images import load_image
-from lightning_vrld.io.reader import Series
+from lightning_vrld.io.reader import Series, digest
 from lightning_vrld.io.tiff import Tiff
 from lightning_vrld.measurements.base import Arrays
 from lightning_vrld.measurements.measured import Data, Measured, numbers

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from lightning_vrld.config.scans import MAX_SIDE
 from lightning_vrld.core import MIN_SIDE
-from lightning_vrld.core.slices import MAX_SIDE, MAX_VALUES, Array, NonCartesianSlice
+from lightning_vrld.core.slices import MAX_VALUES, Array, NonCartesianSlice
 from lightning_vrld.errors import require
 
 EDGES = (0.5, 1.0, math.pi)

@@ -12,8 +12,8 @@ from torch.utils.data import DataLoader, Sampler
 
 from lightning_vrld.config import TrainingDataOptions, takes
 from lightning_vrld.errors import InputError
-from lightning_vrld.io.checksums import digest
 from lightning_vrld.io.images import load_image
+from lightning_vrld.io.reader import digest
 from lightning_vrld.priors.protocol import to_prior_range
 from lightning_vrld.train.augment import Variation, random_crop
 from lightning_vrld.train.crops import Crops, Loader, Slices, WholeSlices, complex_image

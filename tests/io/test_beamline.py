@@ -16,7 +16,7 @@ import tifffile
 from lightning_vrld import InputError, ScanDataModule
 from lightning_vrld.cli import main
 from lightning_vrld.io import projections
-from lightning_vrld.io.angle_lists import read_angles
+from lightning_vrld.io.angles import read_angles
 from tests.builders import rows, write_2detect
 from tests.ct_files import (
     DEGREES,

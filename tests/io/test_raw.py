@@ -457,7 +457,7 @@ def test_nothing_of_the_patient_reaches_an_output(write, kspace, predict, capfd)
 
 def test_reading_ismrmrd_leaves_the_warnings_as_they_were():
     program = (
-        "import warnings, lightning_vrld.readers.mrd as mrd, xsdata;"
+        "import warnings, lightning_vrld.io.mrd as mrd, xsdata;"
         "before = [f for f in warnings.filters if f[0] == 'default']; mrd._library();"
         "assert before == [f for f in warnings.filters if f[0] == 'default']"
     )

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_vrld import InputError
-from lightning_vrld.io.angle_lists import read_angles
+from lightning_vrld.io.angles import read_angles
 from tests.ct_files import (
     DEGREES,
     TRUTH,

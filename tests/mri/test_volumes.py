@@ -11,7 +11,7 @@ import scipy.io
 
 from lightning_vrld import InputError, MaskSettings, PosteriorSamplingModule
 from lightning_vrld.io import arrays
-from lightning_vrld.io.raw import off_grid, on_grid
+from lightning_vrld.io.raw import cartesian, non_cartesian
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.masks import draw
 from tests.builders import finish, stored
@@ -48,7 +48,7 @@ def measured(images, noise=0.01):
 
 @pytest.fixture(autouse=True)
 def _many_blocks(monkeypatch):
-    for module in (arrays, on_grid, off_grid):
+    for module in (arrays, cartesian, non_cartesian):
         monkeypatch.setattr(module, "BLOCK", 3000)
 
 

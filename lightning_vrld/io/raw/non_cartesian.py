@@ -6,17 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from lightning_vrld.core.slices import MAX_SIDE, Array, NonCartesianSlice
+from lightning_vrld.config.scans import MAX_SIDE
+from lightning_vrld.core.slices import Array, NonCartesianSlice
 from lightning_vrld.errors import require
-from lightning_vrld.io.hybrid import BLOCK, Block, hybrid_slice
-from lightning_vrld.io.raw.assembly import Assembler, Layout
-from lightning_vrld.io.raw.lines import axis_of
-from lightning_vrld.io.trajectories import Stack, require_aligned, require_planar
-from lightning_vrld.io.trajectory_file import TrajectoryFile
+from lightning_vrld.io.discovery import TrajectoryFile
+from lightning_vrld.io.raw.cartesian import axis_of
+from lightning_vrld.io.raw.readouts import Assembler, Layout
+from lightning_vrld.io.trajectories import KzStack, require_aligned, require_planar
+from lightning_vrld.io.volumes import BLOCK, Block, hybrid_slice
 
 
 @dataclass(eq=False)
-class OffGrid(Assembler):
+class NonCartesian(Assembler):
     """A volume is cut along kz. The positions are the file's own, or those of `trajectory`."""
 
     trajectory: TrajectoryFile | None
@@ -69,11 +70,11 @@ class OffGrid(Assembler):
             yield stack.padded(block), (slice(None), slice(start, start + block.shape[2]))
             start += block.shape[2]
 
-    def _stack(self, image: int) -> tuple[Stack, Array]:
+    def _stack(self, image: int) -> tuple[KzStack, Array]:
         """Return an image's stack, and its rows (partitions, readouts)."""
         rows, (depth, centre) = self.sorted.images[image].rows, self._partitions
         rows = rows[np.argsort(self.readouts.table["line"][rows], kind="stable")]
-        stack = Stack.of(self.readouts.table["partition"][rows] - centre, self.path, depth)
+        stack = KzStack.of(self.readouts.table["partition"][rows] - centre, self.path, depth)
         return stack, rows[stack.members]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Flat and dark fields that lie apart from their views: in other files, or under other names."""
+"""Flat and dark fields that lie apart from their views: what they are called, and their frames."""
 
 import itertools
 import math
@@ -8,25 +8,64 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from posixpath import dirname
-from typing import Any
+from typing import Any, Literal
 
 import h5py
 import numpy as np
 
 from lightning_vrld.core.slices import Array, Field
 from lightning_vrld.errors import require
-from lightning_vrld.io import nexus_tree
 from lightning_vrld.io.axes import whole
-from lightning_vrld.io.field_names import Kind, kind_of
 from lightning_vrld.io.hdf5 import open_hdf5
 from lightning_vrld.io.matlab import matlab_arrays
-from lightning_vrld.io.npy import open_npy
-from lightning_vrld.io.npz import npz_arrays
+from lightning_vrld.io.nexus import DARK, FLAT, VIEW, exposures, image_keys, walk
+from lightning_vrld.io.npy import npz_arrays, open_npy
 from lightning_vrld.io.projections import SUFFIXES, read_rows, shape_of
-from lightning_vrld.io.shelf import Block, Shelved
+from lightning_vrld.io.volumes import Rows, Shelved
 from lightning_vrld.system.files import naming_faults
 
-KEYS: dict[Kind, int] = {"flats": nexus_tree.FLAT, "darks": nexus_tree.DARK}
+Kind = Literal["flats", "darks"]
+_KINDS: dict[Kind, str] = {
+    "darks": "dark|black|offset|bias|drk|df|dc|di",
+    "flats": "flat|white|bright|open|empty|blank|reference|refhst|ref|gain|air|ff|ob|io",
+}
+_EITHER = "background|bkg|bak|bg"
+"""Some call their flats so, and some their darks."""
+_FILLER = "beam|field|current|image|frame|data|before|after|pre|post|start|end|mean|avg|median"
+_PLAIN = re.compile(f"(({'|'.join(_KINDS.values())}|{_EITHER}|{_FILLER})s?)+")
+_GLUED: dict[Kind, str] = {"darks": "dark", "flats": "flat|white|bright|open.?beam"}
+"""These also count within a longer word, as in `sampleflat`."""
+KEYS: dict[Kind, int] = {"flats": FLAT, "darks": DARK}
+
+
+def kind_of(name: str, known: str = "", plainly: bool = True) -> Kind | Literal["either"] | None:
+    """Say which field a name is of.
+
+    Args:
+        name: A file's, a folder's or an array's.
+        known: The scan's names. Their words do not count, as a sample may be a `flatworm`.
+        plainly: Whether any other word speaks against it, as in `white_oak`.
+    """
+    rest = " ".join(words(name))
+    if not all(map(is_plain, rest.split())):
+        for word in sorted(set(words(known)), key=len, reverse=True):
+            rest = re.sub(rf"\b{word}" if len(word) > 3 else rf"\b{word}\b", " ", rest, count=1)
+    if plainly and not all(map(is_plain, rest.split())):
+        return None
+    for kind, names in _KINDS.items():
+        if re.search(rf"\b({_FILLER})*({names})s?({_FILLER}|s)*\b|{_GLUED[kind]}", rest):
+            return kind
+    return "either" if re.search(rf"\b({_EITHER})s?\b", rest) else None
+
+
+def words(name: str) -> list[str]:
+    """Split a name into its words, in lower case."""
+    return re.findall("[a-z]+", re.sub("(?<![a-z])i0", "io ", name.lower()))
+
+
+def is_plain(word: str) -> bool:
+    """Say whether a word tells nothing but which field it is, and when it was taken."""
+    return bool(_PLAIN.fullmatch(word))
 
 
 @dataclass(frozen=True)
@@ -46,26 +85,6 @@ class _Source:
             return np.full((1, len(rows), shape[1]), whole(self.array).item())
         frames = whole(self.array).transpose(_order(stored, shape))
         return frames.reshape(-1, *shape)[self.chosen][:, rows]
-
-
-def _order(stored: tuple[int, ...], shape: tuple[int, int]) -> tuple[int, ...] | None:
-    """Order an array's axes to end in a view's (rows, detectors). One row needs no axis."""
-    for wanted in (shape, shape[1:]) if shape[0] == 1 else (shape,):
-        axes = range(len(stored)) if 0 <= len(stored) - len(wanted) <= 1 else range(0)
-        for order in itertools.permutations(axes):
-            if tuple(stored[axis] for axis in order[-len(wanted) :]) == wanted:
-                return order
-    return None
-
-
-def row_of(frames: Array, kind: Kind, shape: tuple[int, int], index: int) -> Array:
-    """Return one row (frames, detectors) of flats or darks, for views of this (rows, detectors)."""
-    require(
-        frames.size == 1 or _order(frames.shape, shape),
-        f"data.sinogram.{kind} has shape {frames.shape}, but a view has {shape}. Give one such "
-        "frame, or a stack of them.",
-    )
-    return _Source(frames, slice(None)).rows([index], shape)[:, 0].astype(np.float32)
 
 
 class FieldFiles(Shelved):
@@ -101,7 +120,7 @@ class FieldFiles(Shelved):
         known = [source.seconds for file in files for source in file if source.seconds is not None]
         return np.concatenate(known) if all(files) and len(known) == sum(map(len, files)) else None
 
-    def _blocks(self, rows: list[int]) -> Iterator[Block]:
+    def _blocks(self, rows: list[int]) -> Iterator[Rows]:
         for path in self.paths:
             with naming_faults(path):
                 parts = [source.rows(rows, self.shape) for source in self._sources(path)]
@@ -142,7 +161,7 @@ class FieldFiles(Shelved):
             sources = {}
             for name, frames in chosen.items():
                 array = arrays[name]
-                seconds = file and nexus_tree.exposures(file, dirname(name), array.shape[0])
+                seconds = file and exposures(file, dirname(name), array.shape[0])
                 seconds = seconds[frames] if seconds is not None and array.ndim == 3 else None
                 # Links lead to one dataset by several names.
                 sources[getattr(array, "id", name)] = _Source(array, frames, seconds)
@@ -156,10 +175,20 @@ class FieldFiles(Shelved):
         for name, array in arrays.items():
             place = f"{dirname(name)}/image_key"
             if getattr(file.get(place), "shape", None) == array.shape[:1]:
-                keys = nexus_tree.image_keys(file, place)
-                if KEYS[self.kind] in keys and (is_named or nexus_tree.VIEW not in keys):
+                keys = image_keys(file, place)
+                if KEYS[self.kind] in keys and (is_named or VIEW not in keys):
                     chosen[name] = keys == KEYS[self.kind]
         return chosen
+
+
+def row_of(frames: Array, kind: Kind, shape: tuple[int, int], index: int) -> Array:
+    """Return one row (frames, detectors) of flats or darks, for views of this (rows, detectors)."""
+    require(
+        frames.size == 1 or _order(frames.shape, shape),
+        f"data.sinogram.{kind} has shape {frames.shape}, but a view has {shape}. Give one such "
+        "frame, or a stack of them.",
+    )
+    return _Source(frames, slice(None)).rows([index], shape)[:, 0].astype(np.float32)
 
 
 def _arrays_in(path: Path, file: h5py.File | None) -> dict[str, Any]:
@@ -167,7 +196,7 @@ def _arrays_in(path: Path, file: h5py.File | None) -> dict[str, Any]:
     if file:
         import hdf5plugin  # noqa: F401
 
-        items = nexus_tree.walk(file)
+        items = walk(file)
         return {name: item for name, item in items if isinstance(item, h5py.Dataset)}
     if path.suffix.lower() == ".npy":
         return {"": open_npy(path)}
@@ -176,3 +205,13 @@ def _arrays_in(path: Path, file: h5py.File | None) -> dict[str, Any]:
     if path.suffix.lower() == ".mat":
         return matlab_arrays(path)
     return {}
+
+
+def _order(stored: tuple[int, ...], shape: tuple[int, int]) -> tuple[int, ...] | None:
+    """Order an array's axes to end in a view's (rows, detectors). One row needs no axis."""
+    for wanted in (shape, shape[1:]) if shape[0] == 1 else (shape,):
+        axes = range(len(stored)) if 0 <= len(stored) - len(wanted) <= 1 else range(0)
+        for order in itertools.permutations(axes):
+            if tuple(stored[axis] for axis in order[-len(wanted) :]) == wanted:
+                return order
+    return None
