@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,14 @@ COILS_LAST = "the last axis was taken for the coils"
 VOLUME = "the 3-D scan was cut into slices along its fully sampled axis"
 
 
+class _Layout(NamedTuple):
+    """An array's letters, how it follows any trajectory, and what was assumed to find those."""
+
+    axes: str
+    pairing: Pairing | None
+    assumed: tuple[str, ...]
+
+
 class BareArray(Reader[Any]):
     """Images (slices, H, W), k-space (slices, coils, H, W) or sinograms (slices, views, detectors).
 
@@ -46,28 +54,32 @@ class BareArray(Reader[Any]):
         """Return the order of axes that the format itself lays down."""
         return None
 
-    def _own_trajectory(self) -> Array | None:
-        """Return the positions (..., 3) that the file itself holds."""
-        return None
-
     def _positions(self) -> Array | None:
         """Return the positions (..., 3) of the samples, if they follow a trajectory."""
-        return self.trajectory.positions() if self.trajectory else self._own_trajectory()
+        return self.trajectory.positions() if self.trajectory else None
 
-    def _stack(self) -> tuple[Labelled, dict[str, Any]]:
-        array, known = self._load()
+    @cached_property
+    def _layout(self) -> _Layout:
+        array = self._load()[0]
         pairs = self._has_pairs(array)
-        shape, said = array.shape[: -1 if pairs else None], ([PAIRS] if pairs else [])
-        if self._pairing:
-            axes = self._pairing.axes
-        else:
-            given = self.axes or self._axes()
+        shape, assumed = array.shape[: -1 if pairs else None], [PAIRS] if pairs else []
+        positions = self._positions() if self.content == "k-space" else None
+        given, pairing = self.axes or self._axes(), None
+        if positions is None:
             axes = given or usual_axes(shape, self.content, self.path)
-            said += [COILS_LAST] if not given and axes == "hwc" else []
+            if not given and axes == "hwc":
+                assumed.append(COILS_LAST)
             axes = checked(axes, shape, self.content, self.path, ORDERS[self.content][-2:])
-        if said := said + ([VOLUME] if self._is_volume(axes) else []):
-            known = known | {"assumed": (*known.get("assumed", ()), *said)}
-        return Labelled(array, axes + ("p" if pairs else "")), known
+        else:
+            given = given and checked(given, shape, self.content, self.path, "")
+            axes, pairing = pair(shape, given, positions, self.path)
+        if "k" in axes or (pairing and pairing.stack):
+            assumed.append(VOLUME)
+        return _Layout(axes + ("p" if pairs else ""), pairing, tuple(assumed))
+
+    def _labelled(self) -> Labelled:
+        """Open the array afresh, so that a mapped file lets go of the pages that have been read."""
+        return Labelled(self._load()[0], self._layout.axes)
 
     def _has_pairs(self, array: Any) -> bool:
         """Say whether complex numbers are stored in two parts. Refuse the wrong kind of number."""
@@ -82,24 +94,8 @@ class BareArray(Reader[Any]):
             )
         return False
 
-    def _is_volume(self, axes: str) -> bool:
-        return "k" in axes or bool(self._pairing and self._pairing.stack)
-
-    @cached_property
-    def _pairing(self) -> Pairing | None:
-        if self.content != "k-space":
-            return None
-        positions = self._positions()
-        if positions is None:
-            return None
-        array = self._load()[0]
-        shape = array.shape[: -1 if self._has_pairs(array) else None]
-        axes = self.axes or self._axes()
-        axes = axes and checked(axes, shape, self.content, self.path, "")
-        return pair(shape, axes, positions, self.path)
-
     def _probe(self) -> Header:
-        stack, pairing = self._stack()[0], self._pairing
+        stack, pairing = self._labelled(), self._layout.pairing
         depth = stack.size("k") if "k" in stack.axes else 0
         shape = tuple(map(stack.size, ORDERS[self.content][1:]))
         if pairing:
@@ -113,39 +109,39 @@ class BareArray(Reader[Any]):
         )
 
     def _read(self, index: int) -> Any:
-        stack, known = self._stack()
+        (array, known), (axes, pairing, assumed) = self._load(), self._layout
+        stack = Labelled(array, axes)
         if self.content == "images":
             return self.finite(stack.take("hw", s=index))
         if self.content == "sinograms":
-            known = {"is_row": stack.axes.replace(".", "") == "vsd"} | known
+            known = {"is_row": axes.replace(".", "") == "vsd"} | known
             return SinogramSlice(self.native(stack.take("vd", s=index)), **known)
         number, position = divmod(index, self.header.depth or 1)
         if self.header.depth:
-            blocks = self._stars if self._pairing else self._blocks
+            blocks = self._stars if pairing else self._blocks
             values = hybrid_slice(blocks, (number,), self.header.shape, position)
         else:
-            values = stack.take("cwh" if self._pairing else "chw", s=number)
+            values = stack.take("cwh" if pairing else "chw", s=number)
         values = self.finite(values, np.complex64)
-        if not self._pairing:
+        assumed += self.trajectory.assumed if self.trajectory else ()
+        known = known | {"assumed": (*known.get("assumed", ()), *assumed)}
+        if not pairing:
             return KspaceSlice(values, **known)
-        known |= {"own_trajectory": not self.trajectory}
-        if self.trajectory:
-            known["assumed"] = (*known.get("assumed", ()), *self.trajectory.assumed)
+        known["own_trajectory"] = not self.trajectory
         return NonCartesianSlice(
-            values.reshape(len(values), -1), *self._pairing.of_slice(number), **known
+            values.reshape(len(values), -1), *pairing.of_slice(number), **known
         )
 
     def _blocks(self, number: int) -> Iterator[Block]:
         """Read a Cartesian volume in blocks whose values lie close together on disk."""
-        stack, cuts, counts = self._stack()[0], {}, np.zeros(2)
+        stack, cuts, counts = self._labelled(), {}, np.zeros(2)
         room = BLOCK // stack.size("k")
         for letter in stack.fastest_first("chw"):
             size, step = stack.size(letter), max(1, room)
             cuts[letter] = [slice(start, start + step) for start in range(0, size, step)]
             room //= size
         for where in itertools.product(*(cuts[letter] for letter in "chw")):
-            # Opened afresh, a mapped file lets go of the pages that have been read.
-            values = self._stack()[0].take("kchw", s=number, **dict(zip("chw", where, strict=True)))
+            values = self._labelled().take("kchw", s=number, **dict(zip("chw", where, strict=True)))
             measured = values != 0
             between = np.maximum.accumulate(measured) & np.maximum.accumulate(measured[::-1])[::-1]
             counts += measured.sum(), between.sum()
@@ -158,29 +154,22 @@ class BareArray(Reader[Any]):
 
     def _stars(self, number: int) -> Iterator[Block]:
         """Read a stack of stars or spirals, a few readouts of each partition at a time."""
-        assert self._pairing
-        assert self._pairing.stack
-        stars, (count, samples) = self._pairing.stack, self._pairing.positions.shape[1:3]
+        pairing = self._layout.pairing
+        assert pairing
+        assert pairing.stack
+        stars, (count, samples) = pairing.stack, pairing.positions.shape[1:3]
         step = max(1, BLOCK // (stars.depth * self.header.shape[0] * samples))
         for start in range(0, count, step):
-            stack = self._stack()[0]
-            places = np.divmod(stars.members[:, start : start + step], stack.size("w"))
+            stack = self._labelled()
+            places = np.stack(
+                np.divmod(stars.members[:, start : start + step], stack.size("w")), -1
+            )
             planes = [
-                np.concatenate(
-                    [stack.take("ch", s=number, k=k, w=w) for k, w in zip(*readouts, strict=True)],
-                    1,
-                )
-                for readouts in zip(*places, strict=True)
+                np.hstack([stack.take("ch", s=number, k=k, w=w) for k, w in readouts])
+                for readouts in places
             ]
             where = slice(None), slice(start * samples, (start + step) * samples)
             yield stars.padded(self.finite(np.stack(planes), np.complex64)), where
-
-    def _require_small(self, values: int) -> None:
-        require(
-            values <= MAX_VALUES,
-            f"{self.path} holds {values} values, past the limit of {MAX_VALUES} for a format that "
-            "is read whole. Save it as .npy, which is read a slice at a time.",
-        )
 
 
 class InMemory(BareArray):
@@ -206,3 +195,12 @@ class InMemory(BareArray):
 
     def _load(self) -> tuple[Array, dict[str, Any]]:
         return self.array, {}
+
+
+def require_small(values: int, path: Path) -> None:
+    """Refuse an array that is too large to be read whole."""
+    require(
+        values <= MAX_VALUES,
+        f"{path} holds {values} values, past the limit of {MAX_VALUES} for a format that is read "
+        "whole. Save it as .npy, which is read a slice at a time.",
+    )

@@ -65,6 +65,11 @@ def is_complex(array: Any) -> bool:
     return bool(array.dtype.kind == "c" or array.dtype.names == ("real", "imag"))
 
 
+def is_numeric(array: Any) -> bool:
+    """Say whether an array holds real or complex numbers."""
+    return array.dtype.kind in "iuf" or is_complex(array)
+
+
 def is_pairs(array: Any) -> bool:
     """Say whether an array may hold complex numbers, as real and imaginary parts in a last axis."""
     return bool(array.dtype.kind in "fi" and len(array.shape) > 2 and array.shape[-1] == 2)

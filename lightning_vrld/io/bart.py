@@ -19,52 +19,6 @@ COIL_DIMENSION = 3
 DIMENSIONS = 16
 
 
-def companion(path: Path, suffix: str) -> Path:
-    """Find the file beside `path` with the same stem and another suffix, in either case."""
-    for candidate in (path.with_suffix(suffix), path.with_suffix(suffix.upper())):
-        if candidate.is_file():
-            return candidate
-    raise InputError(f"{path} needs {path.with_suffix(suffix).name} beside it. Copy both files.")
-
-
-def named_file(name: str) -> Path:
-    """Return the file that a name stands for. BART's may go by their header, or by no suffix."""
-    path = Path(name).expanduser()
-    if path.suffix.lower() == ".hdr" and path.is_file():
-        return companion(path, ".cfl")
-    return Path(f"{path}.cfl") if not path.exists() and Path(f"{path}.cfl").is_file() else path
-
-
-def open_cfl(path: Path) -> Array:
-    """Map a BART array without loading it. It has at least four axes, the fourth for coils."""
-    shape, data = _shape(companion(path, ".hdr")), companion(path, ".cfl")
-    size, needed = data.stat().st_size, 8 * math.prod(shape)
-    fault = f"has {size} bytes, but its header gives dimensions that take {needed}"
-    if size < needed:
-        raise EOFError(f"{data.name} {fault}")
-    # Bytes that could make any dimension longer may be data, unless they are blank.
-    require(
-        size - needed < needed // max(shape) or not np.memmap(data, "u1", "r", needed).any(),
-        f"{data} {fault}. Correct the dimensions in its .hdr file.",
-    )
-    return np.memmap(data, "<c8", "r", shape=shape, order="F")
-
-
-def _shape(header: Path) -> tuple[int, ...]:
-    """Read the numbers under `# Dimensions`, or else the first line of numbers."""
-    text = header.read_text("utf-8-sig", "replace")
-    text = re.split(r"(?i)#\s*dimensions", text, maxsplit=1)[-1]
-    found = re.search(r"(?m)^[ \t:]*(\d[\d.,\s]*)(?:#|$)", text.rstrip("\0"))
-    sizes = [int(float(size)) for size in re.findall(r"\d+\.?\d*", found[1])] if found else []
-    while sizes and not sizes[-1]:  # Some writers leave the unused dimensions at 0.
-        sizes.pop()
-    require(
-        sizes and min(sizes) > 0,
-        f"{header} gives no dimensions. Write them on the line under `# Dimensions`.",
-    )
-    return (*sizes, *[1] * (4 - len(sizes)))
-
-
 class Bart(BareArray):
     """A BART array with two or three spatial axes. The axes after the coils count slices.
 
@@ -123,6 +77,52 @@ class Bart(BareArray):
             return "hwk"
         measured = array[..., 0, 0] != 0
         return ("khw", "hkw", "hwk")[axis_to_cut(measured.any((1, 2)), [measured.any(0)])]
+
+
+def named_file(name: str) -> Path:
+    """Return the file that a name stands for. BART's may go by their header, or by no suffix."""
+    path = Path(name).expanduser()
+    if path.suffix.lower() == ".hdr" and path.is_file():
+        return _companion(path, ".cfl")
+    return Path(f"{path}.cfl") if not path.exists() and Path(f"{path}.cfl").is_file() else path
+
+
+def open_cfl(path: Path) -> Array:
+    """Map a BART array without loading it. It has at least four axes, the fourth for coils."""
+    shape, data = _shape(_companion(path, ".hdr")), _companion(path, ".cfl")
+    size, needed = data.stat().st_size, 8 * math.prod(shape)
+    fault = f"has {size} bytes, but its header gives dimensions that take {needed}"
+    if size < needed:
+        raise EOFError(f"{data.name} {fault}")
+    # Bytes that could make any dimension longer may be data, unless they are blank.
+    require(
+        size - needed < needed // max(shape) or not np.memmap(data, "u1", "r", needed).any(),
+        f"{data} {fault}. Correct the dimensions in its .hdr file.",
+    )
+    return np.memmap(data, "<c8", "r", shape=shape, order="F")
+
+
+def _shape(header: Path) -> tuple[int, ...]:
+    """Read the numbers under `# Dimensions`, or else the first line of numbers."""
+    text = header.read_text("utf-8-sig", "replace")
+    text = re.split(r"(?i)#\s*dimensions", text, maxsplit=1)[-1]
+    found = re.search(r"(?m)^[ \t:]*(\d[\d.,\s]*)(?:#|$)", text.rstrip("\0"))
+    sizes = [int(float(size)) for size in re.findall(r"\d+\.?\d*", found[1])] if found else []
+    while sizes and not sizes[-1]:  # Some writers leave the unused dimensions at 0.
+        sizes.pop()
+    require(
+        sizes and min(sizes) > 0,
+        f"{header} gives no dimensions. Write them on the line under `# Dimensions`.",
+    )
+    return (*sizes, *[1] * (4 - len(sizes)))
+
+
+def _companion(path: Path, suffix: str) -> Path:
+    """Find the file beside `path` with the same stem and another suffix, in either case."""
+    for candidate in (path.with_suffix(suffix), path.with_suffix(suffix.upper())):
+        if candidate.is_file():
+            return candidate
+    raise InputError(f"{path} needs {path.with_suffix(suffix).name} beside it. Copy both files.")
 
 
 def _joined(array: Array) -> Array:

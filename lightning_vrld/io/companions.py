@@ -62,8 +62,8 @@ class Folder:
         except OSError:
             self.paths = []
         self.angles = [item for item in self.paths if ANGLE_FILE.fullmatch(item.name)]
-        self.frames = [item for item in self.paths if item.suffix.lower() in FRAMES]
-        self.frames = sorted(set(self.frames) - set(self.angles))
+        others = sorted(set(self.paths) - set(self.angles))
+        self.frames = [item for item in others if item.suffix.lower() in FRAMES]
 
     @cached_property
     def fieldlike(self) -> list[Path]:
@@ -222,14 +222,12 @@ class Completed:
         self.reader, self.given, self.needs_angles = reader, given, needs_angles
         self.shape = reader.header.slices, reader.header.shape[1]
         self.views = reader.views if isinstance(reader, Projections) else None
-        near = Companions()
-        if reader.is_on_disk:
-            near = (
-                folders.of_views(self.views.paths) if self.views else folders.of_file(reader.path)
-            )
-        if reader.knows_axes and not self.views:
-            near = replace(near, scanner=None)  # A beamline's file is not a scanner's.
-        self.near: Companions = near
+        if self.views:
+            self.near = folders.of_views(self.views.paths)
+        else:
+            self.near = folders.of_file(reader.path) if reader.is_on_disk else Companions()
+            if reader.knows_axes:  # A beamline's file is not a scanner's.
+                self.near = replace(self.near, scanner=None)
         self.files = {
             kind: FieldFiles(kind, self._paths(kind), self.shape, reader.path) for kind in KEYS
         }
@@ -262,11 +260,9 @@ class Completed:
             elif (given or not getattr(raw, kind)) and (field := self._field(files, index)):
                 known[kind] = field
                 said.append(_in_words(files))
+        found_darks = "darks" in known and self.given["darks"] is None
         require(
-            raw.flats
-            or "flats" in known
-            or "darks" not in known
-            or self.given["darks"] is not None,
+            raw.flats or "flats" in known or not found_darks,
             f"{self.reader.path} has darks beside it, but no flats under a known name. Name them "
             "with --data.sinogram.flats, or set that to none.",
         )

@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-import tifffile
 
 from lightning_vrld.core.slices import (
     MAX_VALUES,
@@ -14,7 +13,8 @@ from lightning_vrld.core.slices import (
     transmission,
 )
 from lightning_vrld.errors import require
-from lightning_vrld.io.reader import BoundedFile, Header, Reader
+from lightning_vrld.io.reader import Header, Reader
+from lightning_vrld.io.tiff import open_tiff
 from lightning_vrld.system.files import naming_faults
 
 SOURCE_ORIGIN = 431.019989
@@ -55,28 +55,22 @@ class DetectRaw(Reader[SinogramSlice]):
         return locate(path) is not None and path.name.lower() == FILES["sinograms"]
 
     def _probe(self) -> Header:
-        with BoundedFile(self.path) as file, tifffile.TiffFile(file) as tiff:
+        with open_tiff(self.path) as tiff:
             views, detectors = tiff.pages.first.shape
         return Header(1, (views - 1, detectors // 2))
 
     def _binned(self, name: str) -> Array:
         beside = {path.name.lower(): path for path in self.path.parent.iterdir()}
         require(name in beside, f"{self.path.parent} lacks {name}. Unpack the whole raw archive.")
-        with (
-            naming_faults(beside[name]),
-            BoundedFile(beside[name]) as file,
-            tifffile.TiffFile(file) as tiff,
-        ):
-            require(
-                tiff.pages.first.size <= MAX_VALUES, f"{beside[name]} is too large for 2DeteCT."
-            )
+        path, detectors = beside[name], self.header.shape[1]
+        with naming_faults(path), open_tiff(path) as tiff:
+            require(tiff.pages.first.size <= MAX_VALUES, f"{path} is too large for 2DeteCT.")
             values = self.finite(tiff.pages.first.asarray())
-            require(
-                values.size % (2 * self.header.shape[1]) == 0,
-                f"{beside[name]} is not as wide as {self.path}. Unpack both again.",
-            )
-            summed: Array = values.reshape(-1, self.header.shape[1], 2).sum(-1)
-        return summed
+        require(
+            values.size % (2 * detectors) == 0,
+            f"{path} is not as wide as {self.path}. Unpack both again.",
+        )
+        return np.asarray(values.reshape(-1, detectors, 2).sum(-1))
 
     def _read(self, index: int) -> SinogramSlice:
         flat = (self._binned("flat1.tif").mean(0) + self._binned("flat2.tif").mean(0)) / 2

@@ -17,13 +17,21 @@ from pydicom import pixels, uid
 from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import InputError
 from lightning_vrld.io.images import AIR, luminance
-from lightning_vrld.io.reader import BoundedFile, Header, Reader, Series, StrayFile, quietly
+from lightning_vrld.io.reader import (
+    BoundedFile,
+    Header,
+    Reader,
+    Series,
+    StrayFile,
+    patient_affine,
+    quietly,
+)
 from lightning_vrld.system.files import naming_faults
 
 _KEYWORDS = {0x10: "PixelData", 0x08: "FloatPixelData", 0x09: "DoubleFloatPixelData"}
 _PIXELS, _ITEM, _LAST_ITEM = b"\xe0\x7f\x10\x00", b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
 _UNDEFINED = 0xFFFFFFFF
-TOLERANCE = 0.02
+_TOLERANCE = 0.02
 """The share of a step by which a frame may lie off its place in a volume."""
 
 
@@ -58,9 +66,8 @@ class Dicom(Reader[Array]):
         if tags.PhotometricInterpretation == "MONOCHROME1":
             brightest = -1 if tags.PixelRepresentation else 2**tags.BitsStored - 1
             values = brightest - values.astype(np.float64)
-        values = self.finite(
-            _rescaled(values, _group(tags, index, "PixelValueTransformationSequence"))
-        )
+        transformation = _group(tags, index, "PixelValueTransformationSequence")
+        values = self.finite(_rescaled(values, transformation))
         return np.maximum(values, AIR) if tags.get("Modality") == "CT" else values
 
     @quietly()
@@ -74,7 +81,7 @@ class Dicom(Reader[Array]):
         return series, int(_given(tags, "InstanceNumber", [0])[0])
 
     @quietly()
-    def frames(self) -> list["Frame"]:
+    def _frames(self) -> list["Frame"]:
         """Return where each frame lies. With no positions of their own, they follow the first."""
         tags, frames = self._tags(), []
         for index in range(self.header.slices):
@@ -100,7 +107,7 @@ class Dicom(Reader[Array]):
         frames = []
         for reader in (self, *others):
             with naming_faults(reader.path):
-                frames += reader.frames()
+                frames += reader._frames()
         return [
             replace(stack, affine=self.resized(stack.affine, shape)) for stack in _stacked(frames)
         ]
@@ -115,6 +122,10 @@ def _numbers(tags: pydicom.Dataset, name: str) -> list[float]:
     except (ValueError, OverflowError, pydicom.errors.BytesLengthException):
         return []
     return values if all(map(math.isfinite, values)) else []
+
+
+def _first(tags: pydicom.Dataset, name: str) -> float:
+    return next(iter(_numbers(tags, name)), 0)
 
 
 def _given(tags: pydicom.Dataset, name: str, default: list[float]) -> Array:
@@ -141,8 +152,8 @@ def _rescaled(values: Array, tags: pydicom.Dataset) -> Array:
     for name in ("RescaleSlope", "RescaleIntercept"):
         if not _numbers(tags, name) and str(tags.get(name) or "").strip():
             raise ValueError(f"its {name} is not a number")
-    slope = next(iter(_numbers(tags, "RescaleSlope")), 0) or 1
-    return values.astype(np.float64) * slope + next(iter(_numbers(tags, "RescaleIntercept")), 0)
+    slope, intercept = _first(tags, "RescaleSlope") or 1, _first(tags, "RescaleIntercept")
+    return values.astype(np.float64) * slope + intercept
 
 
 def _is_dicom(head: bytes) -> bool:
@@ -233,7 +244,7 @@ class DicomFile:
         tags = self.tags
 
         def whole_number(name: str, default: int) -> int:
-            value = int(next(iter(_numbers(tags, name)), 0)) or default
+            value = int(_first(tags, name)) or default
             tags.add_new(name, pydicom.datadict.dictionary_VR(name), value)
             return value
 
@@ -325,11 +336,9 @@ def _stacked(frames: Sequence[Frame]) -> list[Series]:
 def _even_runs(places: list[list[int]], frames: Sequence[Frame]) -> Iterator[list[list[int]]]:
     run = places[:1]
     for place in places[1:]:
-        first, last, new = (
-            frames[frame_group[0]].position for frame_group in (run[0], run[-1], place)
-        )
+        first, last, new = (frames[group[0]].position for group in (run[0], run[-1], place))
         step = (new - first) / len(run)
-        is_even = np.linalg.norm(new - last - step) <= TOLERANCE * np.linalg.norm(step) + 0.01
+        is_even = np.linalg.norm(new - last - step) <= _TOLERANCE * np.linalg.norm(step) + 0.01
         if is_even and len(place) == len(run[0]):
             run.append(place)
         else:
@@ -341,11 +350,7 @@ def _even_runs(places: list[list[int]], frames: Sequence[Frame]) -> Iterator[lis
 def _affine(run: list[list[int]], frames: Sequence[Frame]) -> Array:
     """Map (slice, row, column) to NIfTI's millimetres. A tilted gantry shears the volume."""
     first, last = frames[run[0][0]], frames[run[-1][0]]
-    across = (last.position - first.position) / max(1, len(run) - 1)
-    affine = np.eye(4)
-    affine[:3] = np.stack(
-        [across if len(run) > 1 else first.normal * first.thickness, *first.steps, first.position],
-        1,
-    )
-    turned: Array = np.diag([-1, -1, 1, 1]) @ affine
-    return turned
+    across = first.normal * first.thickness
+    if len(run) > 1:
+        across = (last.position - first.position) / (len(run) - 1)
+    return patient_affine(np.column_stack([across, *first.steps]), first.position)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lightning_vrld.core.slices import Array, Field, SinogramSlice
 from lightning_vrld.io.geometry import angles_in, as_text, millimetres
-from lightning_vrld.io.hdf5 import Hdf5, open_hdf5
+from lightning_vrld.io.hdf5 import Hdf5, is_real, open_hdf5
 from lightning_vrld.io.reader import Header
 from lightning_vrld.io.volumes import DetectorStack
 
@@ -77,10 +77,8 @@ def _rows_first(data: h5py.Dataset) -> bool:
 def _number(file: h5py.File, name: str) -> float | None:
     """Return a stored number, if it is above zero."""
     item = file.get(name)
-    if isinstance(item, h5py.Dataset) and item.size == 1 and item.dtype.kind in "fiu":
-        value = float(item[...].item())
-        return value if 0 < value < np.inf else None
-    return None
+    value = float(item[...].item()) if is_real(item) and item.size == 1 else 0
+    return value if 0 < value < np.inf else None
 
 
 def _pixel_size(file: h5py.File) -> dict[str, Any]:

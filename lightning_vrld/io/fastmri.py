@@ -1,6 +1,5 @@
 """fastMRI's files: multi-coil and single-coil, fully sampled and masked."""
 
-from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import h5py
@@ -8,12 +7,14 @@ import numpy as np
 
 from lightning_vrld.core.slices import Array, KspaceSlice
 from lightning_vrld.errors import require
-from lightning_vrld.io import trajectories
 from lightning_vrld.io.arrays import PAIRS
 from lightning_vrld.io.axes import is_pairs
 from lightning_vrld.io.hdf5 import Hdf5, open_hdf5
-from lightning_vrld.io.mrd import numbers, parse
+from lightning_vrld.io.mrd import parse_xml, xml_number
 from lightning_vrld.io.reader import Header
+from lightning_vrld.io.trajectories import TRAJECTORY_NAME
+
+_TRANSPOSED = "k-space was transposed, to put the readout first as its header does"
 
 
 class FastMriImages(Hdf5[Array]):
@@ -24,7 +25,7 @@ class FastMriImages(Hdf5[Array]):
     def _probe(self) -> Header:
         with open_hdf5(self.path) as file:
             slices, height, width = self._data(file).shape
-            return Header(slices, (height, width), _person(file))
+            return Header(slices, (height, width), _subject(file))
 
     def _read(self, index: int) -> Array:
         with open_hdf5(self.path) as file:
@@ -37,12 +38,10 @@ class FastMriKspace(Hdf5[KspaceSlice]):
     format, holds, dataset = "fastMRI", ("k-space",), "kspace"
 
     @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
+    def _has_layout(cls, file: h5py.File) -> bool:
         """Leave a file with a trajectory to the reader of any HDF5."""
-        if not super().recognises(path, head):
-            return False
-        with open_hdf5(path) as file:
-            return "ismrmrd_header" in file or not any(map(trajectories.NAME.fullmatch, file))
+        has_trajectory = any(map(TRAJECTORY_NAME.fullmatch, file))
+        return cls.dataset in file and ("ismrmrd_header" in file or not has_trajectory)
 
     def _probe(self) -> Header:
         with open_hdf5(self.path) as file:
@@ -53,7 +52,7 @@ class FastMriKspace(Hdf5[KspaceSlice]):
                 f"{self.path} has kspace of {kspace.dtype} {kspace.shape}. "
                 "It must be complex, of shape (slices, coils, H, W).",
             )
-            return Header(len(kspace), shape[1:], _person(file))
+            return Header(len(kspace), shape[1:], _subject(file))
 
     def _read(self, index: int) -> KspaceSlice:
         with open_hdf5(self.path) as file:
@@ -63,20 +62,16 @@ class FastMriKspace(Hdf5[KspaceSlice]):
             keys = (["reconstruction_esc"] if values.ndim == 2 else []) + ["reconstruction_rss"]
             target = next((self.finite(file[key][index]) for key in keys if key in file), None)
             if _is_phase_first(values.shape[-2:], encoding):
-                values, target = (
-                    values.swapaxes(-1, -2),
-                    None if target is None else target.T.copy(),
-                )
-                assumed.append(
-                    "k-space was transposed, to put the readout first as its header does"
-                )
+                values = values.swapaxes(-1, -2)
+                target = None if target is None else target.T.copy()
+                assumed.append(_TRANSPOSED)
             values = self.finite(values, np.complex64)
             height, width = values.shape[-2:]
             columns, masked = np.ones(width, bool), "mask" in file
             if masked:
                 columns = np.reshape(file["mask"], width) != 0
             crop = _crop((height, width), encoding, "acquisition" in file.attrs)
-        limits = numbers(encoding, _STEP, "center", "maximum")
+        limits = _numbers(encoding, "encodingLimits/kspace_encoding_step_1", "center", "maximum")
         if limits and limits[0] < limits[1]:
             first = width // 2 - int(limits[0])
             columns &= (first <= np.arange(width)) & (np.arange(width) <= first + limits[1])
@@ -92,18 +87,15 @@ class FastMriKspace(Hdf5[KspaceSlice]):
     def affine(self, shape: tuple[float, ...]) -> Array:
         """Return the voxel size that the header gives. It holds no position."""
         with open_hdf5(self.path) as file:
-            field = numbers(_encoding(file), "reconSpace/fieldOfView_mm", "z", "x", "y")
+            field = _numbers(_encoding(file), "reconSpace/fieldOfView_mm", "z", "x", "y")
         steps = np.ones(3) if field is None else np.divide(field, (1, *shape))
         scaled: Array = super().affine(shape) * [*steps, 1]
         return scaled
 
 
-_STEP = "encodingLimits/kspace_encoding_step_1"
-
-
 def _is_phase_first(shape: tuple[int, ...], encoding: Element | None) -> bool:
     """Say whether the header's readout length is that of the last axis, and not of the first."""
-    encoded = numbers(encoding, "encodedSpace/matrixSize", "x", "y")
+    encoded = _numbers(encoding, "encodedSpace/matrixSize", "x", "y")
     return encoded is not None and shape[0] != encoded[0] == shape[1] != encoded[1]
 
 
@@ -111,11 +103,11 @@ def _crop(
     shape: tuple[int, int], encoding: Element | None, is_fastmri: bool
 ) -> tuple[int, ...] | None:
     """Return the (H, W) of the header's image, in the pixels that k-space of this shape gives."""
-    matrix = numbers(encoding, "reconSpace/matrixSize", "x", "y")
+    matrix = _numbers(encoding, "reconSpace/matrixSize", "x", "y")
     if matrix is None:
         return None
     wanted, encoded = (
-        numbers(encoding, f"{space}Space/fieldOfView_mm", "x", "y")
+        _numbers(encoding, f"{space}Space/fieldOfView_mm", "x", "y")
         for space in ("recon", "encoded")
     )
     if wanted and encoded:
@@ -129,11 +121,17 @@ def _crop(
     return min(int(matrix[0]), shape[0]), int(matrix[1])
 
 
-def _person(file: h5py.File) -> str:
+def _subject(file: h5py.File) -> str:
     subject = file.attrs.get("patient_id", "")
     return subject.decode() if isinstance(subject, bytes) else str(subject)
 
 
 def _encoding(file: h5py.File) -> Element | None:
-    header = parse(file.get("ismrmrd_header"))
+    header = parse_xml(file.get("ismrmrd_header"))
     return None if header is None else header.find("{*}encoding")
+
+
+def _numbers(encoding: Element | None, group: str, *names: str) -> tuple[float, ...] | None:
+    """Read some fields of a group, or nothing unless each is a positive number."""
+    found = tuple(xml_number(encoding, f"{group}/{name}") for name in names)
+    return found if all(found) else None

@@ -16,12 +16,12 @@ import numpy as np
 from lightning_vrld.core.slices import Array, Field
 from lightning_vrld.errors import require
 from lightning_vrld.io.axes import whole
-from lightning_vrld.io.hdf5 import open_hdf5
+from lightning_vrld.io.hdf5 import is_real, open_hdf5
 from lightning_vrld.io.matlab import matlab_arrays
 from lightning_vrld.io.nexus import DARK, FLAT, VIEW, exposures, image_keys, walk
 from lightning_vrld.io.npy import npz_arrays, open_npy
 from lightning_vrld.io.projections import SUFFIXES, read_rows, shape_of
-from lightning_vrld.io.volumes import Rows, Shelved
+from lightning_vrld.io.volumes import RowCache, Rows
 from lightning_vrld.system.files import naming_faults
 
 Kind = Literal["flats", "darks"]
@@ -87,7 +87,7 @@ class _Source:
         return frames.reshape(-1, *shape)[self.chosen][:, rows]
 
 
-class FieldFiles(Shelved):
+class FieldFiles(RowCache):
     """A scan's flats, or its darks. Arrays and pictures of another shape are passed over.
 
     Args:
@@ -111,7 +111,7 @@ class FieldFiles(Shelved):
         """Return one row of all frames, unless those are placeholders."""
         if not self.paths:
             return None
-        frames = self._shelved(self.kind, index, self._blocks)
+        frames = self._cached_row(self.kind, index, self._blocks)
         return Field(frames, self._seconds) if frames.any() and (frames != 1).any() else None
 
     @cached_property
@@ -133,39 +133,50 @@ class FieldFiles(Shelved):
     def _sources(self, path: Path) -> list[_Source]:
         """Choose a file's arrays by their `image_key`, or by their names, or by the file's."""
         with naming_faults(path):
-            file = open_hdf5(path) if h5py.is_hdf5(path) and path.suffix != ".mat" else None
-            found = {n: a for n, a in _arrays_in(path, file).items() if a.dtype.kind in "fiu"}
-            arrays = {name: a for name, a in found.items() if _order(a.shape or (), self.shape)}
-            chosen = self._keyed(file, arrays, self._is_named[path]) if file else {}
-            if not file:  # Among so few arrays, each name is meant. A `ref` is the true image.
-                meant = [n for n in found if n != "ref" and kind_of(n.split(".")[-1]) == self.kind]
-                arrays |= {name: found[name] for name in meant if math.prod(found[name].shape) == 1}
-                arrays.pop("ref", None)
-                for name in meant:
-                    require(
-                        name in arrays,
-                        f"{name} in {path} has shape {found[name].shape}, but a view has "
-                        f"{self.shape}. Set --data.axes, or --data.sinogram.{self.kind} to none.",
-                    )
-            # A detector's own gain map has been applied already.
-            kinds = {
-                n: {*map(kind_of, re.split("[./]", n))} for n in arrays if "detector/f" not in n
+            if path.suffix == ".mat" or not h5py.is_hdf5(path):
+                arrays = self._fitting(_arrays_in(path), path)
+                return [_Source(arrays[name], slice(None)) for name in self._named(arrays, path)]
+            import hdf5plugin  # noqa: F401
+
+            file, sources = open_hdf5(path), {}
+            arrays = {
+                n: a for n, a in walk(file) if is_real(a) and _order(a.shape or (), self.shape)
             }
-            named = [name for name in kinds if self.kind in kinds[name]]
-            if not (self._is_named[path] or path == self._scan):
-                named = []  # They are another scan's, unless its `image_key` shows no views.
-            if not named and self._is_named[path]:
-                plain = [name for name in kinds if kinds[name] == {None}]
-                named = sorted(plain, key=lambda name: -np.prod(arrays[name].shape))[:1]
-            chosen = chosen or dict.fromkeys(named, slice(None))
-            sources = {}
+            chosen = self._keyed(file, arrays, self._is_named[path])
+            chosen = chosen or dict.fromkeys(self._named(arrays, path), slice(None))
             for name, frames in chosen.items():
                 array = arrays[name]
-                seconds = file and exposures(file, dirname(name), array.shape[0])
+                seconds = exposures(file, dirname(name), array.shape[0])
                 seconds = seconds[frames] if seconds is not None and array.ndim == 3 else None
-                # Links lead to one dataset by several names.
-                sources[getattr(array, "id", name)] = _Source(array, frames, seconds)
+                sources[array.id] = _Source(array, frames, seconds)  # Links give it several names.
             return list(sources.values())
+
+    def _fitting(self, arrays: dict[str, Any], path: Path) -> dict[str, Any]:
+        """Keep those of a NumPy or MATLAB file's arrays that can be frames, or are one level."""
+        real = {name: array for name, array in arrays.items() if array.dtype.kind in "fiu"}
+        real.pop("ref", None)  # It is the true image.
+        fitting = {name: array for name, array in real.items() if _order(array.shape, self.shape)}
+        for name, array in real.items():
+            if (
+                kind_of(name.split(".")[-1]) == self.kind
+            ):  # Among so few arrays, each name is meant.
+                require(
+                    name in fitting or math.prod(array.shape) == 1,
+                    f"{name} in {path} has shape {array.shape}, but a view has {self.shape}. Set "
+                    f"--data.axes, or --data.sinogram.{self.kind} to none.",
+                )
+                fitting[name] = array
+        return fitting
+
+    def _named(self, arrays: dict[str, Any], path: Path) -> list[str]:
+        """List the arrays that are named as this kind, or else the largest in a file that is."""
+        # A detector's own gain map has been applied already.
+        kinds = {n: {*map(kind_of, re.split("[./]", n))} for n in arrays if "detector/f" not in n}
+        named = [name for name in kinds if self.kind in kinds[name]]
+        if not self._is_named[path]:
+            return named if path == self._scan else []  # Or they are another scan's.
+        plain = [name for name in kinds if kinds[name] == {None}]
+        return named or sorted(plain, key=lambda name: -math.prod(arrays[name].shape))[:1]
 
     def _keyed(
         self, file: h5py.File, arrays: dict[str, Any], is_named: bool
@@ -191,20 +202,12 @@ def row_of(frames: Array, kind: Kind, shape: tuple[int, int], index: int) -> Arr
     return _Source(frames, slice(None)).rows([index], shape)[:, 0].astype(np.float32)
 
 
-def _arrays_in(path: Path, file: h5py.File | None) -> dict[str, Any]:
-    """Return a file's arrays by their names, if possible without reading them."""
-    if file:
-        import hdf5plugin  # noqa: F401
-
-        items = walk(file)
-        return {name: item for name, item in items if isinstance(item, h5py.Dataset)}
+def _arrays_in(path: Path) -> dict[str, Any]:
+    """Return a NumPy or MATLAB file's arrays by their names, if possible without reading them."""
     if path.suffix.lower() == ".npy":
         return {"": open_npy(path)}
-    if path.suffix.lower() == ".npz":
-        return npz_arrays(path)
-    if path.suffix.lower() == ".mat":
-        return matlab_arrays(path)
-    return {}
+    read = {".npz": npz_arrays, ".mat": matlab_arrays}.get(path.suffix.lower())
+    return read(path) if read else {}
 
 
 def _order(stored: tuple[int, ...], shape: tuple[int, int]) -> tuple[int, ...] | None:

@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from lightning_vrld.core.angles import without_spares
@@ -19,17 +18,16 @@ from lightning_vrld.io.companions import Companions, Folders
 from lightning_vrld.io.discovery import stem, unique
 from lightning_vrld.io.flats import FieldFiles, kind_of, words
 from lightning_vrld.io.geometry import settings_file
-from lightning_vrld.io.nexus import Nexus
+from lightning_vrld.io.nexus import linked_files
 from lightning_vrld.io.picture import open_picture
 from lightning_vrld.io.projections import (
     SUFFIXES,
     Pictures,
     coarse,
     is_png,
-    read_rows,
+    read_view,
     shape_of,
 )
-from lightning_vrld.io.reader import quietly
 from lightning_vrld.system.files import naming_faults
 from lightning_vrld.system.ranks import divided
 
@@ -44,7 +42,7 @@ def gather(
     found = list(_find_scans(loose, axes, folders))
     parts = {path for _, files in found for path in files}
     others = [path for path in paths if path.absolute() not in parts]
-    parts.update(*divided(_linked, others))
+    parts.update(*divided(linked_files, others))
     for near in (folders.of_file(path) for path in others if not ANGLE_FILE.fullmatch(path.name)):
         fields = near.flats | near.darks | dict.fromkeys(near.angles, True)
         parts.update(path for path, is_named in fields.items() if is_named and path not in roots)
@@ -57,14 +55,6 @@ def gather(
         names[first] = (root if is_alone else first.parent).resolve().name
     names = unique(names)
     return {first: (pictures, names[first]) for first, pictures in scans.items()}, taken
-
-
-def _linked(path: Path) -> set[Path]:
-    """Return the other files that a NeXus file links to."""
-    with naming_faults(path), quietly():
-        is_nexus = h5py.is_hdf5(path) and Nexus.recognises(path, Nexus.signatures[0])
-        linked = Nexus.linked(path) if is_nexus else set()
-        return {other for other in linked if not other.samefile(path)}
 
 
 def _find_scans(
@@ -125,9 +115,8 @@ def _is_scanners(view: Path, near: Companions | None) -> bool:
         return False
     is_beside = view.parent.samefile(near.scanner.parent)
     is_reconstruction = re.search("_rec(on)?_?$", near.scanner.stem.lower())
-    return (
-        is_beside and not is_reconstruction and not words(view.stem.removeprefix(near.scanner.stem))
-    )
+    added = view.stem.removeprefix(near.scanner.stem)
+    return is_beside and not is_reconstruction and not words(added)
 
 
 def _is_measurement(png: Path, is_likely: bool) -> bool:
@@ -160,7 +149,7 @@ def _look_like_views(pictures: Pictures) -> bool:
     chosen = [views[n] for n in sorted({len(views) * share // 20 for share in (4, 7, 11, 16)})]
     if any(shape_of(path) != (1, *shape) for path in chosen):
         return False
-    pictures.seen.update({path: read_rows(path, shape, [*range(shape[0])])[0] for path in chosen})
+    pictures.seen.update({path: read_view(path, shape) for path in chosen})
     if shape[0] < FEWEST_VIEWS:
         return True
     stack = np.stack([coarse(picture) for picture in pictures.seen.values()])

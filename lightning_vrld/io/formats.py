@@ -76,6 +76,15 @@ def open_files(
     cache = HeaderCache(roots)
     kinds = {kind.__name__: kind for kind in FORMATS}
     given = TrajectoryFile.named(trajectory) if trajectory else None
+    files = find(roots, lambda p: _wanted(p, content), detect.FILES.get(content), mode)
+    paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
+    # A trajectory, a flat field or one view of many is no scan itself.
+    taken = {file.path.resolve() for file in paired.values() if file}
+    scans: dict[Path, tuple[Pictures, str]] = {}
+    if content == "sinograms":
+        scans, taken = gather([path for path, _, _ in files], roots, axes)
+    files = [file for file in files if keep(file[2])]
+    whole = [file for file in files if not (taken and file[0].resolve() in taken)]
     opened: dict[Path, Reader[Any]] = {}
 
     def entry(path: Path) -> str:
@@ -87,8 +96,8 @@ def open_files(
         try:
             with naming_faults(path), quietly():
                 known, header = cache.get(entry(path), kinds)
-                is_bare = bool(key or beside or "k" in (axes or ""))
-                kind = known or _reader_for(path, content, is_bare)
+                has_array_options = bool(key or beside or "k" in (axes or ""))
+                kind = known or _reader_for(path, content, has_array_options)
                 if kind is PngSinogram and path not in roots:
                     return None  # Far more often a preview than a sinogram.
                 opened[path] = kind(path, content, axes, header, name, split, key, beside)
@@ -100,17 +109,8 @@ def open_files(
             return None
         return kind.__name__, opened[path].header
 
-    files = find(roots, lambda p: _wanted(p, content), detect.FILES.get(content), mode)
-    paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
-    taken = {file.path.resolve() for file in paired.values() if file}
-    scans: dict[Path, tuple[Pictures, str]] = {}
-    if content == "sinograms":
-        scans, taken = gather([path for path, _, _ in files], roots, axes)
-    files = [file for file in files if keep(file[2])]
-    whole = [file for file in files if not (taken and file[0].resolve() in taken)]
     # Opening a file reads some of its data, so ranks tell each other what they found.
     described = dict(zip(whole, ranks.divided(describe, whole), strict=True))
-
     readers: list[Reader[Any]] = []
     for path, name, split in files:
         if path in scans:
@@ -126,17 +126,8 @@ def open_files(
     return readers
 
 
-def _recognising(path: Path, kinds: Sequence[type[Reader[Any]]]) -> type[Reader[Any]] | None:
-    with path.open("rb") as file:
-        head = file.read(4096)
-    marks = (mark for kind in kinds if extension(path) in kind.suffixes for mark in kind.signatures)
-    if any(mark.startswith(head) for mark in marks):
-        raise EOFError(f"it has only {len(head)} bytes")
-    return next((kind for kind in kinds if kind.recognises(path, head)), None)
-
-
 def _wanted(path: Path, content: Content) -> bool:
-    ours = [kind for kind in FORMATS if content in kind.holds]
+    ours = _holding(content)
     if any(extension(path) in kind.suffixes for kind in ours):
         return True
     try:
@@ -146,14 +137,14 @@ def _wanted(path: Path, content: Content) -> bool:
         return False
 
 
-def _reader_for(path: Path, content: Content, is_bare: bool) -> type[Reader[Any]]:
+def _reader_for(path: Path, content: Content, has_array_options: bool) -> type[Reader[Any]]:
     """Choose by content. Options that only a bare array has override an HDF5 file's layout."""
-    ours = [kind for kind in FORMATS if content in kind.holds]
+    ours = _holding(content)
     if not path.stat().st_size:
         raise EOFError("it is empty")
     named = (kind for kind in ours if extension(path) in kind.suffixes)
     kind = _recognising(path, [*ours, *FORMATS]) or next(named, None)
-    if is_bare and not (kind and kind in ours and kind.takes_key) and h5py.is_hdf5(path):
+    if has_array_options and not (kind and kind in ours and kind.takes_key) and h5py.is_hdf5(path):
         return Hdf5Arrays
     if kind is not None and kind in ours:
         return kind
@@ -161,15 +152,28 @@ def _reader_for(path: Path, content: Content, is_bare: bool) -> type[Reader[Any]
     raise InputError(f"{path} is not among {_in_words(content)}{other}. {_PRESETS}")
 
 
+def _recognising(path: Path, kinds: Sequence[type[Reader[Any]]]) -> type[Reader[Any]] | None:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    marks = (mark for kind in kinds if extension(path) in kind.suffixes for mark in kind.signatures)
+    if any(mark.startswith(head) for mark in marks):
+        raise EOFError(f"it has only {len(head)} bytes")
+    return next((kind for kind in kinds if kind.recognises(path, head)), None)
+
+
+def _holding(content: Content) -> list[type[Reader[Any]]]:
+    return [kind for kind in FORMATS if content in kind.holds]
+
+
 def _in_words(content: Content) -> str:
-    *names, last = (kind.format for kind in FORMATS if content in kind.holds)
+    *names, last = (kind.format for kind in _holding(content))
     return f"{', '.join(names)} or {last} {content}"
 
 
 class HeaderCache:
     """The headers of the files under some roots. Losing or spoiling it only costs time.
 
-    It holds no patient id, and no path, which often is one. People have running numbers instead.
+    It holds no patient id, and no path, which often is one. Subjects have running numbers instead.
     """
 
     def __init__(self, roots: Sequence[Path]) -> None:
@@ -178,7 +182,7 @@ class HeaderCache:
         self.path = folder / f"headers-{CACHE_VERSION}-{_hashed(inodes)}.json"
         self.known: dict[str, Any] = {}
         self.seen: dict[str, tuple[str, Header]] = {}
-        self._people: dict[str, str] = {"": ""}
+        self._subjects: dict[str, str] = {"": ""}
         with suppress(OSError, ValueError, TypeError):
             self.known = dict(json.loads(self.path.read_bytes()))
         for earlier in folder.glob("*headers-[12]-*"):  # They hold ids and paths in plain text.
@@ -210,9 +214,9 @@ class HeaderCache:
     def identify(self, reader: Reader[Any]) -> None:
         """Put the subject in place of a cached header's number. One file of each is asked."""
         number = reader.header.subject
-        if number not in self._people:
-            self._people[number] = reader.read_subject()
-        reader.header = replace(reader.header, subject=self._people[number])
+        if number not in self._subjects:
+            self._subjects[number] = reader.read_subject()
+        reader.header = replace(reader.header, subject=self._subjects[number])
 
     def put(self, key: str, reader: Reader[Any]) -> None:
         """Note an opened file."""

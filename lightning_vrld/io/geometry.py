@@ -49,14 +49,11 @@ _HELIX = re.compile(r"trajectory=(spiral|helical)|\[helixscan\]\s*active=1")
 
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6}
 _SPELLINGS = {
-    "meter": "m",
-    "metre": "m",
+    "meter|metre": "m",
     "micron": "um",
-    "µ": "u",
-    "μ": "u",
     "centi": "c",
     "milli": "m",
-    "micro": "u",
+    "micro|µ|μ": "u",
     "nano": "n",
 }
 
@@ -254,7 +251,7 @@ def millimetres(unit: Any) -> float | None:
     """Return a unit of length in millimetres, if it is known."""
     name = as_text(unit).strip().removesuffix("s")
     for long, short in _SPELLINGS.items():
-        name = name.replace(long, short)
+        name = re.sub(long, short, name)
     return _MILLIMETRES.get(name)
 
 

@@ -23,20 +23,30 @@ def open_hdf5(path: Path, **options: Any) -> h5py.File:
 
 
 class Hdf5(Reader[T]):
-    """A format that is known by the `dataset` that its files hold."""
+    """A format that is known by what its files hold: as a rule, by a `dataset`."""
 
-    signatures, suffixes = (b"\x89HDF",), (".h5", ".hdf5")
+    signatures = (b"\x89HDF",)
+    suffixes: ClassVar[tuple[str, ...]] = (".h5", ".hdf5")
     dataset: ClassVar[str]
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
-        """Look for the dataset."""
+        """Look inside."""
         if not super().recognises(path, head):
             return False
         with open_hdf5(path) as file:
-            return cls.dataset in file
+            return cls._has_layout(file)
+
+    @classmethod
+    def _has_layout(cls, file: h5py.File) -> bool:
+        return cls.dataset in file
 
     def _data(self, file: h5py.File) -> h5py.Dataset:
         fix = f"Save the {self.content} as {self.format} does, or with numpy.save."
         require(self.dataset in file, f"{self.path} holds no {self.dataset}. {fix}")
         return file[self.dataset]
+
+
+def is_real(item: Any) -> bool:
+    """Say whether an item of a file, which may be missing, is a dataset of real numbers."""
+    return isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu"

@@ -13,9 +13,10 @@ import numpy as np
 import scipy
 
 from lightning_vrld.errors import require
+from lightning_vrld.io.axes import is_numeric
 from lightning_vrld.io.hdf5 import open_hdf5
-from lightning_vrld.io.named import NamedArrays, is_numeric
-from lightning_vrld.io.reader import BoundedFile
+from lightning_vrld.io.named import NamedArrays
+from lightning_vrld.io.reader import BoundedFile, stamp
 
 MOST_ARRAYS = 10_000
 VERSION_5 = {b"\0\1IM": "<", b"\1\0MI": ">"}
@@ -37,8 +38,7 @@ def matlab_arrays(path: Path) -> dict[str, Any]:
     """Return a file's numeric arrays by their full names."""
     if h5py.is_hdf5(path):  # MATLAB 7.3, which is read a slice at a time.
         return _flattened(open_hdf5(path))
-    status = path.stat()
-    return _read_whole(path.absolute(), status.st_size, status.st_ctime_ns)
+    return _read_whole(*stamp(path))
 
 
 @lru_cache(maxsize=1)
@@ -57,7 +57,7 @@ def _read_whole(path: Path, *_version: int) -> dict[str, Any]:
 
 
 def _trimmed(stored: bytes) -> io.BytesIO:
-    """Mend a file of version 5 for SciPy, which takes neither padding nor a blank opening text."""
+    """Fit a file of version 5 to SciPy, which takes neither padding nor a blank opening text."""
     end, size_field = 128, struct.Struct(VERSION_5[stored[124:128]] + "4xI")
     while any(tag := stored[end : end + 8]):
         end += 8 + size_field.unpack(tag.ljust(8, b"\0"))[0]
@@ -99,7 +99,7 @@ def _flattened(variables: Any) -> dict[str, Any]:
         if isinstance(item, h5py.Dataset) and is_numeric(item):
             if item.attrs.get("MATLAB_class") != b"char" and "MATLAB_empty" not in item.attrs:
                 arrays[name] = _Transposed(item)
-        elif isinstance(item, float | int | np.ndarray) and is_numeric(np.asarray(item)):
+        elif isinstance(item, np.ndarray) and is_numeric(item):
             arrays[name] = np.asarray(item)
         elif len(waiting) < MOST_ARRAYS:
             waiting += [(f"{name}.{key}".lstrip("."), part) for key, part in _parts(item)]
@@ -114,5 +114,5 @@ def _parts(item: Any) -> Iterator[tuple[object, Any]]:
     elif isinstance(item, h5py.Dataset):
         if h5py.check_ref_dtype(item.dtype) and item.size < MOST_ARRAYS:
             yield from enumerate((item.file[cell] for cell in np.ravel(item[()])), 1)
-    elif isinstance(item, list) or (isinstance(item, np.ndarray) and item.dtype == object):
-        yield from enumerate(item if isinstance(item, list) else item.ravel("F"), 1)
+    elif isinstance(item, np.ndarray) and item.dtype == object:
+        yield from enumerate(item.ravel("F"), 1)

@@ -7,14 +7,13 @@ its messages quote values, which may be the patient's. So only the fields in use
 import warnings
 from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import h5py
 import numpy as np
 
-from lightning_vrld.core.slices import Array
+from lightning_vrld.core.slices import Array, KspaceSlice, NonCartesianSlice
 from lightning_vrld.errors import require
 from lightning_vrld.io.hdf5 import Hdf5, open_hdf5
 from lightning_vrld.io.raw import RawReader
@@ -41,21 +40,19 @@ _COUNTERS = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2"
     name: name for name in ("slice", "average", "contrast", "phase", "repetition", "set")
 }
 _FIELDS = {"samples": "number_of_samples", "centre": "center_sample", "dwell": "sample_time_us"}
+_TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral")
+"""Any other name is not fit for a message."""
 _POSE = ("position", "read_dir", "phase_dir", "slice_dir")
 
 
-class Ismrmrd(RawReader):
+class Ismrmrd(Hdf5[KspaceSlice | NonCartesianSlice], RawReader):
     """A group with an `xml` header and `data`. Where there are several, `key` names one."""
 
-    format, signatures, suffixes = "ISMRMRD", Hdf5.signatures, (".mrd",)
+    format, suffixes = "ISMRMRD", (".mrd",)
 
     @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
-        """Look for such a group."""
-        if not super().recognises(path, head):
-            return False
-        with open_hdf5(path) as file:
-            return bool(_groups(file))
+    def _has_layout(cls, file: h5py.File) -> bool:
+        return bool(_groups(file))
 
     def _group(self, file: h5py.File) -> h5py.Group:
         groups = [name for name in _groups(file) if "data" in file[name]]
@@ -68,7 +65,7 @@ class Ismrmrd(RawReader):
     def _index(self) -> Readouts:
         with open_hdf5(self.path) as file:
             group, poses = self._group(file), {}
-            header, data = parse(group.get("xml")), group["data"]
+            header, data = parse_xml(group.get("xml")), group["data"]
             require(data.size, f"{self.path} {_EMPTY}")
             if data.size >= self.path.stat().st_size // 16:
                 raise ValueError("it lists more acquisitions than it can hold")
@@ -214,22 +211,25 @@ def _encoding(header: Element | None, space: int, centres: Array) -> Encoding:
     encodings = [] if header is None else header.findall("{*}encoding")
     encoding = encodings[min(space, len(encodings) - 1)] if encodings else None
     matrix, field, image_matrix, image_field = (
-        tuple(number(encoding, f"{kind}Space/{size}/{axis}") for axis in "xyz")
+        tuple(xml_number(encoding, f"{kind}Space/{size}/{axis}") for axis in "xyz")
         for kind in ("encoded", "recon")
         for size in ("matrixSize", "fieldOfView_mm")
     )
     parameters = () if header is None else header.iterfind("{*}userParameters/{*}userParameterLong")
-    bands = [number(encoding, "parallelImaging/multiband/multiband_factor")] + [
-        number(parameter, "value")
+    bands = [xml_number(encoding, "parallelImaging/multiband/multiband_factor")] + [
+        xml_number(parameter, "value")
         for parameter in parameters
-        if text(parameter, "name").lower().replace("_", "") == "multibandfactor"
+        if _xml_text(parameter, "name").lower().replace("_", "") == "multibandfactor"
     ]
     system = "acquisitionSystemInformation"
-    is_siemens = "siemens" in text(header, f"{system}/systemVendor").lower()
-    centre = [number(encoding, f"encodingLimits/kspace_encoding_step_{n}/center") for n in (1, 2)]
+    is_siemens = "siemens" in _xml_text(header, f"{system}/systemVendor").lower()
+    centre = [
+        xml_number(encoding, f"encodingLimits/kspace_encoding_step_{n}/center") for n in (1, 2)
+    ]
     if is_siemens and len(centres):
         # The converter's header has half the line count, even where early lines were skipped.
         centre = [most_common(centres[:, axis]) or centre[axis] for axis in (0, 1)]
+    trajectory = _xml_text(encoding, "trajectory").lower() or "cartesian"
     modes = {"embedded": False, "interleaved": False, "separate": True, "external": True}
     return Encoding(
         matrix,
@@ -237,21 +237,15 @@ def _encoding(header: Element | None, space: int, centres: Array) -> Encoding:
         image_matrix,
         image_field,
         tuple(centre),
-        trajectory=_known(text(encoding, "trajectory").lower()),
+        trajectory=trajectory if trajectory in _TRAJECTORIES else "non-Cartesian",
         bands=int(max(bands)),
-        separate=modes.get(text(encoding, "parallelImaging/calibrationMode").lower()),
+        separate=modes.get(_xml_text(encoding, "parallelImaging/calibrationMode").lower()),
         sign=-1 if is_siemens else 1,
-        noise_bandwidth=number(header, f"{system}/relativeReceiverNoiseBandwidth") or 1.0,
+        noise_bandwidth=xml_number(header, f"{system}/relativeReceiverNoiseBandwidth") or 1.0,
     )
 
 
-def _known(trajectory: str) -> str:
-    """Return a name that is fit for a message."""
-    names = ("cartesian", "epi", "radial", "goldenangle", "spiral")
-    return trajectory if trajectory in names else "non-Cartesian" if trajectory else names[0]
-
-
-def parse(stored: Any) -> Element | None:
+def parse_xml(stored: Any) -> Element | None:
     """Return the root of an HDF5 dataset's XML, or nothing if it is absent or is not XML."""
     if stored is None:
         return None
@@ -262,22 +256,16 @@ def parse(stored: Any) -> Element | None:
         return None
 
 
-def text(element: Element | None, path: str) -> str:
+def _xml_text(element: Element | None, path: str) -> str:
     """Return the text at a path, or none."""
     found = None if element is None else element.findtext("{*}" + path.replace("/", "/{*}"))
     return (found or "").strip()
 
 
-def number(element: Element | None, path: str) -> float:
+def xml_number(element: Element | None, path: str) -> float:
     """Return the positive number at a path, or 0 for anything else."""
     try:
-        found = float(text(element, path))
+        found = float(_xml_text(element, path))
     except ValueError:
         return 0.0
     return found if 0 < found < 1e6 else 0.0
-
-
-def numbers(element: Element | None, group: str, *names: str) -> tuple[float, ...] | None:
-    """Read some fields of a group, or nothing unless each is a positive number."""
-    found = tuple(number(element, f"{group}/{name}") for name in names)
-    return found if all(found) else None

@@ -1,10 +1,9 @@
 """Files that hold many arrays by name, and how the right one is chosen."""
 
+import math
 import re
 from abc import abstractmethod
-from collections.abc import Iterator
 from functools import cached_property
-from pathlib import Path
 from typing import Any, ClassVar
 
 import h5py
@@ -12,12 +11,12 @@ import numpy as np
 
 from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import InputError, require
-from lightning_vrld.io import trajectories
-from lightning_vrld.io.arrays import BareArray
-from lightning_vrld.io.axes import is_complex, is_pairs, long_axes, whole
+from lightning_vrld.io.arrays import BareArray, require_small
+from lightning_vrld.io.axes import is_complex, is_numeric, is_pairs, long_axes, whole
 from lightning_vrld.io.geometry import angles_beside, group, leaf, lengths_beside
 from lightning_vrld.io.hdf5 import Hdf5, open_hdf5
 from lightning_vrld.io.reader import StrayFile
+from lightning_vrld.io.trajectories import TRAJECTORY_NAME, coordinates
 
 _NOT_KSPACE = re.compile(
     r"(coil_?)?(s|sens\w*|s?maps?|csm|b1\w*)|noise\w*|mask\w*|im(g|age)?s?|calib\w*|acs",
@@ -115,7 +114,10 @@ class NamedArrays(BareArray):
         names = [name for name in names if not _NOT_KSPACE.fullmatch(leaf(name))]
         return [name for name in names if not _is_trajectory(name, matrices[name])]
 
-    def _own_trajectory(self) -> Array | None:
+    def _positions(self) -> Array | None:
+        """Look among the file's other arrays, unless a trajectory was given."""
+        if self.trajectory:
+            return super()._positions()
         arrays = self._arrays()
         data = self._choose(arrays)
         found = [
@@ -128,65 +130,56 @@ class NamedArrays(BareArray):
             ".npy, and give it with --data.kspace.trajectory.",
         )
         if found:
-            return trajectories.coordinates(arrays[found[0]], f"{found[0]} in {self.path}")
+            return coordinates(arrays[found[0]], f"{found[0]} in {self.path}")
         parts = [arrays.get(f"{group(data)}k{axis}") for axis in "xyz"]
         if parts[0] is None or parts[1] is None or len(long_axes(parts[0].shape)) < 2:
             return None  # Vectors only label the axes of a grid.
-        self._require_small(int(np.prod(parts[0].shape, dtype=float)))
+        require_small(math.prod(parts[0].shape), self.path)
         grids = [whole(part) for part in parts if part is not None]
         if all(any(not np.ptp(part, axis).any() for axis in (0, 1)) for part in grids[:2]):
             return None  # And so does `meshgrid`.
-        return trajectories.coordinates(np.stack(grids, -1), f"kx, ky in {self.path}")
+        return coordinates(np.stack(grids, -1), f"kx, ky in {self.path}")
 
 
-class Hdf5Arrays(NamedArrays):
+class Hdf5Arrays(Hdf5[Any], NamedArrays):
     """HDF5 in no known layout. Only k-space is looked for unasked."""
 
-    format, holds, signatures = "HDF5", ("k-space",), Hdf5.signatures
+    format, holds, suffixes = "HDF5", ("k-space",), ()
 
     @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
-        """Look for a complex array."""
-        if not super().recognises(path, head):
-            return False
-        with open_hdf5(path) as file:
-            return any(is_complex(dataset) for _, dataset in datasets(file))
+    def _has_layout(cls, file: h5py.File) -> bool:
+        return any(map(is_complex, _datasets(file).values()))
 
     def _arrays(self) -> dict[str, Any]:
-        # The file closes with the last of its datasets.
-        return dict(datasets(open_hdf5(self.path)))
+        return _datasets(open_hdf5(self.path))  # The file closes with the last of them.
 
     def _parameters(self) -> dict[str, Any]:
         """Add single numbers, and attributes."""
-        file, names = open_hdf5(self.path), ["/"]
-        file.visit(names.append)
-        found = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
-        for name in names:
-            found |= {f"{name}/{key}": np.asarray(value) for key, value in file[name].attrs.items()}
+        items = _items(open_hdf5(self.path))
+        found = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        for name, item in items.items():
+            found |= {f"{name}/{key}": np.asarray(value) for key, value in item.attrs.items()}
         return found
 
 
-def datasets(top: h5py.Group) -> Iterator[tuple[str, h5py.Dataset]]:
-    """Yield the numeric datasets under a group, with their paths."""
-    names: list[str] = []
-    top.visit(names.append)
-    for name in names:
-        item = top[name]
-        if isinstance(item, h5py.Dataset) and item.shape and is_numeric(item):
-            yield name, item
+def _items(file: h5py.File) -> dict[str, Any]:
+    items = {"/": file}
+    file.visititems(items.__setitem__)
+    return items
 
 
-def is_numeric(array: Any) -> bool:
-    """Say whether an array holds real or complex numbers."""
-    return array.dtype.kind in "iuf" or is_complex(array)
+def _datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """Return the arrays of numbers by their paths."""
+    items = _items(file).items()
+    return {name: item for name, item in items if getattr(item, "shape", ()) and is_numeric(item)}
 
 
 def _is_trajectory(name: str, array: Any) -> bool:
     """Go by the name, and by the values: k-space itself, also often called k, is mostly faint."""
-    if not trajectories.NAME.fullmatch(leaf(name)):
+    if not TRAJECTORY_NAME.fullmatch(leaf(name)):
         return False
     try:
-        radius = np.linalg.norm(trajectories.coordinates(array, name)[..., :2], axis=-1)
+        radius = np.linalg.norm(coordinates(array, name)[..., :2], axis=-1)
     except InputError:
         return False
     if not np.median(radius) > 0.1 * radius.max():

@@ -3,12 +3,12 @@
 A scan's parts may lie anywhere in the file, and in other files.
 """
 
-import posixpath
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from posixpath import basename, commonpath, dirname
 from typing import Any
 
 import h5py
@@ -17,9 +17,10 @@ import numpy as np
 from lightning_vrld.core.slices import MAX_SLICES, Array, Field, SinogramSlice, beam
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.io.geometry import angles_in, as_text, millimetres
-from lightning_vrld.io.hdf5 import Hdf5, open_hdf5
-from lightning_vrld.io.reader import Header, StrayFile
+from lightning_vrld.io.hdf5 import Hdf5, is_real, open_hdf5
+from lightning_vrld.io.reader import Header, StrayFile, quietly
 from lightning_vrld.io.volumes import DetectorStack
+from lightning_vrld.system.files import naming_faults
 
 VIEW, FLAT, DARK, UNUSED = range(4)
 """The values of `image_key`."""
@@ -38,28 +39,18 @@ class Places:
     detector: str
 
 
-class Nexus(DetectorStack):
+class Nexus(Hdf5[SinogramSlice], DetectorStack):
     """Frames that `image_key` sorts into views, flats and darks. Lengths become millimetres."""
 
-    format, signatures, suffixes = "NeXus", Hdf5.signatures, (".nxs", ".nx")
+    format, suffixes = "NeXus", (".nxs", ".nx")
     has_companions = takes_key = True
 
     @classmethod
-    def recognises(cls, path: Path, head: bytes) -> bool:
+    def _has_layout(cls, file: h5py.File) -> bool:
         """Look for an entry. One in another file is not opened yet, so the suffix speaks for it."""
-        if not super().recognises(path, head):
-            return False
-        with open_hdf5(path) as file:
-            entries = (n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink))
-            return path.suffix in cls.suffixes or any(
-                _nx_class(file[n]) == "nxentry" for n in entries
-            )
-
-    @staticmethod
-    def linked(path: Path) -> set[Path]:
-        """List the other files that hold parts of this one."""
-        with open_hdf5(path) as file:
-            return linked_files(file)
+        entries = (n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink))
+        is_named = Path(file.filename).suffix in cls.suffixes
+        return is_named or any(_nx_class(file[name]) == "nxentry" for name in entries)
 
     @cached_property
     def _described(self) -> tuple[Places, Array, dict[str, Any]]:
@@ -117,9 +108,9 @@ def _find_scan(file: h5py.File, path: Path, key: str | None) -> Places:
     entry = _entry_of(name, items)
     near = sorted(
         (other for other in items if other.startswith(f"{name.split('/')[0]}/")),
-        key=lambda other: -len(posixpath.commonpath([name, other])),
+        key=lambda other: -len(commonpath([name, other])),
     )
-    keys = next((n for n in near if _leaf(n) == "image_key" and not _nx_class(items[n])), None)
+    keys = next((n for n in near if basename(n) == "image_key" and not _nx_class(items[n])), None)
     if keys:
         require(
             _is_vector(_present(file, keys, path), len(frames)),
@@ -127,22 +118,22 @@ def _find_scan(file: h5py.File, path: Path, key: str | None) -> Places:
         )
     turning = [
         other
-        for other in sorted(near, key=lambda other: _leaf(other) != "rotation_angle")
+        for other in sorted(near, key=lambda other: basename(other) != "rotation_angle")
         if _ANGLE.search("/".join(other.lower().split("/")[-2:]))
         and _is_vector(items[other], len(frames))
         and np.ptp(items[other][()])
     ]
-    named = [n for n in near if _leaf(n) == "rotation_angle" and items[n] is not None]
+    named = [n for n in near if basename(n) == "rotation_angle" and items[n] is not None]
     detectors = [n for n in near if _nx_class(items[n]) == "nxdetector"]
     angles = next(iter(turning + named), None)
-    return Places(name, keys, angles, entry, (detectors or [posixpath.dirname(name)])[0])
+    return Places(name, keys, angles, entry, (detectors or [dirname(name)])[0])
 
 
 def _rank(name: str, items: dict[str, Any]) -> tuple[bool, ...] | None:
     """Say how surely a path holds a scan's frames, if it can at all."""
-    item, folder = items[name], posixpath.dirname(name)
+    item, folder = items[name], dirname(name)
     group, keyed = items.get(folder), f"{folder}/image_key" in items
-    if group is None or _leaf(name) not in ("data", as_text(group.attrs.get("signal"))):
+    if group is None or basename(name) not in ("data", as_text(group.attrs.get("signal"))):
         return None
     if not keyed and _nx_class(group) not in ("nxdata", "nxdetector"):
         return None
@@ -165,7 +156,7 @@ def _rank(name: str, items: dict[str, Any]) -> tuple[bool, ...] | None:
 
 def _entry_of(name: str, items: dict[str, Any]) -> str:
     while "/" in name and _nx_class(items[name]) != "nxsubentry":
-        name = posixpath.dirname(name)
+        name = dirname(name)
     return name
 
 
@@ -175,9 +166,8 @@ def _lengths(file: h5py.File, places: Places) -> dict[str, Any]:
 
     def length(name: str, scanned: bool = False) -> float | None:
         item = file.get(name)
-        if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "fiu":
-            return None
-        if not 1 + scanned <= (item.size or 0) <= MAX_SLICES or (scanned and item.size != width):
+        count = (item.size or 0) if is_real(item) else 0
+        if not 1 + scanned <= count <= MAX_SLICES or (scanned and count != width):
             return None
         values = np.ravel(item[()]).astype(float)
         value = abs(float(np.median(np.diff(values) if scanned else values)))
@@ -187,7 +177,7 @@ def _lengths(file: h5py.File, places: Places) -> dict[str, Any]:
             doubts["lengths with no unit were taken for millimetres"] = None
         return value * (unit or 1)
 
-    width, beside = file[places.frames].shape[-1], places.frames.rpartition("/")[0]
+    width, beside = file[places.frames].shape[-1], dirname(places.frames)
     near = length(f"{places.entry}/instrument/source/distance")
     far = near and near + (length(f"{places.detector}/distance") or 0)
     magnification = far / near if near and far else 1
@@ -217,9 +207,7 @@ def image_keys(file: h5py.File, name: str) -> Array:
 def exposures(file: h5py.File, group: str, frames: int) -> Array | None:
     """Return the exposure times (frames,) that a detector's group gives, in seconds."""
     item = file.get(f"{group}/count_time")
-    if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "fiu":
-        return None
-    if item.size not in (1, frames) or frames > MAX_SLICES:
+    if not is_real(item) or item.size not in (1, frames) or frames > MAX_SLICES:
         return None
     unit = as_text(item.attrs.get("units", ""))
     seconds = np.ravel(item[()]) * (1e-3 if unit.startswith(("ms", "milli")) else 1.0)
@@ -239,8 +227,8 @@ def walk(file: h5py.File) -> Iterator[tuple[str, Any]]:
                 groups.append((f"{prefix}{name}/", item))
 
 
-def linked_files(file: h5py.File) -> set[Path]:
-    """List the files that external links and virtual datasets lead to, without opening them."""
+def linked_files(path: Path) -> set[Path]:
+    """List the other files that a NeXus file's links and virtual datasets lead to, unopened."""
     names: set[str] = set()
 
     def note(name: str, link: Any) -> None:
@@ -249,8 +237,14 @@ def linked_files(file: h5py.File) -> set[Path]:
         elif isinstance(link, h5py.HardLink) and getattr(file[name], "is_virtual", False):
             names.update(source.file_name for source in file[name].virtual_sources())
 
-    file.visititems_links(note)
-    return {path for name in names - {"."} if (path := _found(name, file))}
+    with naming_faults(path), quietly():
+        if not h5py.is_hdf5(path):
+            return set()
+        with open_hdf5(path) as file:
+            if Nexus._has_layout(file):
+                file.visititems_links(note)
+            found = [_found(name, file) for name in names - {"."}]
+        return {other for other in found if other and not other.samefile(path)}
 
 
 def _present(file: h5py.File, name: str, path: Path) -> Any:
@@ -290,8 +284,4 @@ def _nx_class(item: Any) -> str:
 
 
 def _is_vector(item: Any, length: int) -> bool:
-    return isinstance(item, h5py.Dataset) and item.shape == (length,) and item.dtype.kind in "fiu"
-
-
-def _leaf(name: str) -> str:
-    return posixpath.basename(name)
+    return is_real(item) and item.shape == (length,)

@@ -40,7 +40,7 @@ class Nifti(Reader[Array]):
             head = file.read(nibabel.Nifti2Header.sizeof_hdr)
             kind = nibabel.Nifti2Image if head[4:7] == b"n+2" else nibabel.Nifti1Image
             # Extensions are skipped: they are of no use here, and may claim any length.
-            header, start = _mended(kind.header_class, head)
+            header, start = _corrected(kind.header_class, head)
             shape, dtype = header.get_data_shape(), header.get_data_dtype()
             slope, intercept = header.get_slope_inter()
             values = ArrayProxy(file, (shape, dtype, start, slope or 1, intercept or 0), mmap=False)
@@ -85,7 +85,7 @@ class Nifti(Reader[Array]):
             return self.resized(image.affine[:, order], shape)
 
 
-def _mended(kind: Any, head: bytes) -> tuple[Any, int]:
+def _corrected(kind: Any, head: bytes) -> tuple[Any, int]:
     """Return a header without the slips that leave no doubt of the data, and where those begin."""
     size = kind.sizeof_hdr
     orders = {size.to_bytes(4, "little"): "<", size.to_bytes(4, "big"): ">"}

@@ -15,7 +15,7 @@ from lightning_vrld.core.slices import MAX_VALUES, Array
 from lightning_vrld.errors import require
 from lightning_vrld.io.arrays import BareArray
 from lightning_vrld.io.named import NamedArrays
-from lightning_vrld.io.reader import BoundedFile
+from lightning_vrld.io.reader import BoundedFile, stamp
 
 Layout = tuple[tuple[int, ...], bool, np.dtype[Any]]
 """An array's shape, whether it is stored columns first, and its type."""
@@ -47,7 +47,7 @@ class Npz(NamedArrays):
         return head[_ENTRY.size :][: _ENTRY.unpack_from(head)[0]].endswith(b".npy")
 
     def _arrays(self) -> dict[str, Any]:
-        arrays, others = _contents(self.path)
+        arrays, others = _contents(*stamp(self.path))
         require(
             not (self.key in others or (others and not arrays)),
             f"{self.path} holds pickled objects or text, which are not read. Save plain numbers.",
@@ -56,7 +56,7 @@ class Npz(NamedArrays):
 
     def _parameters(self) -> dict[str, Any]:
         """Add the words of what is not read, as a pickled dictionary may hold a geometry."""
-        arrays, others = _contents(self.path)
+        arrays, others = _contents(*stamp(self.path))
         # In older pickles, a `q` follows each word.
         words = re.findall(r"([A-Za-z_]{3,}?)q?(?![A-Za-z_])", " ".join(others.values()))
         return dict.fromkeys([*others, *words]) | arrays
@@ -76,7 +76,7 @@ def open_npy(path: Path) -> Array:
 
 def npz_arrays(path: Path) -> dict[str, Any]:
     """Return an archive's numeric arrays by their names, without reading them."""
-    return _contents(path)[0]
+    return _contents(*stamp(path))[0]
 
 
 def _read_layout(file: IO[bytes]) -> Layout:
@@ -96,13 +96,8 @@ def _mapped(path: Path, start: int, layout: Layout) -> Array:
     return np.memmap(path, dtype, "r", start, shape, "F" if is_fortran else "C")
 
 
-def _contents(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
-    status = path.stat()
-    return _listed(path.absolute(), status.st_size, status.st_ctime_ns)
-
-
 @lru_cache(maxsize=2)
-def _listed(path: Path, *_version: int) -> tuple[dict[str, Any], dict[str, str]]:
+def _contents(path: Path, *_version: int) -> tuple[dict[str, Any], dict[str, str]]:
     """Return the numeric arrays, and the first bytes of every other one as text."""
     arrays: dict[str, Any] = {}
     others = {}

@@ -14,8 +14,8 @@ from lightning_vrld.core.slices import MAX_VALUES, Array, SinogramSlice
 from lightning_vrld.errors import require
 from lightning_vrld.io.angles import ViewNames
 from lightning_vrld.io.picture import open_picture
-from lightning_vrld.io.reader import BoundedFile, Header, quietly
-from lightning_vrld.io.tiff import require_whole
+from lightning_vrld.io.reader import Header, quietly
+from lightning_vrld.io.tiff import open_tiff, require_whole
 from lightning_vrld.io.volumes import READ_AT_ONCE, DetectorStack, Rows
 from lightning_vrld.system.files import naming_faults
 
@@ -51,7 +51,7 @@ class Projections(DetectorStack):
         return Header(rows, (len(self.views.paths), detectors))
 
     def _read(self, index: int) -> SinogramSlice:
-        views = self._shelved("views", index, self._blocks)
+        views = self._cached_row("views", index, self._blocks)
         return self._slice(views, gap_after=self.views.gap_after, assumed=self.pictures.assumed)
 
     def _blocks(self, rows: list[int]) -> Iterator[Rows]:
@@ -74,30 +74,23 @@ def is_png(path: Path) -> bool:
     return path.suffix.lower() == ".png"
 
 
-@contextmanager
-def _pages(path: Path) -> Iterator[tuple[BoundedFile, tifffile.TiffPages]]:
-    """Open a TIFF file. Only if reading fails is it searched for where it is cut short."""
-    with naming_faults(path), quietly():
-        try:
-            with BoundedFile(path) as file, tifffile.TiffFile(file) as tiff:
-                yield file, tiff.pages
-        except Exception:
-            require_whole(path)
-            raise
-
-
 def shape_of(path: Path) -> tuple[int, int, int]:
     """Return a picture's (pages, rows, columns)."""
     if is_png(path):
         with naming_faults(path), open_picture(path) as picture:
             shape = 1, picture.height, picture.width
     else:
-        with _pages(path) as (_, pages):
+        with _pages(path) as pages:
             shape = len(pages), int(pages.first.imagelength), int(pages.first.imagewidth)
     require(
         0 < shape[1] * shape[2] <= MAX_VALUES, f"{path} has pictures of shape {shape[1:]}. Crop it."
     )
     return shape
+
+
+def read_view(path: Path, shape: tuple[int, ...]) -> Array:
+    """Read all of a picture, whose pages must have this shape."""
+    return np.asarray(read_rows(path, shape, [*range(shape[0])])[0])
 
 
 def read_rows(path: Path, shape: tuple[int, ...], rows: list[int]) -> Array:
@@ -114,25 +107,38 @@ def read_rows(path: Path, shape: tuple[int, ...], rows: list[int]) -> Array:
         with naming_faults(path), open_picture(path) as picture:
             require_grey(picture.size[::-1], picture.mode == "L" or picture.mode.startswith("I"))
             return np.asarray(picture)[None, rows]
-    with _pages(path) as (file, listed):
+    with _pages(path) as listed:
         pages = [page.aspage() for page in listed]
         for page in pages:
             require_grey(page.shape, page.dtype is not None and page.dtype.kind in "fiu")
-        return np.stack([_page_rows(page, file, rows) for page in pages])
+        return np.stack([_page_rows(page, path, rows) for page in pages])
 
 
-def _page_rows(page: tifffile.TiffPage, file: BoundedFile, rows: list[int]) -> Array:
+def _page_rows(page: tifffile.TiffPage, path: Path, rows: list[int]) -> Array:
     if page.is_final:  # Uncompressed, and in one piece.
         stored = np.dtype(page.dtype).newbyteorder(page.parent.byteorder)
-        whole = np.memmap(file.name, stored, "r", page.dataoffsets[0], page.shape)
+        whole = np.memmap(path, stored, "r", page.dataoffsets[0], page.shape)
         return np.array(whole[rows], page.dtype)
     if page.is_tiled or page.jpegtables:
         return np.array(page.asarray()[rows])
+    file = page.parent.filehandle
     strips: dict[int, Any] = {}
     for strip in {row // page.rowsperstrip for row in rows}:
         file.seek(page.dataoffsets[strip])
         strips[strip] = page.decode(file.read(page.databytecounts[strip]), strip)[0]
     return np.stack([strips[n // page.rowsperstrip][0, n % page.rowsperstrip, :, 0] for n in rows])
+
+
+@contextmanager
+def _pages(path: Path) -> Iterator[tifffile.TiffPages]:
+    """Open a TIFF file. Only if reading fails is it searched for where it is cut short."""
+    with naming_faults(path), quietly():
+        try:
+            with open_tiff(path) as tiff:
+                yield tiff.pages
+        except Exception:
+            require_whole(path)
+            raise
 
 
 def coarse(picture: Array) -> Array:
@@ -147,6 +153,6 @@ def variety(paths: Sequence[Path]) -> float:
     """Return how much a few of some pictures differ from each other, apart from their levels."""
     chosen = [paths[len(paths) * n // 7] for n in range(1, 6)]
     shape = shape_of(chosen[0])[1:]
-    stack = np.stack([coarse(read_rows(path, shape, [*range(shape[0])])[0]) for path in chosen])
+    stack = np.stack([coarse(read_view(path, shape)) for path in chosen])
     stack = stack / (abs(stack).mean((1, 2), keepdims=True) + 1e-30)
     return float(np.median(abs(np.diff(stack, axis=0)).mean((1, 2))))

@@ -259,6 +259,14 @@ def digest(value: Any) -> str:
     return total.hexdigest()[:16]
 
 
+def patient_affine(steps: Array, origin: Array) -> Array:
+    """Return an affine from DICOM's coordinates: a column (3, 3) for each axis, and the origin."""
+    affine = np.eye(4)
+    affine[:3] = np.column_stack([steps, origin])
+    # DICOM counts to the left and back, NIfTI to the right and front.
+    return np.asarray(np.diag([-1, -1, 1, 1]) @ affine)
+
+
 class BoundedFile(io.BufferedReader):
     """A file for a library that trusts a stored length. `read` would make room for all of it."""
 
@@ -269,6 +277,12 @@ class BoundedFile(io.BufferedReader):
     def read(self, size: int | None = -1, /) -> bytes:
         """Read no more than there is."""
         return super().read(None if size is None else min(size, self._size))
+
+
+def stamp(path: Path) -> tuple[Path, int, int]:
+    """Return a key for what was read from a file, which changes when the file does."""
+    status = path.stat()
+    return path.absolute(), status.st_size, status.st_ctime_ns
 
 
 @contextmanager

@@ -7,8 +7,9 @@ trusts a damaged length, so the readouts are walked here.
 import math
 import re
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -68,34 +69,34 @@ class Siemens(RawReader):
                 numbers = [int(self.key)]
             for number in numbers:
                 measurement = _walk(file, spans[number - 1])
-                table, encoding = _describe(measurement, _is_vb_file(file))
+                table = _table(measurement)
                 if table["image"].any():
                     break
             heads = measurement.heads[table["image"]]
-            firsts = np.unique(heads["Counter"]["Sli"], return_index=True)[1]
-            poses = {int(head["Counter"]["Sli"]): _pose(head) for head in heads[firsts]}
+            counters, firsts = np.unique(heads["Counter"]["Sli"], return_index=True)
+            poses = dict(zip(counters.tolist(), map(_pose, heads[firsts]), strict=True))
             coils = table["coils"][table["image"]]
             for span in reversed(spans[: number - 1]):
                 if not np.isin(table["coils"][table["noise"]], coils).any():
-                    earlier = _describe(_walk(file, span), _is_vb_file(file))[0]
+                    earlier = _table(_walk(file, span))
                     table = np.concatenate([table, earlier[earlier["noise"]]])
-        said = {
-            f"measurement {number} of {len(spans)} was read": len(spans) > 1 and not self.key,
-            "the measurement has no end mark, so the file may be cut short": not measurement.ended,
-        }
-        assumed = (*(words for words, holds in said.items() if holds), *left_out(table))
-        if not uncorrected(table):  # A gain that all lines share does no harm.
-            return Readouts(table, encoding, poses, assumed)
-        gains = _correction_factors(measurement.protocol)
-        if len(gains) not in coils or not gains.all():
-            return Readouts(table, encoding, poses, (*assumed, *uncorrected(table)))
-        return Readouts(table, encoding, poses, (*assumed, _CORRECTED), gains)
+        assumed, factors = [], None
+        if len(spans) > 1 and not self.key:
+            assumed.append(f"measurement {number} of {len(spans)} was read")
+        if not measurement.ended:
+            assumed.append("the measurement has no end mark, so the file may be cut short")
+        if gain := uncorrected(table):  # A gain that all lines share does no harm.
+            found = _correction_factors(measurement.protocol)
+            if len(found) in coils and found.all():
+                factors, gain = found, (_CORRECTED,)
+        encoding = _encoding(measurement, heads)
+        return Readouts(table, encoding, poses, (*assumed, *left_out(table), *gain), factors)
 
     def _fetch(self, places: Array) -> Iterator[tuple[Array, Array]]:
         from twixtools.mdb import Mdb
 
         with self.path.open("rb") as file:
-            is_vb = _is_vb_file(file)
+            is_vb = _is_vb(file)
             for place in places:
                 file.seek(int(place))
                 values = Mdb(file, version_is_ve=not is_vb).data
@@ -125,6 +126,7 @@ class Measurement:
     places: Array
     heads: Array
     ended: bool
+    is_vb: bool
 
     def flagged(self, *names: str) -> Array:
         """Mark the readouts that have any of these flags."""
@@ -134,23 +136,9 @@ class Measurement:
         found: Array = self.heads["EvalInfoMask"] & bits != 0
         return found
 
-
-class Protocol:
-    """The numbers of the `MeasYaps` section by their paths, and those of the others by name."""
-
-    def __init__(self, text: str) -> None:
-        from twixtools import twixprot
-
-        yaps = text.partition("MeasYaps\0")[2].partition("### ASCCONV END")[0]
-        # Only lines in use, as the library makes room for any index that it meets.
-        wanted = r"(?m)^s(?:KSpace|Pat|SliceA\w+|RXSPEC)\.(?:\w+\[0\]\.?)?\w*[ \t]*=[ \t]*\S+"
-        others = r'<Param\w+\."(?:flReadoutOSFactor|phaseOversampling)">\s*{[^}]{0,200}}'
-        self.values = twixprot.parse_ascconv("\n".join([*re.findall(wanted, yaps), ""]))
-        self.values |= twixprot.parse_xprot("".join(re.findall(others, text)[::-1]))
-
     def number(self, *path: str | int) -> float:
         """Return a positive number, or 0: the scanner leaves out a value that is zero."""
-        found: Any = self.values
+        found: Any = self._parameters
         try:
             for step in path:
                 found = found[step]
@@ -158,8 +146,20 @@ class Protocol:
         except (LookupError, TypeError, ValueError):
             return 0.0
 
+    @cached_property
+    def _parameters(self) -> Any:
+        """The numbers of the `MeasYaps` section by their paths, and those of the others by name."""
+        from twixtools import twixprot
 
-def _is_vb_file(file: BinaryIO) -> bool:
+        yaps = self.protocol.partition("MeasYaps\0")[2].partition("### ASCCONV END")[0]
+        # Only lines in use, as the library makes room for any index that it meets.
+        wanted = r"(?m)^s(?:KSpace|Pat|SliceA\w+|RXSPEC)\.(?:\w+\[0\]\.?)?\w*[ \t]*=[ \t]*\S+"
+        others = r'<Param\w+\."(?:flReadoutOSFactor|phaseOversampling)">\s*{[^}]{0,200}}'
+        values = twixprot.parse_ascconv("\n".join([*re.findall(wanted, yaps), ""]))
+        return values | twixprot.parse_xprot("".join(re.findall(others, self.protocol)[::-1]))
+
+
+def _is_vb(file: BinaryIO) -> bool:
     """Say whether a file begins with its one measurement, and not with a list of them."""
     file.seek(8)
     return file.read(7) == b"Config\0"
@@ -170,7 +170,7 @@ def _spans_of(file: BinaryIO) -> list[Span]:
     from twixtools.hdr_def import MultiRaidFileHeader
 
     size = file.seek(0, 2)
-    if _is_vb_file(file):
+    if _is_vb(file):
         return [Span(0, size, None)]
     if size < MultiRaidFileHeader.itemsize:
         raise EOFError("it ends within its list of measurements")
@@ -193,7 +193,7 @@ def _walk(file: BinaryIO, span: Span) -> Measurement:
     """Read a measurement's headers up to its end mark, and skip its samples."""
     from twixtools import mdh_def
 
-    is_vb = _is_vb_file(file)
+    is_vb = _is_vb(file)
     layout = np.dtype(mdh_def.VB17_header if is_vb else mdh_def.Scan_header)
     of_scan, of_channel = (0, layout.itemsize) if is_vb else (layout.itemsize, 32)
     protocol = _protocol(file, span)
@@ -226,7 +226,8 @@ def _walk(file: BinaryIO, span: Span) -> Measurement:
     missing = span.limit - place - 2**14 if span.end is None else span.end - place - _PADDING
     if not flags & last and missing > 0:
         raise EOFError("its readouts stop before the end of their measurement")
-    return Measurement(protocol, np.array(places), np.frombuffer(heads, layout), bool(flags & last))
+    ended = bool(flags & last)
+    return Measurement(protocol, np.array(places), np.frombuffer(heads, layout), ended, is_vb)
 
 
 def _protocol(file: BinaryIO, span: Span) -> str:
@@ -243,8 +244,8 @@ def _protocol(file: BinaryIO, span: Span) -> str:
     return text.decode("latin1")
 
 
-def _describe(measurement: Measurement, is_vb: bool) -> tuple[Array, Encoding]:
-    """Return the table of a measurement's readouts, and what its protocol says."""
+def _table(measurement: Measurement) -> Array:
+    """Return the table of a measurement's readouts."""
     heads, flagged = measurement.heads, measurement.flagged
     table, counters = np.zeros(len(heads), TABLE), heads["Counter"]
     set_roles(
@@ -262,33 +263,29 @@ def _describe(measurement: Measurement, is_vb: bool) -> tuple[Array, Encoding]:
     for ours, theirs in _COUNTERS.items():
         table[ours] = counters[theirs]
     table["user"] = sum(counters[f"Id{c}"].astype(int) * 64**n for n, c in enumerate("abcde"))
-    number = Protocol(measurement.protocol).number
-    table["dwell"] = number("sRXSPEC", "alDwellTime", 0) / 1000
-    noise = table["noise"]
-    table["dwell"][noise] = _noise_dwell(measurement.protocol, table["samples"][noise], is_vb)
-    centres = heads[table["image"]][["CenterLin", "CenterPar"]][:1].tolist() or [(0, 0)]
-    is_multiband = flagged("SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR").any()
-    return table, _encoding(number, centres[0], bool(is_multiband))
+    table["dwell"] = measurement.number("sRXSPEC", "alDwellTime", 0) / 1000
+    table["dwell"][table["noise"]] = _noise_dwell(measurement, table["samples"][table["noise"]])
+    return table
 
 
-def _noise_dwell(protocol: str, samples: Array, is_vb: bool) -> Array | float:
+def _noise_dwell(measurement: Measurement, samples: Array) -> Array | float:
     """Return a noise scan's dwell time in microseconds, which the protocol does not state.
 
     The values are those of the ISMRMRD project's converter.
     """
-    is_xa = re.search(r'BaselineString\s*=\s*"+\w*NXVA|"syngo MR XA', protocol)
-    name = re.findall(r'tProtocolName\s*=\s*"+(\w*)', protocol)[:1]
+    is_xa = re.search(r'BaselineString\s*=\s*"+\w*NXVA|"syngo MR XA', measurement.protocol)
+    name = re.findall(r'tProtocolName\s*=\s*"+(\w*)', measurement.protocol)[:1]
     if is_xa or name == ["AdjCoilSens"]:
         return 5.0
     if name == ["AdjQuietCoilSens"]:
         return 4.0
-    return 1e6 / 130 / samples if is_vb else 76800 // samples / 10
+    return 1e6 / 130 / samples if measurement.is_vb else 76800 // samples / 10
 
 
-def _encoding(
-    number: Callable[..., float], centre: tuple[int, ...], is_multiband: bool
-) -> Encoding:
-    first = ("sSliceArray", "asSlice", 0)
+def _encoding(measurement: Measurement, heads: Array) -> Encoding:
+    """Read the protocol, and the centre of k-space from the imaging readouts' headers."""
+    number, first = measurement.number, ("sSliceArray", "asSlice", 0)
+    is_multiband = bool(measurement.flagged("SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR").any())
     shown = tuple(number(*first, name) for name in ("dReadoutFOV", "dPhaseFOV", "dThickness"))
     sides = [
         number("sKSpace", n) for n in ("lBaseResolution", "lPhaseEncodingLines", "lPartitions")
@@ -303,7 +300,7 @@ def _encoding(
         field=tuple(np.multiply(shown, oversampling).tolist()),
         image_matrix=(sides[0], 0, 0),
         image_field=shown,
-        centre=centre,
+        centre=heads[["CenterLin", "CenterPar"]][0].tolist() if len(heads) else (0, 0),
         trajectory=_TRAJECTORIES.get(int(number("sKSpace", "ucTrajectory")) or 1, "non-Cartesian"),
         bands=max(int(number("sSliceAcceleration", "lMultiBandFactor")), 2 * is_multiband),
         separate={2: False, 4: True}.get(int(number("sPat", "ucRefScanMode"))),
@@ -317,11 +314,8 @@ def _pose(head: np.void) -> Array:
     centre, quaternion = head["SliceData"]["SlicePos"].tolist(), head["SliceData"]["Quaternion"]
     directions = np.zeros((3, 3))
     if 0.5 < np.linalg.norm(quaternion.astype(float)) < 2:
-        directions = (
-            scipy.spatial.transform.Rotation.from_quat(quaternion, scalar_first=True)
-            .as_matrix()
-            .T[[1, 0, 2]]
-        )
+        rotation = scipy.spatial.transform.Rotation.from_quat(quaternion, scalar_first=True)
+        directions = rotation.as_matrix().T[[1, 0, 2]]
     return np.nan_to_num(np.vstack([centre, directions]))
 
 

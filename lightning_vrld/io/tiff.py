@@ -2,6 +2,8 @@
 
 import math
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -11,9 +13,9 @@ import tifffile
 
 from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import require
-from lightning_vrld.io.arrays import BareArray
+from lightning_vrld.io.arrays import BareArray, require_small
 from lightning_vrld.io.images import luminance
-from lightning_vrld.io.reader import BoundedFile, Header, Reader
+from lightning_vrld.io.reader import BoundedFile, Header, Reader, stamp
 
 MOST_TAGS = 4096
 """A link to what claims more tags than this leads to no page."""
@@ -27,13 +29,13 @@ class Tiff(Reader[Array]):
 
     def _probe(self) -> Header:
         require_whole(self.path)
-        with BoundedFile(self.path) as file, tifffile.TiffFile(file) as tiff:
+        with open_tiff(self.path) as tiff:
             page, count = tiff.pages.first, len(tiff.pages)
             count = _planes(tiff) if count == 1 else count
             return Header(count, (page.imagelength, page.imagewidth))
 
     def _read(self, index: int) -> Array:
-        with BoundedFile(self.path) as file, tifffile.TiffFile(file) as tiff:
+        with open_tiff(self.path) as tiff:
             has_tags = not index or tiff.pages.is_multipage
             page = tiff.pages[index if has_tags else 0].aspage()
             require(
@@ -64,17 +66,23 @@ class TiffSinogram(BareArray):
     holds = ("sinograms",)
 
     def _load(self) -> tuple[Array, dict[str, Any]]:
-        status = self.path.stat()
-        return _read_whole(self, status.st_size, status.st_ctime_ns), {}
+        return _read_whole(self, stamp(self.path)), {}
 
 
 @lru_cache(maxsize=1)
-def _read_whole(reader: TiffSinogram, *_version: int) -> Array:
+def _read_whole(reader: TiffSinogram, _stamp: object) -> Array:
     require_whole(reader.path)
-    with BoundedFile(reader.path) as file, tifffile.TiffFile(file) as tiff:
+    with open_tiff(reader.path) as tiff:
         series = _series(tiff)
-        reader._require_small(series.size)
+        require_small(series.size, reader.path)
         return series.asarray()
+
+
+@contextmanager
+def open_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
+    """Open a TIFF file, whose stored lengths are not to be trusted."""
+    with BoundedFile(path) as file, tifffile.TiffFile(file) as tiff:
+        yield tiff
 
 
 def _series(tiff: tifffile.TiffFile) -> tifffile.TiffPageSeries:
@@ -91,20 +99,19 @@ def require_whole(path: Path) -> None:
     size = path.stat().st_size
     with BoundedFile(path) as file:
         following = _last_link(file, size)
-        file.seek(0)
-        with tifffile.TiffFile(file) as tiff:
-            last = tiff.pages[len(tiff.pages) - 1].aspage()
-            ends = [*map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))]
-            if last.compression == 1 and len(ends) == 1:  # Its count of bytes is often wrong.
-                planes = 1 if tiff.pages.is_multipage else _planes(tiff)
-                ends = [last.dataoffsets[0] + planes * last.size * last.bitspersample // 8]
-            if max(ends, default=0) > size:
-                raise EOFError("it ends within its pixels")
-            ends += [tag.valueoffset + tag.valuebytecount for tag in last.tags]
-            # A link to far beyond a file that ends with its last page is only a writer's slip.
-            is_slip = following > size + 2 * last.nbytes + 4096 and size - max(ends) < 16
-            if following and not is_slip:
-                raise EOFError(f"the pages after page {len(tiff.pages)} are missing")
+    with open_tiff(path) as tiff:
+        last = tiff.pages[len(tiff.pages) - 1].aspage()
+        ends = [*map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))]
+        if last.compression == 1 and len(ends) == 1:  # Its count of bytes is often wrong.
+            planes = 1 if tiff.pages.is_multipage else _planes(tiff)
+            ends = [last.dataoffsets[0] + planes * last.size * last.bitspersample // 8]
+        if max(ends, default=0) > size:
+            raise EOFError("it ends within its pixels")
+        ends += [tag.valueoffset + tag.valuebytecount for tag in last.tags]
+        # A link to far beyond a file that ends with its last page is only a writer's slip.
+        is_slip = following > size + 2 * last.nbytes + 4096 and size - max(ends) < 16
+        if following and not is_slip:
+            raise EOFError(f"the pages after page {len(tiff.pages)} are missing")
 
 
 def _planes(tiff: tifffile.TiffFile) -> int:

@@ -22,7 +22,7 @@ from lightning_vrld.io.axes import (
     whole,
 )
 
-NAME = re.compile(r"k|kk|k_?(loc|pos|coord|xy)\w*|\w*traj\w*|coord\w*", re.IGNORECASE)
+TRAJECTORY_NAME = re.compile(r"k|kk|k_?(loc|pos|coord|xy)\w*|\w*traj\w*|coord\w*", re.IGNORECASE)
 """What people call a trajectory inside a file."""
 
 
@@ -104,15 +104,13 @@ def require_aligned(positions: Array, path: Path) -> None:
 
 @dataclass(frozen=True)
 class Pairing:
-    """How to read non-Cartesian data.
+    """A trajectory, arranged as its array of k-space is read.
 
     Args:
-        axes: The data's letters, in which `h` is a readout's samples and `w` the readouts.
         positions: (slices or 1, readouts, samples, 2).
         stack: For a 3-D scan, its readouts by partition, numbered along `k` and then `w`.
     """
 
-    axes: str
     positions: Array
     stack: KzStack | None
 
@@ -127,8 +125,13 @@ class Pairing:
         return positions[0], np.cumsum(steps > abs(positions).max() / 4)
 
 
-def pair(shape: tuple[int, ...], axes: str | None, positions: Array, path: Path) -> Pairing:
-    """Match the axes of data of this shape, named or not, with those of positions (..., 3)."""
+def pair(
+    shape: tuple[int, ...], axes: str | None, positions: Array, path: Path
+) -> tuple[str, Pairing]:
+    """Match the axes of data of this shape, named or not, with those of positions (..., 3).
+
+    In the letters that are returned, `h` is a readout's samples and `w` the readouts.
+    """
     sizes = long_axes(shape)
     given = axes and "".join(a for a, size in zip(axes, shape, strict=True) if size != 1)
     positions, places = _match(sizes, given, positions, path)
@@ -158,7 +161,7 @@ def pair(shape: tuple[int, ...], axes: str | None, positions: Array, path: Path)
     )
     arranged = Labelled(positions, "".join(letters[place] for place in places) + "x").take("skwhx")
     partitions = sizes[found.index("k")] if "k" in found else 1
-    return Pairing(spelt_out(found, shape), *_stacked(arranged, partitions, path))
+    return spelt_out(found, shape), _stacked(arranged, partitions, path)
 
 
 def _match(
@@ -188,7 +191,7 @@ def _oddness(places: tuple[int, ...], axes: str | None) -> Any:
     return unnamed, max(places) - min(places), list(places) != sorted(places)
 
 
-def _stacked(positions: Array, partitions: int, path: Path) -> tuple[Array, KzStack | None]:
+def _stacked(positions: Array, partitions: int, path: Path) -> Pairing:
     """Take kz out of positions (slices, partitions or 1, readouts, samples, 3)."""
     slices, _, readouts, samples, _ = positions.shape
     require_planar(positions[..., 2], path)
@@ -197,12 +200,12 @@ def _stacked(positions: Array, partitions: int, path: Path) -> tuple[Array, KzSt
     numbers = _partitions_of(positions[0, :, :, 0, 2].ravel())
     if not numbers.any():
         if partitions == 1:
-            return positions[:, 0, ..., :2], None
+            return Pairing(positions[:, 0, ..., :2], None)
         numbers = np.arange(partitions).repeat(readouts) - partitions // 2
     stack = KzStack.of(numbers, path)
     planes = positions[:, *np.divmod(stack.members, readouts), :, :2]
     require_aligned(planes.swapaxes(0, 1), path)
-    return planes[:, 0].copy(), stack
+    return Pairing(planes[:, 0].copy(), stack)
 
 
 def _partitions_of(kz: Array) -> Array:

@@ -10,7 +10,7 @@ import tempfile
 import weakref
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import h5py
 import numpy as np
@@ -26,6 +26,43 @@ Block = tuple[Array, Any]
 """Centred k-space (the axis to transform, ...), and the index of its place in a slice."""
 NEARLY_WHOLE = 0.05
 """Zeros in place of so small a share of an axis do not show."""
+Rows = tuple[Sequence[int], Array]
+"""Some rows' numbers, and their values (frames, rows, detectors) in the next few frames."""
+READ_AT_ONCE = 2**22
+"""How many values of a detector's frames to read at once."""
+Stored = Callable[[int], Array]
+"""Reads one entry along the first axis of an array in a temporary file."""
+_NO_ROOM_FOR_KSPACE = (
+    "A 3-D scan needs its own size in {}, which is full. Set TMPDIR to a folder with more room."
+)
+_NO_ROOM_FOR_ROWS = (
+    "The rows that were asked for need their own size in {}, which is full. Set TMPDIR to a folder "
+    "with more room, or ask for fewer with --data.sinogram.rows."
+)
+
+
+class _Scratch:
+    """A nameless temporary file of arrays, which goes when the last of them is forgotten."""
+
+    def __init__(self, when_full: str) -> None:
+        self.when_full = when_full
+        self.file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+
+    def put(self, values: Array) -> Stored:
+        """Write an array."""
+        start = self.file.seek(0, os.SEEK_END)
+        shape, dtype, size = values.shape[1:], values.dtype, values[0].nbytes
+        try:
+            np.ascontiguousarray(values).tofile(self.file)
+        except OSError as error:
+            raise InputError(self.when_full.format(tempfile.gettempdir())) from error
+
+        def read(index: int) -> Array:
+            self.file.seek(start + index * size)
+            return np.frombuffer(self.file.read(size), dtype).reshape(shape)
+
+        return read
 
 
 def axis_to_cut(samples: Array, patterns: Iterable[Array]) -> int:
@@ -63,118 +100,49 @@ def hybrid_slice(
 ) -> Array:
     """Return the slice, of this shape, at a position of the volume that `blocks(*arguments)` is."""
     values = np.zeros(shape, np.complex64)
-    for part, where in _transformed(blocks, arguments, os.getpid()).parts(position):
-        values[where] = part
+    for stored, where in _transformed(blocks, arguments, os.getpid()):
+        values[where] = stored(position)
     return values
 
 
 @lru_cache(maxsize=2)  # A volume and its reference scan.
 def _transformed(
     blocks: Callable[..., Iterable[Block]], arguments: tuple[Hashable, ...], _process: int
-) -> "_Transformed":
-    return _Transformed(blocks(*arguments))
+) -> list[tuple[Stored, Any]]:
+    scratch, parts = _Scratch(_NO_ROOM_FOR_KSPACE), []
+    for values, where in blocks(*arguments):
+        images = scipy.fft.ifft(scipy.fft.ifftshift(values, 0), axis=0, norm="ortho")
+        parts.append((scratch.put(scipy.fft.fftshift(images, 0).astype(np.complex64)), where))
+    return parts
 
 
-class _Transformed:
-    def __init__(self, blocks: Iterable[Block]) -> None:
-        self.file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-        weakref.finalize(self, self.file.close)
-        self.places = []
-        for values, where in blocks:
-            images = scipy.fft.ifft(scipy.fft.ifftshift(values, 0), axis=0, norm="ortho")
-            self.places.append((self.file.tell(), values.shape[1:], where))
-            try:
-                scipy.fft.fftshift(images, 0).astype(np.complex64).tofile(self.file)
-            except OSError as error:
-                raise InputError(
-                    f"A 3-D scan needs its own size in {tempfile.gettempdir()}, which is full. "
-                    "Set TMPDIR to a folder with more room."
-                ) from error
-
-    def parts(self, position: int) -> Iterator[Block]:
-        for start, shape, where in self.places:
-            size = 8 * math.prod(shape)
-            self.file.seek(start + position * size)
-            yield np.frombuffer(self.file.read(size), np.complex64).reshape(shape), where
-
-
-Rows = tuple[Sequence[int], Array]
-"""Some rows' numbers, and their values (frames, rows, detectors) in the next few frames."""
-
-
-class _Scratch:
-    def __init__(self) -> None:
-        self.file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-        weakref.finalize(self, self.file.close)
-
-
-_SCRATCH: weakref.WeakValueDictionary[int, _Scratch] = weakref.WeakValueDictionary()
-
-
-class Shelf:
-    """The rows of one stack of frames. It belongs to the process that made it."""
-
-    def __init__(self) -> None:
-        self._scratch = _SCRATCH.get(os.getpid()) or _SCRATCH.setdefault(os.getpid(), _Scratch())
-        self._blocks: list[tuple[Sequence[int], int, tuple[int, ...], np.dtype]] = []
-        self.rows: set[int] = set()
-
-    def put(self, blocks: Iterable[Rows]) -> None:
-        """Store all of the blocks, or none if one fails."""
-        file, stored = self._scratch.file, []
-        for rows, values in blocks:
-            stored.append((rows, file.seek(0, os.SEEK_END), values[:, 0].shape, values.dtype))
-            try:
-                np.ascontiguousarray(values.swapaxes(0, 1)).tofile(file)
-            except OSError as error:
-                raise InputError(
-                    f"The rows that were asked for need their own size in {tempfile.gettempdir()}, "
-                    "which is full. Set TMPDIR to a folder with more room, or ask for fewer with "
-                    "--data.sinogram.rows."
-                ) from error
-        self._blocks += stored
-        self.rows.update(*(rows for rows, *_ in stored))
-
-    def row(self, index: int) -> Array:
-        """Return a stored row (frames, detectors)."""
-        file, parts = self._scratch.file, []
-        for rows, start, shape, dtype in self._blocks:
-            if index in rows:
-                size = shape[0] * shape[1] * dtype.itemsize
-                file.seek(start + rows.index(index) * size)
-                parts.append(np.frombuffer(file.read(size), dtype).reshape(shape))
-        return np.concatenate(parts)
-
-
-_SHELVES: weakref.WeakKeyDictionary[object, dict[tuple[str, int], Shelf]]
-_SHELVES = weakref.WeakKeyDictionary()
-
-
-class Shelved:
-    """Fetches all the rows that will be needed in its first pass over some frames."""
+class RowCache:
+    """Fetches all the rows that will be needed in one pass, so that no frame is decoded twice."""
 
     _expected: Collection[int] = ()
+    # These are not the instance's, as an open file must not follow it to another process.
+    _files: ClassVar = weakref.WeakValueDictionary[int, _Scratch]()
+    _kept: ClassVar = weakref.WeakKeyDictionary[object, dict[tuple[str, int], list[Any]]]()
 
     def expect(self, indices: Collection[int]) -> None:
         """Hear which rows will be read."""
         self._expected = indices
 
-    def _shelved(
+    def _cached_row(
         self, name: str, index: int, blocks: Callable[[list[int]], Iterable[Rows]]
     ) -> Array:
         """Return a row (frames, detectors) of the frames that `blocks(rows)` passes over."""
-        shelves, key = _SHELVES.setdefault(self, {}), (name, os.getpid())
-        shelf = shelves.get(key) or shelves.setdefault(key, Shelf())
-        if index not in shelf.rows:
-            shelf.put(blocks(sorted({index, *self._expected} - shelf.rows)))
-        return shelf.row(index)
+        process = os.getpid()
+        kept = self._kept.setdefault(self, {}).setdefault((name, process), [])
+        if not any(index in rows for rows, _ in kept):
+            missing = sorted({index, *self._expected}.difference(*(rows for rows, _ in kept)))
+            file = self._files.get(process) or _Scratch(_NO_ROOM_FOR_ROWS)
+            self._files[process] = file
+            kept += [(rows, file.put(values.swapaxes(0, 1))) for rows, values in blocks(missing)]
+        return np.concatenate([stored(rows.index(index)) for rows, stored in kept if index in rows])
 
 
-READ_AT_ONCE = 2**22
-"""How many values to read at once."""
-
-
-class DetectorStack(Shelved, Reader[SinogramSlice]):
+class DetectorStack(RowCache, Reader[SinogramSlice]):
     """Frames (frames, rows, detectors): views, and perhaps flat and dark fields."""
 
     holds, knows_axes = ("sinograms",), True
@@ -200,7 +168,7 @@ class DetectorStack(Shelved, Reader[SinogramSlice]):
             import hdf5plugin  # noqa: F401  It adds Blosc, LZ4 and bitshuffle, which detectors use.
         if data.is_virtual or (filters and data.chunks[axis] > 1):
             name = f"{data.file.filename}{data.name}"
-            return self._shelved(name, index, partial(_chunks, data, axis))
+            return self._cached_row(name, index, partial(_chunks, data, axis))
         return np.asarray(data[:, index] if axis else data[index])
 
     def _slice(self, views: Array, **known: Any) -> SinogramSlice:
@@ -213,9 +181,8 @@ def _chunks(data: h5py.Dataset, axis: int, rows: list[int]) -> Iterator[Rows]:
     chunks = data.chunks or (1, *data.shape[1:])
     for _, group in itertools.groupby(rows, lambda row: row // chunks[axis]):
         wanted = list(group)
-        step = chunks[1 - axis] * max(
-            1, READ_AT_ONCE // (chunks[1 - axis] * len(wanted) * data.shape[2])
-        )
+        per_chunk = chunks[1 - axis]
+        step = per_chunk * max(1, READ_AT_ONCE // (per_chunk * len(wanted) * data.shape[2]))
         for start in range(0, data.shape[1 - axis], step):
             frames = slice(start, start + step)
             yield wanted, data[frames, wanted] if axis else data[wanted, frames].swapaxes(0, 1)

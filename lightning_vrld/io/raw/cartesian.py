@@ -1,6 +1,5 @@
 """Slices of a Cartesian scan, 2-D or 3-D."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +16,7 @@ from lightning_vrld.io.raw.readouts import (
     Encoding,
     Layout,
     Readouts,
+    kept_samples,
     most_common,
 )
 from lightning_vrld.io.volumes import (
@@ -30,7 +30,7 @@ from lightning_vrld.io.volumes import (
 from lightning_vrld.mri.echoes import LIKELY, find_echoes
 
 NEIGHBOURS = 8
-"""Where no frame has a whole centre, so many before and after it add up to one."""
+"""Where no frame has a whole ACS region, so many before and after it add up to one."""
 ZERO_FILLED = (
     "no axis that can become slices is measured in full, so what is missing across them was "
     "filled with zeros, which blurs them together a little"
@@ -61,11 +61,8 @@ class Lines:
         """Lay out the grid of these imaging readouts."""
         forward = table[~table["reversed"]] if not table["reversed"].all() else table
         usual = forward[forward["samples"] == most_common(forward["samples"])][0]
-        samples = int(usual["samples"] - usual["before"] - usual["after"])
-        ranges = [
-            (0, samples - 1),
-            *((table[n].min(), table[n].max()) for n in ("line", "partition")),
-        ]
+        samples = int(kept_samples(usual))
+        ranges = [(0, samples - 1), *((table[n].min(), table[n].max()) for _, n in _PHASE_AXES)]
         stated = [_echo(usual), *encoding.centre]
         sides, centres = zip(*map(axis_of, ranges, stated, encoding.matrix), strict=True)
         shown = [encoding.shown(axis) for axis in range(3)]
@@ -110,12 +107,11 @@ class Lines:
 
     def sampled(self, table: Array) -> tuple[Array, Array]:
         """Mark the samples (samples,) and the (lines, partitions) that these readouts measure."""
-        count = int(table["samples"][0] - table["before"][0] - table["after"][0])
         cells = np.zeros(self.shape[1:], bool)
         cells[self.cells(table)] = True
-        return self.readout(table[0], np.ones((1, count)))[0] != 0, cells
+        return self.readout(table[0], np.ones((1, kept_samples(table[0]))))[0] != 0, cells
 
-    def has_centre(self, table: Array) -> bool:
+    def has_acs(self, table: Array) -> bool:
         """Say whether these readouts leave no gap among the central eight lines and partitions."""
         near = [
             abs(cell - side // 2 + 0.5) < 4
@@ -140,7 +136,7 @@ class Lines:
 
 def _echo(row: np.void) -> int:
     """Return the kept sample at the centre of k-space. Many files leave it at 0."""
-    count, stated = int(row["samples"] - row["before"] - row["after"]), int(row["centre"])
+    count, stated = int(kept_samples(row)), int(row["centre"])
     if stated == count // 2 or not 0 < stated - row["before"] < count:
         return count // 2
     return stated - int(row["before"])
@@ -167,8 +163,7 @@ class Cartesian(Assembler):
     @cached_property
     def lines(self) -> Lines:
         """The grid of all images."""
-        rows = np.concatenate([image.rows for image in self.sorted.images])
-        return Lines.of(self.readouts.table[rows], self.readouts.encoding)
+        return Lines.of(self.table[self.imaging], self.encoding)
 
     @cached_property
     def layout(self) -> Layout:
@@ -181,16 +176,15 @@ class Cartesian(Assembler):
         )
         across = 2
         if crop[2] >= MIN_SIDE:
-            tables = (self.readouts.table[image.rows] for image in self.sorted.images)
-            patterns = (self.lines.sampled(table)[1] for table in tables)
+            patterns = (self._sampled(image)[1] for image in range(len(self.images)))
             across = axis_to_cut(self._sampled(0)[0], patterns)
         axes = (across, *(axis for axis in range(3) if axis != across))
         shape, crop = (tuple(sides[axis] for axis in axes) for sides in (shape, crop))
-        return Layout(self._header(shape[1:], crop[0], shape[0], False), axes, shape, crop)
+        return Layout(axes, shape, crop, shape[1:])
 
     def slice(self, image: int, index: int) -> tuple[KspaceSlice, float]:
         """Average the lines that were measured more than once."""
-        table = self.readouts.table[self.sorted.images[image].rows]
+        table = self.table_of(image)
         repeats = int(np.median(np.unique(table[["line", "partition"]], return_counts=True)[1]))
         # Where the transformed axis is padded, its noise spreads over more slices than samples.
         samples, cells = self._sampled(image)
@@ -210,11 +204,11 @@ class Cartesian(Assembler):
         ), float(measured.mean()) / repeats
 
     def _sampled(self, image: int) -> tuple[Array, Array]:
-        return self.lines.sampled(self.readouts.table[self.sorted.images[image].rows])
+        return self.lines.sampled(self.table_of(image))
 
     def _values(self, image: int, index: int, reference: bool) -> Array:
-        shape, position = self.layout.header.shape, self.layout.position(index)
-        if self.layout.header.depth:
+        shape, position = self.header.shape, self.layout.position(index)
+        if self.header.depth:
             return hybrid_slice(self._blocks, (image, reference), shape, position)
         values = np.zeros(shape, np.complex64)
         for block, where in self._blocks(image, reference):
@@ -223,25 +217,26 @@ class Cartesian(Assembler):
 
     def _blocks(self, image: int, reference: bool) -> Iterator[Block]:
         """Yield the k-space of a few lines at a time, with the axis to transform first."""
-        rows, grid = self.sorted.images[image].rows, self.lines
+        rows, grid = self.images[image].rows, self.lines
         if reference:
             rows, separate = self._reference(image)
             if separate:
-                grid = grid.of_reference(self.readouts.table[rows], self.energies(rows))
+                energies = [np.square(abs(v), dtype=float).sum() for v, _ in self.kept(rows)]
+                grid = grid.of_reference(self.table[rows], np.nan_to_num(energies))
         samples, width, depth = grid.shape
-        lines, partitions = grid.cells(self.readouts.table[rows])
+        lines, partitions = grid.cells(self.table[rows])
         if self.layout.axes[0] == 1:  # A block needs all of the axis that is transformed.
             lines, partitions, width, depth = partitions, lines, depth, width
         inside = (lines >= 0) & (lines < width) & (partitions >= 0) & (partitions < depth)
         rows, lines, partitions = rows[inside], lines[inside], partitions[inside]
-        coils = self.layout.header.shape[0]
+        coils = self.header.shape[0]
         step = max(1, BLOCK // (coils * samples * depth))
         for start in np.unique(lines // step * step):
             some = (lines >= start) & (lines < start + step)
             block = np.zeros((min(step, width - start), depth, coils, samples), np.complex64)
             counts = np.zeros((*block.shape[:2], 1, 1), np.float32)
             cells = zip(lines[some] - start, partitions[some], strict=True)
-            table = self.readouts.table[rows[some]]
+            table = self.table[rows[some]]
             for row, cell, (values, _) in zip(table, cells, self.kept(rows[some]), strict=True):
                 block[cell] += self.lines.readout(row, values)
                 counts[cell] += 1
@@ -254,11 +249,6 @@ class Cartesian(Assembler):
             else:
                 yield block.transpose(1, 2, 3, 0), (everything, everything, cut)
 
-    def energies(self, rows: Array) -> Array:
-        """Return the energy (rows,) of each of these readouts."""
-        energies = [np.square(abs(values), dtype=float).sum() for values, _ in self.kept(rows)]
-        return np.nan_to_num(energies)
-
     def _require_whole(self, measured: Array, partitions: Array) -> None:
         """Refuse lines whose measured partitions (lines, depth) have gaps."""
         require(
@@ -269,39 +259,31 @@ class Cartesian(Assembler):
 
     def _reference(self, image: int) -> tuple[Array, bool]:
         """Return any other rows to find coil maps from, and whether they are a separate scan."""
-        table, images, separate = self.readouts.table, self.sorted.images, self.sorted.separate
-        first_readout = table[images[image].rows[0]]
-        if len(rows := separate[table["slice"][separate] == first_readout["slice"]]):
+        table, images, separate = self.table, self.images, self.order.separate
+        first = table[images[image].rows[0]]
+        if len(rows := separate[table["slice"][separate] == first["slice"]]):
             # Of several reference scans, the one whose counters are most like the image's.
             frames = table[rows][list(FRAMES)]
-            likeness = sum((frames[name] == first_readout[name]).astype(int) for name in FRAMES)
+            likeness = sum((frames[name] == first[name]).astype(int) for name in FRAMES)
             return rows[frames == frames[np.argmax(likeness)]], True
-        if self._has_centre[image]:
+        if self._has_acs[image]:
             return rows, False
-        others = sorted(self._by_slice[images[image].slice], key=lambda other: abs(other - image))
-        alike = [
-            i for i in others if table["contrast"][images[i].rows[0]] == first_readout["contrast"]
-        ]
-        chosen = [i for i in (*alike, *others) if self._has_centre[i]][:1]
+        others = [i for i, other in enumerate(images) if other.slice == first["slice"]]
+        others.sort(key=lambda other: abs(other - image))
+        alike = [i for i in others if table["contrast"][images[i].rows[0]] == first["contrast"]]
+        chosen = [i for i in (*alike, *others) if self._has_acs[i]][:1]
         chosen = chosen or (alike if len(alike) > 1 else others)[: 2 * NEIGHBOURS + 1]
         rows = np.concatenate([images[i].rows for i in chosen])
         return rows[abs(table["line"][rows] - self.lines.centre[1]) <= 24], False
 
     @cached_property
-    def _has_centre(self) -> list[bool]:
-        return [self.lines.has_centre(self.readouts.table[i.rows]) for i in self.sorted.images]
-
-    @cached_property
-    def _by_slice(self) -> dict[int, list[int]]:
-        found = defaultdict(list)
-        for number, image in enumerate(self.sorted.images):
-            found[image.slice].append(number)
-        return found
+    def _has_acs(self) -> list[bool]:
+        return [self.lines.has_acs(self.table[i.rows]) for i in self.images]
 
 
 def recounted(scan: Cartesian) -> Readouts | None:
     """Separate echoes where the header has no use for so many lines, and the data show them."""
-    table, encoding, images = scan.readouts.table, scan.readouts.encoding, scan.sorted.images
+    table, encoding, images = scan.table, scan.encoding, scan.images
     rows = images[len(images) // 2].rows
     rows = rows[table["partition"][rows] == scan.lines.centre[2]]
     if not len(rows):
@@ -319,8 +301,7 @@ def recounted(scan: Cartesian) -> Readouts | None:
         return None
     if not echoes.is_sure:
         return replace(scan.readouts, possible_echoes=echoes.count)
-    table = table.copy()
-    counted = np.concatenate([image.rows for image in images])
+    table, counted = table.copy(), scan.imaging
     table["line"][counted], echo = echoes.split(table["line"][counted] - first)
     table["contrast"][counted] = table["contrast"][counted] * echoes.count + echo
     words = f"the line counter runs through {echoes.count} echoes, which were made contrasts"

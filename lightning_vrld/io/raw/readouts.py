@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +28,6 @@ TABLE = np.dtype(
 A `rescaled` readout was received at another gain than the rest."""
 Triple = tuple[float, ...]
 """Along the readout, the lines and the partitions."""
-_EPI = (
-    "is an EPI scan, whose ghosts and distortion cannot be corrected here. Give a scan that reads "
-    "each line in the same direction. If it has bipolar echoes, count them as contrasts."
-)
 Fetch = Callable[[Array], Iterator[tuple[Array, Array]]]
 """Yields the samples (coils, samples) and the trajectory (samples, 0 or more) at each place."""
 
@@ -80,7 +78,7 @@ class Readouts:
         poses: By slice counter: its centre and its readout, line and slice directions (4, 3), in
             DICOM's patient coordinates, which run left, back and up.
         assumed: What was decided on the way, in words.
-        gains: The complex factors (coils,) that bring `rescaled` readouts to the others' gain.
+        factors: The complex factors (coils,) that bring `rescaled` readouts to the others' gain.
         possible_echoes: As in `KspaceSlice`.
     """
 
@@ -88,7 +86,7 @@ class Readouts:
     encoding: Encoding
     poses: dict[int, Array]
     assumed: tuple[str, ...] = ()
-    gains: Array | None = None
+    factors: Array | None = None
     possible_echoes: int = 0
 
 
@@ -104,6 +102,11 @@ def set_discards(table: Array, before: Array, after: Array) -> None:
     """Fill in the samples to discard, unless they would leave none."""
     leaves_some = before.astype(int) + after < table["samples"]
     table["before"], table["after"] = before * leaves_some, after * leaves_some
+
+
+def kept_samples(table: Any) -> Any:
+    """Count the samples of each row, or of one, that are not discarded."""
+    return table["samples"] - table["before"] - table["after"]
 
 
 def left_out(table: Array) -> tuple[str, ...]:
@@ -162,13 +165,11 @@ class Sorted:
         images: Those.
         slices: The slice counters, in that order.
         separate: The numbers of the calibration readouts that are part of no image.
-        assumed: What was decided on the way, in words.
     """
 
     images: list[Image]
     slices: list[int]
     separate: Array
-    assumed: tuple[str, ...]
 
 
 def sort(readouts: Readouts, path: Path) -> Sorted:
@@ -205,10 +206,7 @@ def sort(readouts: Readouts, path: Path) -> Sorted:
         images.append(
             Image(rows[members], int(first["slice"]), int(frames[members[0]]), ", ".join(words))
         )
-    assumed = (
-        ("the slices were put in the order of their positions",) if slices != sorted(slices) else ()
-    )
-    return Sorted(images, slices, np.flatnonzero(extra & ~imaging), assumed)
+    return Sorted(images, slices, np.flatnonzero(extra & ~imaging))
 
 
 def _user_tells_apart(table: Array) -> bool:
@@ -243,48 +241,21 @@ def _by_position(slices: list[int], poses: dict[int, Array]) -> list[int]:
     return sorted(slices, key=place)
 
 
-def require_plain(readouts: Readouts, path: Path) -> None:
-    """Refuse what no trajectory would mend."""
-    require(readouts.encoding.trajectory != "epi", f"{path} {_EPI}")
-    require(
-        readouts.encoding.bands <= 1,
-        f"{path} is a simultaneous multi-slice scan, whose slices cannot be separated here. Give a "
-        "scan that excites one slice at a time.",
-    )
-
-
-def require_cartesian(readouts: Readouts, images: list[Image], path: Path) -> None:
-    """Refuse readouts with no trajectory, unless they are lines of a grid."""
-    name, fix = readouts.encoding.trajectory, "Give --data.kspace.trajectory."
-    tables = [readouts.table[image.rows] for image in images]
-    require(
-        not any(np.ptp(of_image["reversed"].astype(int)) for of_image in tables), f"{path} {_EPI}"
-    )
-    require(
-        name == "cartesian", f"{path} is a {name} scan that does not hold its trajectory. {fix}"
-    )
-    require(
-        any(np.ptp(of_image["line"]) for of_image in tables),
-        f"{path} stored no line counters, as Pulseq sequences without labels and spectroscopy do "
-        f"not, so nothing says where its readouts lie. {fix}",
-    )
-
-
 @dataclass(frozen=True)
 class Layout:
-    """The file's slices, and how they lie in the scan.
+    """How a file's slices lie in the scan.
 
     Args:
-        header: Their number and shape.
         axes: Which of readout, line and partition run across slices, along rows and along columns.
         sides: The (positions, H, W) of the whole grid.
         crop: The same, without oversampling.
+        stored: A slice's shape without the coils: (H, W), or (points,) along a trajectory.
     """
 
-    header: Header
     axes: tuple[int, ...]
     sides: tuple[int, ...]
     crop: tuple[int, ...]
+    stored: tuple[int, ...]
 
     def position(self, index: int) -> int:
         """Return where on the whole grid a volume's slice lies."""
@@ -293,12 +264,17 @@ class Layout:
 
 @dataclass(eq=False)
 class Assembler(ABC):
-    """Reads the slices of a measurement."""
+    """Puts a measurement's readouts together into slices."""
 
     path: Path
     readouts: Readouts
-    sorted: Sorted
+    order: Sorted
     fetch: Fetch
+
+    def __post_init__(self) -> None:
+        self.table, self.encoding = self.readouts.table, self.readouts.encoding
+        self.images = self.order.images
+        self.imaging = np.concatenate([image.rows for image in self.images])
 
     @property
     @abstractmethod
@@ -309,18 +285,26 @@ class Assembler(ABC):
     def slice(self, image: int, index: int) -> tuple[KspaceSlice | NonCartesianSlice, float]:
         """Return one of an image's slices, and its noise variance over a readout's."""
 
+    @cached_property
+    def header(self) -> Header:
+        """The number and shape of the slices."""
+        layout, coils = self.layout, int(self.table["coils"][self.imaging[0]])
+        return Header(
+            len(self.images) * layout.crop[0],
+            (coils, *layout.stored),
+            depth=layout.crop[0] if layout.sides[0] > 1 else 0,
+            non_cartesian=len(layout.stored) == 1,
+        )
+
+    def table_of(self, image: int) -> Array:
+        """Return an image's rows of the table."""
+        return np.asarray(self.table[self.images[image].rows])
+
     def kept(self, rows: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the samples and trajectories of some rows, without what is to be discarded."""
-        table, gains = self.readouts.table[rows], self.readouts.gains
+        table, factors = self.table[rows], self.readouts.factors
         for row, (values, positions) in zip(table, self.fetch(table["place"]), strict=True):
-            if row["rescaled"] and gains is not None and len(gains) == len(values):
-                values = values * gains[:, None]
+            if row["rescaled"] and factors is not None and len(factors) == len(values):
+                values = values * factors[:, None]
             cut = slice(row["before"], row["samples"] - row["after"])
             yield values[:, cut], positions[cut]
-
-    def _header(self, shape: tuple[int, ...], crop: int, side: int, non_cartesian: bool) -> Header:
-        table, images = self.readouts.table, self.sorted.images
-        shape = (int(table["coils"][images[0].rows[0]]), *shape)
-        return Header(
-            len(images) * crop, shape, depth=crop * (side > 1), non_cartesian=non_cartesian
-        )
