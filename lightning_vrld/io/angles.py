@@ -25,8 +25,10 @@ _INDEX = re.compile(r"(?<![a-z])(no|nr|num(ber)?|i(n)?de?x|id|step)(?![a-z])", r
 _UNIT = re.compile(r"(?<![a-z])(m|milli)?(deg|rad|rev|turn)(ree|ian|olution)?s?(?![a-z])", re.I)
 _DEGREES = {"deg": 1.0, "rad": 180 / np.pi, "rev": 360.0, "turn": 360.0}
 _FIX = "Write one angle a line, with a decimal point, or head their column `angle`."
+
 Rows = dict[int, list[str]]
 """A table's cells, by the number of their line."""
+
 _NUMBER_IN_NAME = re.compile(r"(-{0,2}\+?\d+(?:\.\d+)?)")
 
 

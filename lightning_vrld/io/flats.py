@@ -25,6 +25,7 @@ from lightning_vrld.io.volumes import RowCache, Rows
 from lightning_vrld.system.files import naming_faults
 
 Kind = Literal["flats", "darks"]
+
 _KINDS: dict[Kind, str] = {
     "darks": "dark|black|offset|bias|drk|df|dc|di",
     "flats": "flat|white|bright|open|empty|blank|reference|refhst|ref|gain|air|ff|ob|io",
@@ -35,6 +36,7 @@ _FILLER = "beam|field|current|image|frame|data|before|after|pre|post|start|end|m
 _PLAIN = re.compile(f"(({'|'.join(_KINDS.values())}|{_EITHER}|{_FILLER})s?)+")
 _GLUED: dict[Kind, str] = {"darks": "dark", "flats": "flat|white|bright|open.?beam"}
 """These also count within a longer word, as in `sampleflat`."""
+
 KEYS: dict[Kind, int] = {"flats": FLAT, "darks": DARK}
 
 

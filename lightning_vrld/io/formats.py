@@ -35,6 +35,7 @@ from lightning_vrld.system import ranks
 from lightning_vrld.system.files import atomic, naming_faults
 
 log = logging.getLogger(__name__)
+
 FORMATS: list[type[Reader[Any]]] = [
     detect.DetectRaw,
     Dicom,
@@ -57,7 +58,9 @@ FORMATS: list[type[Reader[Any]]] = [
     Hdf5Arrays,
 ]
 """The first that recognises a file reads it. 2DeteCT's files are TIFFs too, as DICOM's may be."""
+
 _PRESETS = "mri.yaml and ct.yaml take images, kspace.yaml k-space, and sinogram.yaml sinograms."
+
 CACHE_VERSION = 3
 WORTH_SAVING = 100
 """Fewer files than this are probed so quickly that they leave no cache behind."""
@@ -96,8 +99,8 @@ def open_files(
         try:
             with naming_faults(path), quietly():
                 known, header = cache.get(entry(path), kinds)
-                has_array_options = bool(key or beside or "k" in (axes or ""))
-                kind = known or _reader_for(path, content, has_array_options)
+                wants_array = bool(key or beside or "k" in (axes or ""))
+                kind = known or _reader_for(path, content, wants_array)
                 if kind is PngSinogram and path not in roots:
                     return None  # Far more often a preview than a sinogram.
                 opened[path] = kind(path, content, axes, header, name, split, key, beside)
@@ -137,14 +140,14 @@ def _wanted(path: Path, content: Content) -> bool:
         return False
 
 
-def _reader_for(path: Path, content: Content, has_array_options: bool) -> type[Reader[Any]]:
+def _reader_for(path: Path, content: Content, wants_array: bool) -> type[Reader[Any]]:
     """Choose by content. Options that only a bare array has override an HDF5 file's layout."""
     ours = _holding(content)
     if not path.stat().st_size:
         raise EOFError("it is empty")
     named = (kind for kind in ours if extension(path) in kind.suffixes)
     kind = _recognising(path, [*ours, *FORMATS]) or next(named, None)
-    if has_array_options and not (kind and kind in ours and kind.takes_key) and h5py.is_hdf5(path):
+    if wants_array and not (kind and kind in ours and kind.takes_key) and h5py.is_hdf5(path):
         return Hdf5Arrays
     if kind is not None and kind in ours:
         return kind

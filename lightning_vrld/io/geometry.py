@@ -42,7 +42,7 @@ _SHAPES_A_FAN = {"near", "far", "sid", "source"}
 VENDORS = (".xtekct", ".pca")
 """Nikon's and Waygate's. SkyScan's is a `.log`."""
 _TEXTS = (".log", ".txt", ".ini", ".cfg", ".json", ".yaml", ".yml", ".toml", ".xml")
-_PAIR = re.compile(r'^[\s{"<]*([a-z][\w ()/-]*)"?\s*[=:>]\s*"?([-+]?[\d.]+(?:e[-+]?\d+)?)', re.M)
+_SETTING = re.compile(r'^[\s{"<]*([a-z][\w ()/-]*)"?\s*[=:>]\s*"?([-+]?[\d.]+(?:e[-+]?\d+)?)', re.M)
 _NEAR = re.compile(r"sod|fod|dso|(distance)?(src|source)(to)?(obj|origin|axis).*|objecttosource.*")
 _FAR = re.compile(r"sdd|fdd|dsd|(distance)?(src|source)(to)?det.*|cameratosource.*")
 _HELIX = re.compile(r"trajectory=(spiral|helical)|\[helixscan\]\s*active=1")
@@ -161,7 +161,7 @@ def describes_a_cone(path: Path) -> bool:
     """Say whether a file is a known scanner's, or gives both distances from the source."""
     if path.suffix.lower() not in _TEXTS or not path.is_file() or path.stat().st_size > 2**20:
         return path.suffix.lower() in VENDORS
-    names = _numbers(read_text(path)[0].lower())
+    names = _settings(read_text(path)[0].lower())
     return any(map(_NEAR.fullmatch, names)) and any(map(_FAR.fullmatch, names))
 
 
@@ -182,7 +182,7 @@ def read_settings(path: Path, shape: tuple[int, int], steps: Array) -> dict[str,
     )
     for vendor in (_skyscan, _nikon, _waygate):
         try:
-            found = vendor(_numbers(text))
+            found = vendor(_settings(text))
         except (KeyError, ZeroDivisionError):
             continue
         if found["shape"] != shape or not 0 < found["near"] <= found["far"]:
@@ -194,9 +194,9 @@ def read_settings(path: Path, shape: tuple[int, int], steps: Array) -> dict[str,
     return {"cone": path}
 
 
-def _numbers(text: str) -> dict[str, float]:
+def _settings(text: str) -> dict[str, float]:
     """Return the first number that each name is set to. Names keep only their letters."""
-    pairs = _PAIR.findall(text.replace(",", "\n"))[::-1]
+    pairs = _SETTING.findall(text.replace(",", "\n"))[::-1]
     numbers = ((name, value) for name, value in pairs if re.fullmatch(r"[^.]*\.?[^.]*\d\.?", value))
     return {re.sub("[^a-z]", "", name): float(value) for name, value in numbers}
 

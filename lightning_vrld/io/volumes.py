@@ -26,10 +26,12 @@ Block = tuple[Array, Any]
 """Centred k-space (the axis to transform, ...), and the index of its place in a slice."""
 NEARLY_WHOLE = 0.05
 """Zeros in place of so small a share of an axis do not show."""
+
 Rows = tuple[Sequence[int], Array]
 """Some rows' numbers, and their values (frames, rows, detectors) in the next few frames."""
 READ_AT_ONCE = 2**22
 """How many values of a detector's frames to read at once."""
+
 Stored = Callable[[int], Array]
 """Reads one entry along the first axis of an array in a temporary file."""
 _NO_ROOM_FOR_KSPACE = (
@@ -158,9 +160,9 @@ class DetectorStack(RowCache, Reader[SinogramSlice]):
 
     def _hdf5_row(self, data: h5py.Dataset, index: int, axis: int = 1) -> Array:
         """Return a row (frames, detectors) of a dataset whose rows lie along `axis`."""
+        largest = max(data.size // data.shape[axis], math.prod(data.chunks or ()))
         require(
-            max(data.size // data.shape[axis], np.prod(data.chunks or 1, dtype=float))
-            <= MAX_VALUES,
+            largest <= MAX_VALUES,
             f"{data.name} in {self.path} has over {MAX_VALUES} values a row or chunk. Split it.",
         )
         filters = data.id.get_create_plist().get_nfilters()

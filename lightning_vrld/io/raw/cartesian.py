@@ -37,7 +37,7 @@ ZERO_FILLED = (
 )
 _PHASE_AXES = ((1, "line"), (2, "partition"))
 TOO_MANY = 1.4
-"""No scan has so many times the lines that its header calls for."""
+"""No scan has so many times the samples or lines that its header calls for."""
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,8 @@ class Lines:
         sides, centres = zip(*map(axis_of, ranges, stated, encoding.matrix), strict=True)
         shown = [encoding.shown(axis) for axis in range(3)]
         assumed = []
-        if samples >= 1.4 * encoding.matrix[0] > 0:
-            if shown[0] < 1 or sides[1] >= 1.4 * encoding.matrix[1] > 0:
+        if samples >= TOO_MANY * encoding.matrix[0] > 0:
+            if shown[0] < 1 or sides[1] >= TOO_MANY * encoding.matrix[1] > 0:
                 # As with Pulseq, where the header is that of the protocol that ran the sequence.
                 shown[0] = 1
                 assumed.append("the header's matrix is not the scan's, so no readout was cropped")
@@ -147,7 +147,7 @@ def axis_of(measured: tuple[int, int], stated: float, matrix: float) -> tuple[in
     low, high = map(int, measured)
     if low == high:
         return 1, low
-    if high - low >= 1.4 * matrix and stated == matrix // 2:  # The header is of another scan.
+    if high - low >= TOO_MANY * matrix and stated == matrix // 2:  # The header is of another scan.
         stated = 0
     side = int(matrix) if matrix > high - low else high - low + 1
     if high - low + 1 == side and (stated <= 0 or abs(stated - low - side // 2) <= 1):

@@ -15,6 +15,7 @@ from lightning_vrld.io.reader import Header
 
 FRAMES = ("set", "repetition", "phase", "contrast")
 """The counters that tell images of one slice apart, slowest first."""
+
 TABLE = np.dtype(
     [
         ("place", "u8"),  # Where in the file it is.
@@ -26,6 +27,7 @@ TABLE = np.dtype(
 )
 """`before` and `after` count samples to discard. `user` stands for a sequence's own counters.
 A `rescaled` readout was received at another gain than the rest."""
+
 Triple = tuple[float, ...]
 """Along the readout, the lines and the partitions."""
 Fetch = Callable[[Array], Iterator[tuple[Array, Array]]]
