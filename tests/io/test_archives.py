@@ -13,6 +13,7 @@ from lightning_vrld import InputError
 from lightning_vrld.io.formats import open_files
 from tests.builders import coil_kspace, ellipse_image
 from tests.ct_files import error, exact, tasks_of
+from tests.io.reading import sinogram_of
 from tests.raw_files import radial, slices_of, white
 
 TURN = np.arange(90) * 4.0
@@ -116,11 +117,20 @@ def tasks(write, values=FAN, axes=None, settings=None, **lengths):
     ],
     ids=lambda lengths: next(iter(lengths)),
 )
-def test_a_fan_beams_lengths_and_angles_are_used(write, lengths):
-    assert error(tasks(write, **lengths)[0].scan(), unit=0.2) < 0.08
+def test_a_fan_beams_lengths_and_angles_are_read(write, lengths):
+    path, key = write({"sinogram": FAN, "theta": np.radians(TURN), **lengths})
+    raw = sinogram_of(path, key=key)
+    found = raw.source_origin, raw.source_detector, raw.detector_pixel
+    assert (found, raw.cone) == (pytest.approx((NEAR, FAR, PIXEL)), None)
+    np.testing.assert_array_equal(raw.values, FAN.astype("f4"))
+    np.testing.assert_array_equal(raw.angles, np.radians(TURN))
 
 
 @pytest.mark.parametrize("write", [write_npz, write_matlab, write_hdf5])
+def test_a_fan_beams_lengths_and_angles_are_used(write):
+    assert error(tasks(write, sid=NEAR, sdd=FAR, du=PIXEL)[0].scan(), unit=0.2) < 0.08
+
+
 @pytest.mark.parametrize(
     "lengths",
     [
@@ -131,11 +141,12 @@ def test_a_fan_beams_lengths_and_angles_are_used(write, lengths):
     ],
     ids=str,
 )
-def test_a_fan_beam_in_doubt_is_refused_until_its_lengths_are_given(write, lengths):
-    with pytest.raises(InputError, match="detector_pixel"):
-        tasks(write, **lengths)
+def test_a_fan_beam_in_doubt_is_refused_until_its_lengths_are_given(lengths):
+    for write in (write_npz, write_matlab, write_hdf5):
+        with pytest.raises(InputError, match="detector_pixel"):
+            tasks(write, **lengths)
     given = {"source_origin": NEAR, "source_detector": FAR, "detector_pixel": PIXEL}
-    assert error(tasks(write, settings=given, **lengths)[0].scan(), unit=0.2) < 0.08
+    assert error(tasks(write_npz, settings=given, **lengths)[0].scan(), unit=0.2) < 0.08
 
 
 @pytest.mark.parametrize("geometry", [{"sod": NEAR, "sdd": FAR}, '{"sod": 30, "sdd": 60}'])

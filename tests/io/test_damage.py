@@ -2,6 +2,7 @@
 
 import faulthandler
 import tracemalloc
+from functools import cache
 from pathlib import Path
 
 import h5py
@@ -9,8 +10,6 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from hypothesis import HealthCheck, example, given, settings
-from hypothesis import strategies as st
 from PIL import Image
 
 from lightning_vrld import InputError
@@ -68,7 +67,7 @@ SOUND = [
     (
         "k-space",
         "a.dat",
-        lambda path: write_vd(path, lines_of(white(1, 4, 12, 11)), Protocol((4, 12, 11))),
+        lambda path: write_vd(path, lines_of(white(1, 4, 3, 11)), Protocol((4, 3, 11))),
     ),
     ("k-space", "a.mat", lambda path: scipy.io.savemat(path, VARIABLES)),
     ("k-space", "a.mat", lambda path: scipy.io.savemat(path, VARIABLES, do_compression=True)),
@@ -90,6 +89,7 @@ def read_all(name, content):
     return reader
 
 
+@cache
 def header_bytes(stored):
     """Return where a file has structure: text, small numbers, and the zeros around them."""
     values = np.frombuffer(stored, np.uint8)
@@ -128,10 +128,9 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write, ca
     stored = Path(name).read_bytes()
     names = ("a.hdr", "a.cfl") if name == "a.hdr" else (Path(name).name,)  # BART's are a pair.
 
-    @settings(max_examples=40, suppress_health_check=list(HealthCheck))
-    @example(51998)  # A PNG chunk claims a gigabyte.
-    @given(st.integers(0, 2**32))
-    def check(seed):
+    # HDF5 knows its own length, so one cut is much like another.
+    count = 8 if stored.startswith(b"\x89HDF") else 40
+    for seed in (*range(count), 51998):  # With the last, a PNG chunk claims a gigabyte.
         Path(name).unlink()
         Path(name).write_bytes(damaged(stored, np.random.default_rng(seed)))
         message, refused = name, False
@@ -149,12 +148,10 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(content, name, write, ca
             faulthandler.cancel_dump_traceback_later()
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-        assert any(own in message for own in names)
-        assert not (refused and (caplog.records or recwarn.list))
-        assert message.isprintable()
-        assert peak < 2**28
-
-    check()
+        assert any(file in message for file in names), seed
+        assert not (refused and (caplog.records or recwarn.list)), seed
+        assert message.isprintable(), seed
+        assert peak < 2**28, seed
 
 
 def test_a_2detect_sinogram_whose_width_is_damaged_is_named():

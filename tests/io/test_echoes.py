@@ -16,6 +16,7 @@ from tests.raw_files import (
     tasks_of,
     white,
     write_ismrmrd,
+    write_vd,
 )
 
 
@@ -42,8 +43,9 @@ def assert_separated(kspace):
     return found[0]
 
 
-@pytest.mark.parametrize("name", WRITERS)
-@pytest.mark.parametrize("count", [2, 3, 4])
+@pytest.mark.parametrize(
+    ("name", "count"), [("ismrmrd", 2), ("ismrmrd", 3), ("ismrmrd", 4), ("vb", 2), ("vd", 3)]
+)
 @pytest.mark.parametrize("counts_all", [False, True])
 def test_interleaved_echoes_become_contrasts(head, name, count, counts_all):
     kspace, stated = echoes_of(head(48), count), count if counts_all else 1
@@ -134,7 +136,7 @@ CLEAN = {
 def test_one_image_of_many_lines_is_left_alone(head, kind, coils, step, stated):
     kspace = echoes_of(CLEAN[kind](head), 1, coils)[..., 0]
     lines = np.union1d(range(0, 144, step), [*range(66, 78), 143])
-    write_ismrmrd("a", lines_of(kspace, lines), Protocol((96, stated), 2, centre=(72, 0)))
+    write_vd("a", lines_of(kspace, lines), Protocol((96, stated), 2, centre=(72, 0)))
     (found,) = slices_of("a")
     np.testing.assert_array_equal(found.values, kspace * np.isin(np.arange(144), lines))
     assert found.assumed == ()

@@ -11,6 +11,7 @@ import tifffile
 from PIL import Image
 
 from lightning_vrld import InputError, ScanDataModule
+from lightning_vrld.cli import main
 from lightning_vrld.io.npy import Npy
 from tests.builders import stored, write_dicom, write_fastmri
 
@@ -65,19 +66,15 @@ def test_equal_names_in_different_folders_get_their_own_outputs():
     assert [task.reader.name for task in tasks("in")] == ["x__a", "y__a"]
 
 
-def test_nifti_in_any_orientation_is_exported_in_its_own(head, predict):
+def test_nifti_in_any_orientation_is_exported_in_its_own(head):
     volume = nibabel.Nifti1Image(np.stack([head()[:, 2:-2]] * 2, -1), np.diag([1.0, 1.0, 4.0, 1.0]))
     turned = volume.as_reoriented([[2, -1], [0, 1], [1, 1]])
     exported = []
     for name, image in (("plain", volume), ("turned", turned)):
         image.to_filename(f"{name}.nii.gz")
-        predict(
-            "mri.yaml",
-            f"--data.path={name}.nii.gz",
-            "--data.image_size=null",
-            "--nifti",
-            output=name,
-        )
+        data = (f"--data.path={name}.nii.gz", "--data.image_size=null", "--data.coils=4")
+        direct = ("predict", "--config=mri.yaml", "--model.method=direct", "--nifti")
+        assert main([*direct, *data, f"--output={name}"]) == 0
         result = nibabel.load(f"{name}/nifti/{name}_reconstruction.nii.gz")
         assert result.shape == image.shape
         np.testing.assert_allclose(result.affine, image.affine)

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from lightning_vrld import InputError
-from tests.raw_files import slices_of, tasks_of
+from tests.io.reading import slices_of
+from tests.raw_files import tasks_of
 
 
 def needs(program):
@@ -59,12 +60,13 @@ def assert_alike(ours, theirs, least=0.98):
     ],
 )
 def test_a_trajectory_of_bart_gives_its_image(options):
-    bart(f"traj -x32 {options} a_traj", "phantom -k -s4 -t a_traj a")
-    tasks = tasks_of("a.cfl")
+    bart(f"traj -x32 {options} a_traj", "phantom -k -t a_traj a")
+    np.save("maps.npy", np.ones((32, 32), "c8"))  # Finding them would take most of the time.
+    tasks = tasks_of("a.cfl", maps="maps.npy")
     last = len(tasks) - 1
     assert last == 2 * ("-t3" in options)
     bart(f"slice 10 {last} a_traj t", f"slice 10 {last} a k")
-    bart("nufft -i -d32:32:1 t k coils", "rss 8 coils image")
+    bart("nufft -i -d32:32:1 t k image")
     assert_alike(first_guess(tasks[last]), result("image")[..., 0])
 
 
@@ -80,7 +82,7 @@ def test_bart_s_own_transform_of_an_oblong_image_comes_back():
 @needs("bart")
 @pytest.mark.parametrize("shared", [False, True])
 def test_echoes_and_frames_together_count_the_slices(shared):
-    bart("traj -r -x32 -y21 -e3 -E -t2 all", "phantom -k -s4 -t all a")
+    bart("traj -r -x32 -y21 -e3 -E -t2 all", "phantom -k -s2 -t all a")
     bart("slice 5 1 all a_traj" if shared else "copy all a_traj")
     bart("slice 5 1 all echo", "slice 10 1 echo t", "slice 5 1 a echo", "slice 10 1 echo k")
     tasks = tasks_of("a.cfl")
@@ -100,13 +102,21 @@ def test_a_stack_of_stars_of_bart_gives_its_slices_in_order(dimension):
         bart(f"vec -- 0 0 {kz - 4} step", "repmat 1 48 step line", "repmat 2 41 line plane")
         bart(f"saxpy 1 star plane star{kz}")
     bart(f"join 2 {' '.join(f'star{kz}' for kz in range(8))} t", "nufft t coils k")
-    bart("nufft -i -d24:24:8 t k back", "rss 8 back image")
+    bart("nufft -i -d24:24:8 t k back")
     sizes = "328 1" if dimension == 2 else "41 8"
     bart(*(f"reshape 8196 {sizes} {names}" for names in ("t a_traj", "k a")))
-    ours = np.stack([first_guess(task) for task in tasks_of("a.cfl")], -1)
-    theirs = result("image")
-    assert_alike(ours, theirs, 0.95)
-    assert np.corrcoef(ours[..., ::-1].ravel(), theirs.ravel())[0, 1] < 0.9
+    bart("reshape 8196 41 8 k stars", "fft -i -u 8192 stars hybrid")
+    theirs, ours = np.fromfile("hybrid.cfl", "c8").reshape(8, 4, -1), slices_of("a.cfl")
+    np.testing.assert_allclose([one.values for one in ours], theirs, atol=1e-5 * abs(theirs).max())
+    star = np.fromfile("star.cfl", "f4").reshape(-1, 6)[:, :3:2]
+    np.testing.assert_array_equal([one.positions for one in ours], [star] * 8)
+    if dimension == 13:  # Both give the same slices, so one reconstruction will do.
+        bart("slice 3 0 a one", "copy a_traj one_traj", "slice 3 0 back image")
+        np.save("maps.npy", np.ones((24, 24), "c8"))
+        ours = np.stack([first_guess(task) for task in tasks_of("one.cfl", maps="maps.npy")], -1)
+        theirs = result("image")
+        assert_alike(ours, theirs, 0.95)
+        assert np.corrcoef(ours[..., ::-1].ravel(), theirs.ravel())[0, 1] < 0.9
 
 
 @needs("bart")

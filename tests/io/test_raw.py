@@ -18,6 +18,7 @@ from lightning_vrld import InputError, PosteriorSamplingModule
 from lightning_vrld.cli import main
 from lightning_vrld.uncertainty.metrics import psnr
 from tests.builders import ROOT, coil_kspace, rows, stored
+from tests.io.reading import reader_of, slices_of
 from tests.raw_files import (
     PATIENT,
     WRITERS,
@@ -27,7 +28,6 @@ from tests.raw_files import (
     centred_ifft,
     counted_from,
     lines_of,
-    slices_of,
     tasks_of,
     white,
     write_ismrmrd,
@@ -36,6 +36,7 @@ from tests.raw_files import (
 )
 
 PLAIN = Protocol((40, 32))
+DIRECT = ("predict", "--config=kspace.yaml", "--model.method=direct", "--nifti=true")
 GAPS = [line for line in range(32) if line % 2 == 0 or 12 <= line < 20]
 
 
@@ -69,7 +70,7 @@ def test_twixtools_reads_the_test_files_as_we_do(kspace, name):
     assert scan["hdr"]["MeasYaps"]["sKSpace"]["lBaseResolution"] == 40
 
 
-def test_every_format_gives_the_image_that_numpy_does(kspace, predict):
+def test_every_format_gives_the_image_that_numpy_does(kspace):
     Path("in").mkdir()
     sparse = only(kspace, GAPS)
     np.save("in/numpy.npy", sparse)
@@ -79,7 +80,7 @@ def test_every_format_gives_the_image_that_numpy_does(kspace, predict):
     write_mat73("in/seven.mat", {"first": sparse})
     with h5py.File("in/any.h5", "w") as file:
         file["deep/inside"] = sparse
-    predict("kspace.yaml", "--data.path=in")
+    assert main([*DIRECT, "--data.path=in", "--output=out"]) == 0
     images = stored("out")
     assert len(images) == 7
     for image in images.values():
@@ -168,11 +169,11 @@ def test_the_surface_coil_flag_drops_a_prescan_and_no_imaging_line(kspace, presc
         replace(r, flag="correction", position=(9, 9, 9)) for r in PRESCANS[prescan](kspace * 5)
     ]
     write_ismrmrd("a", extra + flagged(lines_of(kspace, lines), marked), PLAIN)
-    (task,) = tasks_of("a")
-    found = task.reader.read(0)
+    reader = reader_of("a")
+    (found,) = map(reader.read, range(reader.header.slices))
     np.testing.assert_array_equal(found.values, only(kspace, lines))
     assert any("gain correction" in words for words in found.assumed) == bool(marked)
-    assert task.reader.series((40, 32))[0].affine[2, 3] == 0
+    assert reader.series((40, 32))[0].affine[2, 3] == 0
 
 
 def test_a_scan_or_an_echo_whose_every_line_has_that_flag_is_read(write, kspace):
@@ -286,9 +287,9 @@ def test_the_last_measurement_is_read_with_the_noise_of_an_earlier_one(kspace):
     np.testing.assert_array_equal(found.values, kspace)
     np.testing.assert_allclose(found.noise, noise / 0.793**0.5, rtol=1e-5)
     assert found.assumed == ("measurement 2 of 2 was read",)
-    np.testing.assert_array_equal(slices_of("a", key=1)[0].values, 3 * kspace)
+    np.testing.assert_array_equal(slices_of("a", key="1")[0].values, 3 * kspace)
     with pytest.raises(InputError, match=r"measurements 1 to 2\. Set --data\.key"):
-        slices_of("a", key=3)
+        slices_of("a", key="3")
 
 
 def test_the_key_chooses_among_ismrmrd_groups(kspace):
@@ -362,7 +363,6 @@ def brightest(path):
 
 
 TILTED = np.array([(0, 0.6, 0.8), (1, 0, 0), (0, -0.8, 0.6)])
-DIRECT = ("predict", "--config=kspace.yaml", "--model.method=direct", "--nifti=true")
 
 
 def direct(*arguments):
@@ -413,17 +413,30 @@ def test_slices_that_are_no_stack_get_a_nifti_each():
 def test_a_3d_scan_is_cut_along_its_readout_or_if_thin_its_partitions(write, depth, count):
     kspace = dot((32, 20, depth), (19, 6, 4))
     protocol = Protocol((32, 20, depth), 2, (2, 3, 4), directions=TILTED.tolist(), vendor="Siemens")
-    found = np.stack([own.values for own in slices_of(write(lines_of(kspace), protocol))])
+    found = np.stack([one.values for one in slices_of(write(lines_of(kspace), protocol))])
     expected = np.moveaxis(centred_ifft(kspace, (1,))[:, 8:24], 1, 0)
     if depth < 11:
         expected = np.moveaxis(centred_ifft(kspace, (3,)), 3, 0)
     np.testing.assert_allclose(found, expected, atol=1e-5)
     assert len(found) == count
+    images = abs(centred_ifft(found, (2, 3))).sum(1)
+    images = images[:, 8:24] if depth < 11 else images  # Without the oversampling.
+    (series,) = reader_of("a").series(images.shape[1:])
+    voxel = np.unravel_index(images.argmax(), images.shape)
+    offset = np.multiply((3, -4, 4 - depth // 2), protocol.voxel) @ TILTED
+    place = nibabel.affines.apply_affine(series.affine, voxel) * [-1, -1, 1]
+    np.testing.assert_allclose(place, -offset, atol=0.01)
+
+
+@pytest.mark.parametrize(("samples", "depth"), [(24, 12), (32, 6)])
+def test_a_3d_scan_is_exported_in_place(samples, depth):
+    shape = (samples, 20, depth)
+    protocol = Protocol(shape, 2, (2, 3, 4), directions=TILTED.tolist(), vendor="Siemens")
+    write_vd("a", lines_of(dot(shape, (samples // 2 + 3, 6, 4))), protocol)
     direct("--trainer.logger=false")
     offset = np.multiply((3, -4, 4 - depth // 2), protocol.voxel) @ TILTED
-    np.testing.assert_allclose(
-        brightest("out/nifti/a_reconstruction.nii.gz")[0], -offset, atol=0.01
-    )
+    place = brightest("out/nifti/a_reconstruction.nii.gz")[0]
+    np.testing.assert_allclose(place, -offset, atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -444,14 +457,18 @@ def test_what_cannot_be_reconstructed_is_refused_by_name(write, kspace, change, 
         tasks_of(write(readouts, protocol))
 
 
-def test_nothing_of_the_patient_reaches_an_output(write, kspace, predict, capfd):
-    predict("kspace.yaml", f"--data.path={write(lines_of(kspace))}", "--nifti=true")
-    written = [path for path in Path().rglob("*") if path.is_file() and path.name != "a"]
+def test_nothing_of_the_patient_reaches_an_output(kspace, predict, capfd):
+    Path("in").mkdir()
+    for name, writer in WRITERS.items():
+        writer(f"in/{name}", lines_of(kspace), PLAIN)
+    predict("kspace.yaml", "--data.path=in", "--nifti=true")
+    assert len(stored("out")) == len(WRITERS)
+    written = [path for path in Path().rglob("*") if path.is_file() and path.parts[0] != "in"]
     assert len(written) > 8
     contents = [(gzip.decompress if p.suffix == ".gz" else bytes)(p.read_bytes()) for p in written]
     everything = b"".join(contents) + "".join(capfd.readouterr()).encode()
     for secret in map(str.encode, PATIENT.values()):
-        assert secret in Path("a").read_bytes()
+        assert all(secret in Path("in", name).read_bytes() for name in WRITERS)
         assert secret not in everything
 
 

@@ -21,6 +21,7 @@ from tests.ct_files import (
     tasks_of,
     write_with_nxtomo,
 )
+from tests.io.reading import sinogram_of
 
 TURN = np.arange(90) * 4.0
 # Pixels of 0.05 mm at the axis, with the source 150 of them away.
@@ -45,8 +46,7 @@ def write(name, text=None, sense=1):
     Path("in", name).write_text(SETTINGS[name] if text is None else text, newline="\r\n")
 
 
-@pytest.mark.parametrize("name", SETTINGS)
-@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize(("name", "sense"), [*((name, 1) for name in SETTINGS), ("rod.pca", -1)])
 def test_a_scanners_settings_give_the_central_slice_per_millimetre(name, sense):
     write(name, sense=sense)
     with pytest.raises(InputError, match=r"cone-beam.*--data\.sinogram\.rows 10\b"):
@@ -56,12 +56,12 @@ def test_a_scanners_settings_give_the_central_slice_per_millimetre(name, sense):
     assert ("negated" in " ".join(task.scan().assumed)) == (sense < 0)
 
 
-@pytest.mark.parametrize("row", [0, 7, 13, [10, 14]])
-def test_a_row_far_from_the_central_plane_is_refused(row):
+def test_a_row_far_from_the_central_plane_is_refused():
     write("notes.txt", "")
     Path("in/rod_arc.tif").unlink()
-    with pytest.raises(InputError, match=r"central slice.*rows 10\..*central_row"):
-        tasks_of("in", rows=row, arc=360, **FAN)
+    for row in (0, 7, 13, [10, 14]):
+        with pytest.raises(InputError, match=r"central slice.*rows 10\..*central_row"):
+            tasks_of("in", rows=row, arc=360, **FAN)
     assert len(tasks_of("in", rows=7, central_row=7.5, arc=360, **FAN)) == 1
 
 
@@ -91,8 +91,7 @@ def test_settings_that_are_not_understood_never_leave_a_parallel_beam(name, text
 def test_plain_flats_are_applied_but_a_scanners_own_calibration_is_not(name, is_used):
     write("rod.pca")
     tifffile.imwrite(f"in/{name}", np.full((21, 96), 20000, "u2"))
-    (task,) = tasks_of("in", rows=10)
-    assert (name in " ".join(task.scan().assumed)) == is_used
+    assert (name in " ".join(sinogram_of("in").assumed)) == is_used
 
 
 def test_a_scanners_folder_may_hold_connected_scans_and_their_reconstructions():

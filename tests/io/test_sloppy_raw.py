@@ -11,12 +11,12 @@ import pytest
 
 from lightning_vrld import InputError
 from tests.builders import coil_kspace, write_fastmri
+from tests.io.reading import slices_of
 from tests.raw_files import (
     WRITERS,
     Protocol,
     Readout,
     lines_of,
-    slices_of,
     white,
     write_bart,
     write_ismrmrd,

@@ -24,6 +24,7 @@ from tests.ct_files import (
     write_exchange,
     write_with_nxtomo,
 )
+from tests.io.reading import sinogram_of
 
 GOLDEN = (np.arange(60) * 111.246 % 180).round(3)
 INTERLACED = DEGREES.reshape(15, 4).T.ravel()
@@ -47,11 +48,12 @@ def assert_each_view_has_its_angle(**options):
     ["s17_{angle}_{n:03}.tif", "{n}_{angle:.1f}.tif", "s-{angle:.2f}deg-{n}.tif", "{angle}.tif"],
 )
 @pytest.mark.parametrize("degrees", [GOLDEN, GOLDEN - 90, INTERLACED + 0.5])
-@pytest.mark.parametrize("arrange", [np.array, np.sort])
-def test_names_that_hold_the_angle_agree_with_a_list_in_either_order(pattern, degrees, arrange):
+def test_names_that_hold_the_angle_agree_with_a_list_in_either_order(pattern, degrees):
     write(pattern, degrees)
-    np.savetxt("in/angles.txt", arrange(degrees))
-    assert_each_view_has_its_angle()
+    for arranged in (degrees, np.sort(degrees)):
+        np.savetxt("in/angles.txt", arranged)
+        raw = sinogram_of("in")
+        assert abs(raw.values - exact(raw.angles)).max() < 0.1
 
 
 @pytest.mark.parametrize("options", [{}, {"arc": 180}, {"angles": GOLDEN.tolist()}])
@@ -221,12 +223,12 @@ def test_the_headings_unit_wins_over_the_span():
 
 
 @pytest.mark.parametrize("views", [20, 30, 45])
-@pytest.mark.parametrize("seed", range(3))
-def test_sparse_views_in_a_wrong_order_are_refused(views, seed):
+def test_sparse_views_in_a_wrong_order_are_refused(views):
     values = noisy(exact(np.arange(views) * 360 / views))
     assert scan_of(values, arc=360).flags == ()
-    with pytest.raises(InputError, match="do not follow their angles"):
-        scan_of(np.random.default_rng(seed).permutation(values), arc=360)
+    for seed in range(3):
+        with pytest.raises(InputError, match="do not follow their angles"):
+            scan_of(np.random.default_rng(seed).permutation(values), arc=360)
 
 
 @pytest.mark.parametrize("pins", [4, 6, 8])
