@@ -2,6 +2,7 @@ import gc
 import json
 import os
 import signal
+import subprocess
 
 # The suite tests the CPU on every machine, and so do the processes that it starts. Only `make gpu`
 # lets a GPU be seen. CUDA reads this once, so it comes before the imports.
@@ -17,6 +18,7 @@ from lightning_vrld.io.embedded import embedded
 from lightning_vrld.io.images import load_image
 from lightning_vrld.predict.writer import SnapshotChains
 from lightning_vrld.system.process import keep_freed_memory
+from tests import forked
 
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
@@ -85,6 +87,12 @@ def refusal(capsys):
         return last
 
     return run
+
+
+@pytest.fixture
+def forked_methods(monkeypatch):
+    """`compare` runs each method in a fork, as a new Python would take seconds to import."""
+    monkeypatch.setattr(subprocess, "Popen", forked.popen)
 
 
 @pytest.fixture

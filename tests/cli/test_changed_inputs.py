@@ -20,6 +20,7 @@ DIRECT = ("--model.method=direct", "--data.image_size=16", "--output=out")
 IMAGES = ("--config=mri.yaml", "--data.coils=2", *DIRECT)
 
 
+@pytest.mark.usefixtures("forked_methods")
 @pytest.mark.parametrize("command", [("predict",), ("compare", "--methods=direct")])
 def test_a_corrected_pixel_size_is_noticed_and_a_move_is_not(command, refusal):
     command = (*command, "--config=sinogram.yaml", *DIRECT)
@@ -120,6 +121,7 @@ def test_a_priors_changed_description_is_noticed(refusal):
     assert "any_orientation" in refusal(*command, "--model.prior=mine.safetensors")
 
 
+@pytest.mark.usefixtures("forked_methods")
 def test_a_comparison_notices_that_one_methods_prior_has_changed(refusal):
     settings = '--method_settings={"fast": {"prior": "mine", "options": {"calls": 2}}}'
     shutil.copy(ROOT / "tests/stored/version_1/fit/prior.safetensors", "mine")

@@ -8,6 +8,7 @@ from lightning_vrld.cli import main
 SMALL = ("--data.image_size=24", "--data.coils=4", "--model.chains=2")
 
 
+@pytest.mark.usefixtures("forked_methods")
 def test_compare_tabulates_and_skips_finished_work(people):
     compare = ["compare", "--config=mri.yaml", *SMALL, f"--data.path={people}", "--output=out"]
     compare += ["--data.max_slices=2", "--model.options.calls=30"]

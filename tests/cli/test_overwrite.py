@@ -12,7 +12,8 @@ from torch.utils.tensorboard import SummaryWriter
 from lightning_vrld.cli import main
 from lightning_vrld.paper import inverse
 from lightning_vrld.paper.arms import Findings
-from tests.builders import ROOT, TINY, ellipse_image, finish, start, stored, write_dicom
+from tests.builders import ROOT, TINY, ellipse_image, finish, stored, write_dicom
+from tests.forked import Forked
 
 QUICK = ("--config=mri.yaml", "--data.image_size=16", "--data.coils=2", "--model.options.calls=2")
 MINE = (
@@ -104,6 +105,7 @@ def test_a_folder_with_no_list_of_its_files_is_cleared_as_well(run):
     assert_as_new(["predict", *QUICK], add_mine())
 
 
+@pytest.mark.usefixtures("forked_methods")
 def test_a_comparison_clears_the_runs_of_its_methods():
     shutil.copytree(ROOT / "tests/stored/version_2/compare", "out")
     shutil.copytree("out/methods/direct", "copy")
@@ -146,7 +148,7 @@ def test_what_a_kill_leaves_is_cleared(people, stop_at):
 
 def test_the_files_of_other_ranks_are_cleared(people):
     ranks = ("--trainer.accelerator=cpu", "--trainer.devices=2", "--data.max_slices=2")
-    finish(start("predict", *QUICK, *ranks, f"--data.path={people}", "--output=out"))
+    finish(Forked("predict", *QUICK, *ranks, f"--data.path={people}", "--output=out"))
     assert Path("out/tensorboard/rank1").is_dir()
     assert_as_new(["predict", *QUICK], add_mine())
 

@@ -11,12 +11,14 @@ import numpy as np
 import psutil
 import pytest
 import torch
+import torch.distributed.run
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lightning_vrld import ScoreModule
 from lightning_vrld.cli import main
-from tests.builders import TINY, finish, start, stored
-from tests.forked import Forked
+from tests import forked
+from tests.builders import ROOT, TINY, finish, stored
+from tests.forked import Forked, with_fresh_ranks
 
 TWO = ("--trainer.accelerator=cpu", "--trainer.devices=2")
 
@@ -25,7 +27,7 @@ TWO = ("--trainer.accelerator=cpu", "--trainer.devices=2")
 def command(people):
     return [
         *("predict", "--config=mri.yaml", f"--data.path={people}", "--data.image_size=32"),
-        *("--data.coils=4", "--model.chains=3", "--model.options.calls=30"),
+        *("--data.coils=4", "--model.chains=3", "--model.options.calls=8"),
         *("--model.runtime.snapshot_seconds=0.05", "--model.holdout=true"),
     ]
 
@@ -51,9 +53,14 @@ def assert_equals_an_unbroken_run(command, folder="out"):
 @pytest.mark.parametrize("slices", [5, 1])
 def test_two_ranks_give_one_ranks_result_and_print_no_warning(command, slices):
     command.append(f"--data.max_slices={slices}")
-    printed = finish(Forked(*command, *TWO, "--output=out"))
+    before = with_fresh_ranks if slices == 5 else None  # Imports, too, may print a warning.
+    printed = finish(Forked(*command, *TWO, "--output=out", before=before))
     assert "Warning" not in printed.replace("Warning: ", "", printed.count("\nWarning: "))
     assert_equals_an_unbroken_run(command)
+
+
+def as_torchrun():
+    forked.main = torch.distributed.run.main
 
 
 def test_two_nodes_under_torchrun(command):
@@ -61,15 +68,16 @@ def test_two_nodes_under_torchrun(command):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     torchrun = [
-        "-m",
-        "torch.distributed.run",
+        "--start-method=fork",
+        "--run-path",
         "--nnodes=2",
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
     trainer = ("--trainer.accelerator=cpu", "--trainer.devices=1", "--trainer.num_nodes=2")
+    program = (ROOT / "lightning_vrld/__main__.py", *command, *trainer, "--output=out")
     nodes = [
-        start(*command, *trainer, "--output=out", launcher=[*torchrun, f"--node-rank={rank}"])
+        Forked(*torchrun, f"--node-rank={rank}", *program, before=as_torchrun, name=f"node{rank}")
         for rank in (0, 1)
     ]
     for node in nodes:
@@ -78,6 +86,7 @@ def test_two_nodes_under_torchrun(command):
 
 
 def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(command):
+    command.append("--model.options.calls=30")  # Time for each signal to arrive.
     moments = [
         (signal.SIGKILL, "out/.state/chains/0/*.safetensors", ()),
         (signal.SIGKILL, "out/.state/chains/0/4.safetensors", ()),  # In the check.
@@ -108,12 +117,13 @@ def test_a_busy_folder_is_refused_and_a_dead_rank_ends_the_job(command, refusal)
         process.kill()
 
 
-def test_a_full_disk_fails_cleanly_and_the_run_continues_later(command):
-    def small_files():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
+def small_files():
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
 
-    process = start(*command, "--output=out", preexec_fn=small_files)
+
+def test_a_full_disk_fails_cleanly_and_the_run_continues_later(command):
+    process = Forked(*command, "--output=out", before=small_files)
     last = process.communicate(timeout=200)[1].strip().splitlines()[-1]
     assert process.returncode == 1
     assert last.startswith("error: Cannot write to out")
