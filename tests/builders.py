@@ -1,10 +1,13 @@
 """Files and problems with known contents, built to the published layouts."""
 
+import atexit
 import csv
 import math
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import h5py
@@ -14,9 +17,12 @@ import tifffile
 import torch
 
 from lightning_vrld import KspaceSettings, MaskSettings, PosteriorSamplingModule, ScanDataModule
+from lightning_vrld.config.training import NetworkSpec
 from lightning_vrld.core.grids import to_images, to_kspace
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.priors.closed_form import GaussianMixture
+from lightning_vrld.priors.network import ScoreNetwork
+from lightning_vrld.priors.weights import save_prior
 
 ROOT = Path(__file__).parents[1]
 
@@ -25,6 +31,28 @@ TINY = [
     *("--data.crop_size=16", "--data.batch_size=2", "--data.steps_per_epoch=5"),
 ]
 """A `fit` that takes a moment."""
+PLAIN_FIT = [*TINY, "--model.network.form=plain"]
+"""One that takes half as long, for tests in which the network plays no part."""
+
+
+def _write_toy():
+    """Write a network that is nearly the denoiser of a white Gaussian. Forks find it written."""
+    if "TEST_TOY" not in os.environ:
+        os.environ["TEST_TOY"] = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, os.environ["TEST_TOY"], ignore_errors=True)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            network = ScoreNetwork(NetworkSpec(widths=[8], form="plain", any_orientation=True))
+            torch.nn.init.normal_(network.unet.conv_out.weight, std=0.01)
+        save_prior(network, Path(os.environ["TEST_TOY"], "toy.safetensors"))
+    return str(Path(os.environ["TEST_TOY"], "toy.safetensors"))
+
+
+TOY = _write_toy()
+"""A prior for tests that do not judge the image. A bundled one takes ten times as long a call."""
+WITH_TOY = f"--model.prior={TOY}"
+UNCHECKED = "--model.holdout=false"
+"""For tests of the image alone, which the check of the error bar leaves as it is."""
 
 HEADER = """<?xml version="1.0" encoding="utf-8"?>
 <ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>

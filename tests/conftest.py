@@ -1,4 +1,5 @@
 import gc
+import importlib
 import json
 import os
 import signal
@@ -7,6 +8,7 @@ import subprocess
 # The suite tests the CPU on every machine, and so do the processes that it starts. Only `make gpu`
 # lets a GPU be seen. CUDA reads this once, so it comes before the imports.
 os.environ.update({} if os.environ.get("TEST_GPU") else {"CUDA_VISIBLE_DEVICES": "-1"})
+os.environ["OMP_NUM_THREADS"] = "1"  # So does NumPy's BLAS, whose idle threads spin.
 
 import numpy as np
 import pytest
@@ -17,10 +19,10 @@ from lightning_vrld.cli import main
 from lightning_vrld.io.embedded import embedded
 from lightning_vrld.io.images import load_image
 from lightning_vrld.predict.writer import SnapshotChains
+from lightning_vrld.sampling.noise import normal_like
 from lightning_vrld.system.process import keep_freed_memory
 from tests import forked
 
-os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 keep_freed_memory()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -29,6 +31,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # Or every full collection searches all of torch again.
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)
@@ -93,6 +96,13 @@ def refusal(capsys):
 def forked_methods(monkeypatch):
     """`compare` runs each method in a fork, as a new Python would take seconds to import."""
     monkeypatch.setattr(subprocess, "Popen", forked.popen)
+
+
+@pytest.fixture
+def one_stream(monkeypatch):
+    """Draw all chains' steps from one generator. Hundreds of them take longer than the steps."""
+    loop = importlib.import_module("lightning_vrld.sampling.langevin")
+    monkeypatch.setattr(loop, "normal_like", lambda x, generators: normal_like(x, generators[:1]))
 
 
 @pytest.fixture

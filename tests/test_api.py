@@ -16,7 +16,7 @@ from lightning_vrld import api
 from lightning_vrld.cli import main
 from lightning_vrld.mri.coils import birdcage_maps
 from tests import ct_files
-from tests.builders import ROOT, write_cfl
+from tests.builders import ROOT, TOY, write_cfl
 from tests.raw_files import centred_fft, exact_samples, radial, white
 
 SIDE = 48
@@ -164,13 +164,13 @@ def test_projections_take_their_flats_and_darks_as_arrays_and_no_file_nearby():
 
 def test_a_prior_may_be_an_object():
     scan = vrld.Sinogram(LINES, arc=180)
-    results = [vrld.reconstruct(scan, prior=p, **SHORT) for p in ("ct", vrld.load_prior("ct"))]
+    results = [vrld.reconstruct(scan, prior=p, **SHORT) for p in (TOY, vrld.load_prior(TOY))]
     np.testing.assert_equal(results[0].maps, results[1].maps)
 
 
 def test_a_result_is_saved_whole_and_never_over_anything(image):
     scan = vrld.KSpace(np.stack([measured(image), 0 * MAPS]), voxel_size=(3, 0.5, 0.5))
-    result = vrld.reconstruct(scan, **SHORT)
+    result = vrld.reconstruct(scan, prior=TOY, **SHORT)
     assert (result.samples.shape, result.flags) == ((2, 2, SIDE, SIDE), ["empty"])
     result.save("run")
     loaded = vrld.Result.load("run")

@@ -17,10 +17,10 @@ from lightning_vrld.observer import Observer
 from lightning_vrld.predict import writer
 from lightning_vrld.predict.module import Observing
 from lightning_vrld.predict.writer import SnapshotChains
-from tests.builders import stored
+from tests.builders import TOY, WITH_TOY, stored
 
 PREDICT = ["predict", "--config=mri.yaml", "--data.image_size=24", "--data.coils=4"]
-PREDICT += ["--model.options.calls=8"]
+PREDICT += ["--model.options.calls=8", WITH_TOY]
 
 
 def trainer(**options):
@@ -52,7 +52,7 @@ def test_the_next_slice_is_read_while_this_one_is_sampled_and_gives_the_same(peo
 
     def results(ahead, *callbacks):
         module = PosteriorSamplingModule(
-            options={"calls": 6}, runtime=Runtime(read_ahead=ahead), holdout=True
+            TOY, options={"calls": 6}, runtime=Runtime(read_ahead=ahead), holdout=True
         )
         data = ScanDataModule("ct", str(people), max_slices=3, views=24)
         return [

@@ -13,10 +13,11 @@ from lightning_vrld.cli import main
 from lightning_vrld.io.dicom import Dicom
 from lightning_vrld.io.formats import open_files
 from lightning_vrld.train.splits import open_splits
-from tests.builders import TINY, ellipse_image, write_dicom, write_fastmri
+from tests.builders import PLAIN_FIT, WITH_TOY, ellipse_image, write_dicom, write_fastmri
 
 IDS = [f"MRN{number:05d}" for number in range(4711, 4731)]
 QUICK = ("--config=mri.yaml", "--data.image_size=16", "--data.coils=2", "--model.options.calls=2")
+QUICK += (WITH_TOY,)
 
 
 def traces(folder, secrets):
@@ -89,7 +90,7 @@ def test_no_output_holds_a_patients_tags_and_calibration_scans_are_still_known(c
         write_dicom(f"in/{'abc'[number]}.dcm", 100 * np.rot90(ellipse_image(16), number), **tags)
     data = ("--data.path=in", "--data.max_slices=2")
     assert main(["calibrate", *QUICK, *data, "--nifti", "--output=out/calibrate"]) == 0
-    assert main([*TINY, data[0], "--trainer.max_steps=5", "--output=out/fit"]) == 0
+    assert main([*PLAIN_FIT, data[0], "--trainer.max_steps=5", "--output=out/fit"]) == 0
     assert not traces("out", [*IDS, "Doe^Jane", "19710203"])
     coverage = json.loads(Path("out/calibrate/calibration.json").read_text())["held_out_coverage"]
     assert list(coverage) == ["1", "2"]

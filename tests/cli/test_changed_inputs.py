@@ -13,7 +13,7 @@ from lightning_vrld import load_prior
 from lightning_vrld.cli import main
 from lightning_vrld.io.npy import Npy
 from lightning_vrld.priors.weights import save_prior
-from tests.builders import ROOT, TINY, ellipse_image, write_fastmri
+from tests.builders import PLAIN_FIT, ROOT, WITH_TOY, ellipse_image, write_fastmri
 from tests.ct_files import SIZE, exact, write_nxtomo
 
 DIRECT = ("--model.method=direct", "--data.image_size=16", "--output=out")
@@ -79,7 +79,7 @@ def test_a_changed_mask_file_is_noticed(refusal):
 
 def test_a_calibration_knows_its_mask_file_by_content(people, refusal):
     options = ("--config=mri.yaml", "--data.image_size=16", "--data.coils=2", "--data.max_slices=2")
-    options += ("--model.options.calls=2", f"--data.path={people}")
+    options += (WITH_TOY, "--model.options.calls=2", f"--data.path={people}")
     np.save("mask.npy", np.arange(16) % 2)
     assert main(["calibrate", *options, "--data.mask.file=mask.npy", "--output=fitted"]) == 0
     assert "mask.npy" not in Path("fitted/calibration.json").read_text()
@@ -91,7 +91,7 @@ def test_a_calibration_knows_its_mask_file_by_content(people, refusal):
 
 
 def test_training_does_not_go_on_with_other_images(people, refusal):
-    command = (*TINY, "--trainer.max_steps=1", f"--data.path={people}", "--output=out")
+    command = (*PLAIN_FIT, "--trainer.max_steps=1", f"--data.path={people}", "--output=out")
     assert main(command) == 0
     np.save(people / "a.npy", np.eye(32))
     assert "data.path: their values" in refusal(*command)

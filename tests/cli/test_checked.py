@@ -14,13 +14,14 @@ from lightning_vrld.config.files import read_config
 from lightning_vrld.methods.annealed import Brief
 from lightning_vrld.predict.writer import SnapshotChains
 from lightning_vrld.uncertainty.error_bar import anatomy, check_spread
-from tests.builders import coil_kspace, ellipse_image, rows, stored
+from tests.builders import TOY, WITH_TOY, coil_kspace, ellipse_image, rows, stored
 from tests.ct_files import DENSITY, exact, noisy
 
 SHORT = "--model.options.calls=10"
 KSPACE = ("predict", "--config=kspace.yaml", "--data.path=a.npy", "--data.mask.kind=equispaced")
 SINOGRAM = ("predict", "--config=sinogram.yaml", "--data.path=a.npy", "--data.sinogram.arc=180")
 SIMULATED = ("predict", "--config=mri.yaml", "--data.image_size=32", "--data.coils=4", SHORT)
+SIMULATED += (WITH_TOY,)
 
 
 def run(*arguments, output="out"):
@@ -73,7 +74,7 @@ def test_a_wrong_prior_ends_with_an_honest_bar(head, texture):
 @pytest.mark.parametrize(("config", "option"), [("mri", "coils=8"), ("ct", "views=36")])
 def test_simulated_scans_check_only_when_asked_and_a_sound_bar_gets_no_flag(config, option):
     command = ("predict", f"--config={config}.yaml", "--data.image_size=64", f"--data.{option}")
-    assert run(*command, SHORT, output="plain")["holdout_ratio"] == ""
+    assert run(*command, WITH_TOY, "--model.options.calls=2", output="plain")["holdout_ratio"] == ""
     row = run(*command, "--model.holdout=true")
     assert 0.8 < float(row["spread_error"]) < 1.25
     assert float(row["holdout_ratio"]) > 0.7
@@ -102,7 +103,7 @@ def test_a_missing_wedge_is_explored_and_named():
 def test_a_volume_with_one_truncated_slice_keeps_every_sample():
     small, large = (noisy(exact(detectors=32, size=size)) for size in (28, 64))
     np.save("a.npy", np.stack([small, large]))
-    options = ("--data.axes=svd", "--model.options.calls=4", "--model.save_samples=true")
+    options = (WITH_TOY, "--data.axes=svd", "--model.options.calls=4", "--model.save_samples=true")
     run(*SINOGRAM, *options, "--data.sinogram.centre=15.5")
     assert ["truncated" in row["flags"] for row in rows()] == [False, True]
     samples = stored("out", "samples")["a"]
@@ -150,7 +151,7 @@ def test_a_check_that_diverges_costs_only_itself(monkeypatch):
 )
 @pytest.mark.parametrize("scan", ["mri", "ct"])
 def test_every_sampler_can_check_itself(scan, method, options, is_checked):
-    model = PosteriorSamplingModule(method=method, options=options, holdout=True)
+    model = PosteriorSamplingModule(TOY, method=method, options=options, holdout=True)
     with torch.no_grad():
         row = model.predict_step(ScanDataModule(scan, None, 24, coils=4, views=24).tasks[0]).row
     assert (row.get("holdout_ratio", 0) > 0) == is_checked
@@ -158,7 +159,7 @@ def test_every_sampler_can_check_itself(scan, method, options, is_checked):
 
 
 def test_too_few_views_to_spare_one_are_flagged():
-    model = PosteriorSamplingModule("xray", options={"calls": 4}, holdout=True)
+    model = PosteriorSamplingModule(TOY, options={"calls": 4}, holdout=True)
     row = model.predict_step(ScanDataModule("ct", None, 24, views=3).tasks[0]).row
     assert "unchecked" in row["flags"].split()
 

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from lightning_vrld.cli import main
+from tests.builders import WITH_TOY
 
 SMALL = ("--data.image_size=24", "--data.coils=4", "--model.chains=2")
 
@@ -11,7 +12,7 @@ SMALL = ("--data.image_size=24", "--data.coils=4", "--model.chains=2")
 @pytest.mark.usefixtures("forked_methods")
 def test_compare_tabulates_and_skips_finished_work(people):
     compare = ["compare", "--config=mri.yaml", *SMALL, f"--data.path={people}", "--output=out"]
-    compare += ["--data.max_slices=2", "--model.options.calls=30"]
+    compare += ["--data.max_slices=2", "--model.options.calls=4", WITH_TOY]
     assert main([*compare, "--methods=direct"]) == 0
     written = Path("out/methods/direct/summary.json").stat().st_mtime_ns
     assert main([*compare, "--methods=direct,fast"]) == 0

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from lightning_vrld import PosteriorSamplingModule, load_prior
 from lightning_vrld.cli import main
-from tests.builders import TINY, write_fastmri
+from tests.builders import PLAIN_FIT, TINY, write_fastmri
 from tests.prior_files import write_paper, write_pipeline
 
 
@@ -29,13 +29,12 @@ def test_fit_logs_and_its_checkpoint_alone_serves_predict(people, predict):
 
 
 def test_a_second_fit_continues_with_the_command_lines_settings(refusal):
-    assert main([*TINY, "--trainer.max_steps=5", "--output=fit"]) == 0
-    assert (
-        main([*TINY, "--trainer.max_steps=10", "--model.learning_rate=1e-5", "--output=fit"]) == 0
-    )
+    fit = (*PLAIN_FIT, "--output=fit")
+    assert main([*fit, "--trainer.max_steps=5"]) == 0
+    assert main([*fit, "--trainer.max_steps=10", "--model.learning_rate=1e-5"]) == 0
     checkpoint = torch.load("fit/checkpoints/last.ckpt", weights_only=True)
     assert (checkpoint["global_step"], checkpoint["lr_schedulers"][0]["base_lrs"][0]) == (10, 1e-5)
-    assert "model.network.widths" in refusal(*TINY, "--model.network.widths=[8]", "--output=fit")
+    assert "model.network.widths" in refusal(*fit, "--model.network.widths=[8]")
 
 
 def test_a_complex_prior_trains_on_kspace_and_reconstructs_it(head, predict):
@@ -69,7 +68,7 @@ def test_a_complex_prior_trains_on_kspace_and_reconstructs_it(head, predict):
 def test_a_finished_fit_stores_a_new_temperature_and_the_fast_method_takes_it():
     for temperature in (1, 1.3):
         options = ("--trainer.max_steps=2", f"--model.network.temperature={temperature}")
-        assert main([*TINY, *options, "--output=fit"]) == 0
+        assert main([*PLAIN_FIT, *options, "--output=fit"]) == 0
     told = PosteriorSamplingModule("fit").method.levels()[0].sigma
     assert told == pytest.approx(0.5 * (1.3 * 1.04) ** -0.5)
     plain = PosteriorSamplingModule("fit", options={"temperature": 1})
@@ -161,11 +160,11 @@ def test_a_copied_folder_gives_the_originals_prior_whatever_its_files_times():
 
     for temperature in (1, 1.3):
         options = ("--trainer.max_steps=2", f"--model.network.temperature={temperature}")
-        assert main([*TINY, *options, "--output=fit"]) == 0
+        assert main([*PLAIN_FIT, *options, "--output=fit"]) == 0
     times("prior.safetensors", "checkpoints/last.ckpt")
     assert load_prior("fit").temperature == 1.3
     stale = Path("fit/prior.safetensors").read_bytes()
-    assert main([*TINY, "--trainer.max_steps=4", "--output=fit"]) == 0
+    assert main([*PLAIN_FIT, "--trainer.max_steps=4", "--output=fit"]) == 0
     Path("fit/prior.safetensors").write_bytes(stale)  # As if that run had been stopped.
     times("checkpoints/last.ckpt", "prior.safetensors")
     assert load_prior("fit").digest() == load_prior("fit/checkpoints/last.ckpt").digest()

@@ -18,7 +18,7 @@ from lightning_vrld.io.reader import Reader
 from lightning_vrld.predict.writer import SnapshotChains
 from lightning_vrld.system import ranks
 from tests import forked
-from tests.builders import TINY, stored, write_fastmri
+from tests.builders import PLAIN_FIT, WITH_TOY, stored, write_fastmri
 from tests.forked import Job
 
 SMALL = ("--config=mri.yaml", "--data.coils=4", "--data.image_size=32")
@@ -83,7 +83,7 @@ def assert_same_weights(*folders):
 
 @pytest.mark.parametrize("nodes", [0, 2])
 def test_fit_with_workers_survives_the_end_of_its_whole_job(people, nodes):
-    fit = [*TINY, f"--data.path={people}", "--data.workers=2", "--data.steps_per_epoch=8"]
+    fit = [*PLAIN_FIT, f"--data.path={people}", "--data.workers=2", "--data.steps_per_epoch=8"]
     fit += ["--trainer.max_steps=-1", "--trainer.max_epochs=3"]
     legs = [(signal.SIGTERM, 2, 143, 0), (signal.SIGKILL, 11, -9, 5), (signal.SIGINT, 18, 130, 8)]
     for number, step, status, first in legs:
@@ -98,7 +98,7 @@ def test_fit_with_workers_survives_the_end_of_its_whole_job(people, nodes):
 
 @pytest.mark.parametrize("step", [0, 7])  # The stop comes at the end of an epoch, too.
 def test_fit_that_accumulates_gradients_stops_only_between_its_steps(people, step):
-    fit = [*TINY, f"--data.path={people}", "--trainer.accumulate_grad_batches=2"]
+    fit = [*PLAIN_FIT, f"--data.path={people}", "--trainer.accumulate_grad_batches=2"]
     fit += ["--trainer.max_steps=13", "--data.steps_per_epoch=20"]
     job = Job([*fit, "--output=fit"], before=partial(watch_steps_once, step))
     assert stopped(job, signal.SIGTERM) == [143]
@@ -119,7 +119,7 @@ def watch_steps_once(at):
 
 def test_predict_on_two_nodes_goes_on_where_each_signal_left_it(people):
     predict = ["predict", *SMALL, f"--data.path={people}", "--model.options.calls=12"]
-    predict += ["--model.runtime.snapshot_seconds=1e-9"]
+    predict += ["--model.runtime.snapshot_seconds=1e-9", WITH_TOY]
     job = Job([*predict, "--output=out"], 2, partial(watch_levels, (0, 4)))
     assert stopped(job, signal.SIGKILL) == [-9, -9]
     noted("levels")
@@ -162,8 +162,9 @@ def test_each_of_four_ranks_reads_only_its_own_files_and_a_fault_in_one_stops_al
 
 
 def test_tune_on_two_nodes_goes_on_with_the_search_of_one(people):
-    tune = ["tune", *SMALL, f"--data.path={people}", "--data.max_slices=3", "--model.method=tv"]
-    tune += ["--model.options.steps=6"]
+    tune = ["tune", "--config=paper_mri_8x.yaml", *SMALL[1:], WITH_TOY, "--model.chains=2"]
+    tune += [f"--data.path={people}", "--data.max_slices=3", "--model.likelihood.estimator=full"]
+    tune += ["--model.options.steps=6", "--model.options.sigma_max=0.02"]
     assert main([*tune, "--trials=2", "--output=two"]) == 0
     Job([*tune, "--trials=5", "--output=two"], 2).finish()
     assert main([*tune, "--trials=5", "--output=one"]) == 0
@@ -185,7 +186,7 @@ def hold_the_loader():
 
 
 def test_a_stop_that_comes_while_the_workers_start_is_no_success():
-    job = Job([*TINY, "--data.workers=2", "--output=fit"], before=hold_the_loader)
+    job = Job([*PLAIN_FIT, "--data.workers=2", "--output=fit"], before=hold_the_loader)
     assert stopped(job, signal.SIGTERM) == [143], job.printed()
     assert torch.load("fit/checkpoints/last.ckpt")["global_step"] == 5
 
@@ -216,7 +217,7 @@ def test_ranks_stay_in_step_when_one_ranks_fault_is_reworded_on_its_way_out(head
     # A rank that gathered once more than another would wait for ever under NCCL.
     write_fastmri("in/a.h5", [head()])
     Path("in/b.h5").write_bytes(Path("in/a.h5").read_bytes()[:3000])
-    job = Job([*TINY, "--data.path=in", "--model.network.channels=2"], 2, watch_gathers)
+    job = Job([*PLAIN_FIT, "--data.path=in", "--model.network.channels=2"], 2, watch_gathers)
     assert job.statuses() == [2, 2]
     first, second = noted("gathers")
     assert first == second

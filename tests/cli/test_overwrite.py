@@ -1,6 +1,7 @@
 """A run deletes and replaces only what runs wrote."""
 
 import shutil
+from functools import cache
 from pathlib import Path
 
 import nibabel
@@ -12,10 +13,19 @@ from torch.utils.tensorboard import SummaryWriter
 from lightning_vrld.cli import main
 from lightning_vrld.paper import inverse
 from lightning_vrld.paper.arms import Findings
-from tests.builders import ROOT, TINY, ellipse_image, finish, stored, write_dicom
+from tests.builders import (
+    PLAIN_FIT,
+    ROOT,
+    WITH_TOY,
+    ellipse_image,
+    finish,
+    stored,
+    write_dicom,
+)
 from tests.forked import Forked
 
 QUICK = ("--config=mri.yaml", "--data.image_size=16", "--data.coils=2", "--model.options.calls=2")
+QUICK += (WITH_TOY,)
 MINE = (
     *("figures/mine_001.png", "figures/a_007.png", "figures/paper/a_000.png", "notes.txt"),
     *("reconstructions/a_copy.h5", "incomplete/x.h5", "checkpoints/best.ckpt", ".state/notes.txt"),
@@ -48,13 +58,18 @@ def names(found):
     return sorted(name.partition(".tfevents")[0] for name in found)
 
 
+@cache
+def names_in_a_new_folder(*command):
+    assert main([*command, "--output=new"]) == 0
+    return names(files("new"))
+
+
 def assert_as_new(command, mine, folder="out"):
     """See that overwriting leaves the user's files, and else just what a new folder gets."""
     assert main([*command, f"--output={folder}", "--overwrite"]) == 0
-    assert main([*command, "--output=new"]) == 0
     found = files(folder)
     assert {name: found.get(name) for name in mine} == mine
-    assert names(found.keys() - mine.keys()) == names(files("new"))
+    assert names(found.keys() - mine.keys()) == names_in_a_new_folder(*command)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +89,7 @@ def test_the_users_files_survive_and_none_of_the_earlier_runs_do(people, first, 
 
 @pytest.mark.parametrize(
     "command",
-    [(*TINY, "--trainer.max_steps=2"), ("experiment", "inverse")],
+    [(*PLAIN_FIT, "--trainer.max_steps=2"), ("experiment", "inverse")],
     ids=["fit", "experiment"],
 )
 @pytest.mark.parametrize("is_listed", [True, False])
@@ -154,7 +169,7 @@ def test_the_files_of_other_ranks_are_cleared(people):
 
 
 def test_a_linked_folder_stays_linked(people):
-    assert main(["predict", *QUICK, f"--data.path={people}", "--output=out"]) == 0
+    assert main(["predict", *QUICK, f"--data.path={people / 'a.npy'}", "--output=out"]) == 0
     Path("out/reconstructions").rename("big_disk")
     Path("out/reconstructions").symlink_to("../big_disk")
     Path("big_disk/mine.h5").touch()
@@ -174,7 +189,7 @@ def test_a_users_file_under_a_results_name_is_not_replaced(people, refusal, name
 
 
 def test_trained_weights_are_lost_to_no_other_run(refusal):
-    fit = (*TINY, "--trainer.max_steps=2", "--output=out")
+    fit = (*PLAIN_FIT, "--trainer.max_steps=2", "--output=out")
     assert main(fit) == 0
     weights = files()["prior.safetensors"]
     assert "which this run reads" in refusal(*fit, "--model.start=out", "--overwrite")

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
 from lightning_vrld.config import MaskSettings
-from tests.builders import rows, stored
+from tests.builders import WITH_TOY, rows, stored
 
 SMALL = "--data.image_size=32"
 
@@ -41,6 +41,7 @@ def test_the_outputs_are_whole_and_scores_recomputed_from_disk_agree(people, pre
         "mri.yaml",
         f"--data.path={people}",
         SMALL,
+        WITH_TOY,
         "--model.save_samples=true",
         "--trainer.precision=bf16-mixed",
     )
@@ -62,7 +63,8 @@ def test_the_outputs_are_whole_and_scores_recomputed_from_disk_agree(people, pre
 @pytest.mark.parametrize("config", ["mri.yaml", "ct.yaml"])
 def test_brightness_survives_and_does_not_change_a_score(config, head, predict):
     np.save("a.npy", np.stack([head(), head() / 10, head() * 1e-5, 0 * head()]))
-    summary = predict(config, "--data.path=a.npy", SMALL, "--model.runtime.bfloat16=false")
+    options = ("--data.views=24", "--model.runtime.bfloat16=false")
+    summary = predict(config, "--data.path=a.npy", SMALL, *options)
     bright, dim, tiny, empty = stored("out")["a"]
     np.testing.assert_allclose([dim * 10, tiny * 1e5], [bright, bright], atol=1e-3)
     assert not empty.any()
@@ -72,15 +74,16 @@ def test_brightness_survives_and_does_not_change_a_score(config, head, predict):
 
 def test_costs_are_counted(predict):
     likelihood = ("--model.likelihood.coil_energy=null", "--model.likelihood.batch_size=1")
-    summary = predict("mri.yaml", SMALL, "--model.options.steps=3", *likelihood)
+    summary = predict("mri.yaml", SMALL, WITH_TOY, "--model.options.steps=3", *likelihood)
     assert (summary["network_evaluations"], summary["block_evaluations"]) == (10, 4 + 29)
 
 
-@pytest.mark.parametrize("option", ["measurements=disk", "measurements=host", "chains_at_once=1"])
-def test_the_layout_of_the_work_does_not_change_the_result(predict, option):
+def test_the_layout_of_the_work_does_not_change_the_result(predict):
     predict("mri.yaml", SMALL)
-    predict("mri.yaml", SMALL, f"--model.runtime.{option}", output="other")
-    np.testing.assert_allclose(*(stored(f)["embedded_mri"] for f in ("out", "other")), atol=0.2)
+    for option in ("measurements=disk", "measurements=host", "chains_at_once=1"):
+        predict("mri.yaml", SMALL, f"--model.runtime.{option}", output=option)
+        images = (stored(folder)["embedded_mri"] for folder in ("out", option))
+        np.testing.assert_allclose(*images, atol=0.2, err_msg=option)
 
 
 def test_the_scale_comes_from_the_data_and_not_the_target():
@@ -97,7 +100,7 @@ def test_divergence_names_its_cause_and_fails(refusal):
 
 
 def test_changed_settings_or_inputs_are_refused_by_name(people, predict, refusal):
-    predict("mri.yaml", f"--data.path={people}", SMALL, "--data.max_slices=1")
+    predict("mri.yaml", f"--data.path={people}", SMALL, WITH_TOY, "--data.max_slices=1")
     before, again = stored("out"), ("predict", "--config=out/config.yaml")
     assert main(again) == 0
     assert "data.snr was 40" in refusal(*again, "--data.snr=30")
@@ -121,7 +124,7 @@ def test_one_failed_slice_does_not_lose_the_others(people, refusal, monkeypatch)
         return sample(self, task, *rest)
 
     command = ["predict", "--config=mri.yaml", f"--data.path={people}", SMALL, "--output=out"]
-    command += ["--model.options.calls=3", "--data.max_slices=3"]
+    command += [WITH_TOY, "--data.coils=4", "--model.options.calls=3", "--data.max_slices=3"]
     with monkeypatch.context() as patch:
         patch.setattr(PosteriorSamplingModule, "_sample", faulty)
         assert "1 of 3 slices failed. b, slice 0" in refusal(*command, unexpected=True)

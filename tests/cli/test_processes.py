@@ -5,6 +5,7 @@ import resource
 import signal
 import socket
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,13 @@ import psutil
 import pytest
 import torch
 import torch.distributed.run
+from lightning.pytorch.strategies.launchers import subprocess_script
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lightning_vrld import ScoreModule
 from lightning_vrld.cli import main
 from tests import forked
-from tests.builders import ROOT, TINY, finish, stored
+from tests.builders import ROOT, TINY, WITH_TOY, finish, stored
 from tests.forked import Forked, with_fresh_ranks
 
 TWO = ("--trainer.accelerator=cpu", "--trainer.devices=2")
@@ -64,6 +66,7 @@ def as_torchrun():
 
 
 def test_two_nodes_under_torchrun(command):
+    command += [WITH_TOY, "--data.max_slices=3"]
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -104,15 +107,21 @@ def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(command):
     assert_equals_an_unbroken_run(command)
 
 
+def look_often():
+    """Lightning looks for dead ranks only every 5 s."""
+    observer = partial(subprocess_script._ChildProcessObserver, sleep_period=0.1)
+    subprocess_script._ChildProcessObserver = observer
+
+
 def test_a_busy_folder_is_refused_and_a_dead_rank_ends_the_job(command, refusal):
-    command += ["--model.options.calls=100000", "--output=out"]
-    process = Forked(*command, *TWO)
+    command += [WITH_TOY, "--model.options.calls=20000", "--output=out"]
+    process = Forked(*command, *TWO, before=look_often)
     try:
         wait_for("out/.state/chains/1/*.safetensors", process)
         assert "Another run is writing" in refusal(*command)
         psutil.Process(process.pid).children()[0].kill()
         process.communicate(timeout=60)
-        assert process.returncode != 0
+        assert process.returncode == -signal.SIGKILL
     finally:
         process.kill()
 
@@ -123,6 +132,7 @@ def small_files():
 
 
 def test_a_full_disk_fails_cleanly_and_the_run_continues_later(command):
+    command += [WITH_TOY, "--data.max_slices=3"]
     process = Forked(*command, "--output=out", before=small_files)
     last = process.communicate(timeout=200)[1].strip().splitlines()[-1]
     assert process.returncode == 1

@@ -23,10 +23,10 @@ from lightning_vrld import PosteriorSamplingModule
 from lightning_vrld.cli import console, launch, main
 from lightning_vrld.cli.predict import Predict
 from lightning_vrld.system.hardware import peak_memory_mb
-from tests.builders import ROOT, TINY, write_fastmri
+from tests.builders import ROOT, TINY, WITH_TOY, write_fastmri
 
 SMALL = ("--data.image_size=24", "--model.options.calls=4", "--data.coils=4")
-PREDICT = ("predict", "--config=mri.yaml", *SMALL, "--output=out")
+PREDICT = ("predict", "--config=mri.yaml", *SMALL, WITH_TOY, "--output=out")
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])

@@ -9,8 +9,9 @@ from lightning_vrld.cli import main
 from lightning_vrld.config.dotted import flatten
 from lightning_vrld.config.files import read_config
 from lightning_vrld.paper.tuning import STEPS, chosen
+from tests.builders import WITH_TOY
 
-SMALL = ("--data.image_size=24", "--data.coils=4", "--model.chains=2")
+SMALL = ("--data.image_size=24", "--data.coils=4", "--model.chains=2", WITH_TOY)
 
 
 def test_tune_prunes_resumes_and_writes_a_config_for_predict():

@@ -49,7 +49,7 @@ def test_weights_can_be_turned_off_and_a_dead_column_stays_masked():
 def test_weights_help_a_dense_object():
     depth = 6 / SHALLOW.max()
     np.save("a.npy", noisy(depth * SHALLOW, 20_000))
-    model, errors = PosteriorSamplingModule("xray"), []
+    model, errors = PosteriorSamplingModule("xray", holdout=False), []
     for on in (True, False):
         (task,) = tasks_of("a.npy", arc=180, weigh_rays=on)
         image = model.predict_step(task).maps["reconstruction"]

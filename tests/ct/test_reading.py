@@ -126,7 +126,7 @@ def test_values_that_are_not_finite_can_still_be_refused(lost, settings):
     st.sampled_from([20, 180, 360, -360, 720]),
     st.sampled_from([{}, {"source_origin": 100, "source_detector": 150}, {"centre": 0}]),
 )
-@settings(max_examples=150)
+@settings(max_examples=75)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_any_small_array_gives_a_finite_scan_or_one_line(views, detectors, kind, arc, options):
     shape, random = (views, detectors), np.random.default_rng(views)

@@ -1,5 +1,7 @@
 """The samplers against posteriors that are known in closed form."""
 
+from functools import cache
+
 import deepinv
 import pytest
 import torch
@@ -39,6 +41,7 @@ def test_any_number_of_calls_gives_a_gaussian_posterior_its_variance(scan, calls
     assert_matches(solve(problem, "fast", 200, calls=calls).position, posterior)
 
 
+@pytest.mark.usefixtures("one_stream")
 @pytest.mark.parametrize(("reach", "spread", "noise"), [(1, 0.1, 0.03), (3, 0.2, 0.005)])
 def test_the_defaults_hold_on_gaussian_posteriors_that_they_were_not_fitted_on(
     reach, spread, noise
@@ -72,6 +75,7 @@ def test_a_step_far_too_large_stops_at_once():
         solve(gaussian_problem("mri")[0], "paper", 1, step_size=1.0)
 
 
+@pytest.mark.usefixtures("one_stream")
 @pytest.mark.parametrize("weights", [(0.5, 0.3, 0.2), (0.1, 0.8, 0.1)])
 def test_a_mixture_posterior_has_its_weights(weights):
     assert mixture_weight_gap(0.0, weights) < 0.05
@@ -84,6 +88,7 @@ EARLY = pytest.mark.xfail(
 )
 
 
+@pytest.mark.usefixtures("one_stream")
 @pytest.mark.parametrize("reading", [-0.1, pytest.param(0.2, marks=EARLY)])
 def test_a_mixture_posterior_has_its_weights_where_the_data_favour_a_mode(reading):
     assert mixture_weight_gap(reading) < 0.05
@@ -98,12 +103,15 @@ def test_tarp_passes_the_sampler_and_fails_a_cold_or_blind_one():
     guesses = operator.adjoint(data)
 
     # One run serves all problems: chains of equal data differ from the rest by a fixed gradient.
+    @cache
+    def pull(subset):
+        kept = torch.zeros(operator.blocks, 1).index_fill(0, torch.tensor(subset), 1)
+        return operator.adjoint(data * kept).repeat_interleave(chains, 0)
+
     class Many(GaussianLikelihood):
         def gradient(self, x, subset, share=1.0):
-            kept = torch.zeros(operator.blocks, 1).index_fill(0, torch.tensor(subset), 1)
-            prior_weight = operator.adjoint(data * kept).repeat_interleave(chains, 0)
             weight = self.tempering * operator.blocks / len(subset)
-            return super().gradient(x, subset, 0) - share * weight * prior_weight
+            return super().gradient(x, subset, 0) - share * weight * pull(subset)
 
     many = Problem(
         Many(operator, data[0], 0.02**2), PRIOR, 0 * guesses[0], problem.estimator, problem.draws

@@ -13,6 +13,7 @@ from tests.problems import (
 )
 
 
+@pytest.mark.usefixtures("one_stream")
 @pytest.mark.parametrize("scale", [1.0, 1e-4])
 def test_sample_posterior_on_a_deepinv_blur_at_any_scale(scale):
     samples, posterior = deblurred(200, scale)

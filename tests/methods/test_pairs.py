@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from lightning_vrld import sample_posterior
-from tests.builders import stored
+from tests.builders import WITH_TOY, stored
 from tests.problems import PRIOR, TRUTH, assert_matches, gaps, gaussian_problem, solve
 
 
@@ -28,6 +28,7 @@ def test_sample_posterior_is_independent_unless_pairs_are_asked_for(options, exp
 
 def test_an_odd_count_adds_a_chain_to_the_same_pair(predict):
     options = (
+        WITH_TOY,
         "--data.image_size=32",
         "--model.save_samples=true",
         "--model.runtime.bfloat16=false",

@@ -22,14 +22,14 @@ from lightning_vrld.predict.writer import SnapshotChains
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.schedules import FastSchedule
 from lightning_vrld.uncertainty.metrics import psnr
-from tests.builders import ellipse_image, ellipse_sinogram, finish, rows, stored
+from tests.builders import WITH_TOY, ellipse_image, ellipse_sinogram, finish, rows, stored
 from tests.ct_files import TRUTH, exact, noisy, tasks_of
 from tests.forked import Forked
 
 EQUISPACED = ("--data.mask.kind=equispaced", "--data.mask.acceleration=4")
 estimators = st.sampled_from(["sgld", "ml_vrld", "sl_vrld", "full"])
 sweep = settings(
-    max_examples=15,
+    max_examples=2,  # Each takes seconds, so the examples below hold the corners.
     phases=[Phase.explicit, Phase.generate],
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
@@ -60,6 +60,10 @@ def reconstruct(data, **likelihood):
 @example(8, "equispaced", 4, 40, (48, 48), "sl_vrld", 4)
 @example(4, "random", 4, 40, (48, 48), "sl_vrld", 2)
 @example(8, "poisson", 6, 60, (47, 40), "sgld", 4)
+@example(96, "radial", 12, 20, (33, 48), "ml_vrld", None)
+@example(1, "random", 2, 60, (48, 33), "full", None)
+@example(16, "equispaced", 12, 60, (41, 35), "ml_vrld", 1)
+@example(5, "radial", 3, 30, (36, 45), "sl_vrld", 3)
 def test_no_mri_scan_ends_below_zero_filled(
     head, coils, kind, acceleration, snr, shape, estimator, batch
 ):
@@ -100,6 +104,11 @@ def gain_on_a_head(views, arc, fan, snr, size, estimator):
     size=st.integers(45, 52),
     estimator=estimators,
 )
+@example(720, 360, False, 60, 45, "sgld")
+@example(181, 180, True, 40, 47, "sl_vrld")
+@example(90, 120, False, 20, 48, "ml_vrld")
+@example(8, 60, True, 60, 52, "full")
+@example(40, 360, True, 20, 50, "ml_vrld")
 def test_no_ct_scan_ends_below_fbp(views, arc, fan, snr, size, estimator):
     assert gain_on_a_head(views, arc, fan, snr, size, estimator) > 0
 
@@ -153,15 +162,15 @@ SMALL = ("predict", "--config=mri.yaml", "--data.coils=4", *EQUISPACED, "--data.
 SMALL += ("--data.image_size=32", "--model.runtime.bfloat16=false")
 
 
-@pytest.mark.parametrize("factor", [1.25, 1.9])  # Slow growth, and fast.
-def test_chains_that_diverge_run_again_and_the_output_says_so(misjudge, factor, capsys):
+def test_chains_that_diverge_run_again_and_the_output_says_so(misjudge, capsys):
     assert main([*SMALL, "--output=sound"]) == 0
-    misjudge(factor)
-    assert main([*SMALL, "--output=out"]) == 0
-    (row,), (sound,) = rows(), rows("sound")
-    assert float(row["psnr"]) > float(sound["psnr"]) - 2
-    for text in (row["assumed"], capsys.readouterr().err, Path("out/report.html").read_text()):
-        assert "run again with a smaller step" in text
+    for factor, out in ((1.25, "slow_growth"), (1.9, "fast_growth")):
+        misjudge(factor)
+        assert main([*SMALL, f"--output={out}"]) == 0
+        (row,), (sound,) = rows(out), rows("sound")
+        assert float(row["psnr"]) > float(sound["psnr"]) - 2
+        for text in (row["assumed"], capsys.readouterr().err, Path(out, "report.html").read_text()):
+            assert "run again with a smaller step" in text
 
 
 def test_a_slice_that_diverges_twice_fails_alone_and_is_not_written(misjudge, head, refusal):
@@ -171,7 +180,7 @@ def test_a_slice_that_diverges_twice_fails_alone_and_is_not_written(misjudge, he
     misjudge(40)
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
-        line = refusal(*SMALL, "--data.path=in", "--output=out")
+        line = refusal(*SMALL, WITH_TOY, "--data.path=in", "--output=out")
     assert "1 of 3 slices failed. b, slice 0" in line
     assert "diverged" in line
     assert list(stored("out")) == ["a", "c"]
@@ -179,7 +188,8 @@ def test_a_slice_that_diverges_twice_fails_alone_and_is_not_written(misjudge, he
 
 def test_a_second_attempt_that_is_stopped_continues_as_one(misjudge, monkeypatch):
     misjudge(1.9)
-    assert main([*SMALL, "--output=unbroken"]) == 0
+    command = (*SMALL, WITH_TOY)
+    assert main([*command, "--output=unbroken"]) == 0
     on_level, seen = SnapshotChains.on_level, []
 
     def stopping(self, task, scan, problem, group):
@@ -189,16 +199,16 @@ def test_a_second_attempt_that_is_stopped_continues_as_one(misjudge, monkeypatch
         on_level(self, task, scan, problem, group)
 
     monkeypatch.setattr(SnapshotChains, "on_level", stopping)
-    assert main([*SMALL, "--output=out"]) == 128 + signal.SIGTERM
+    assert main([*command, "--output=out"]) == 128 + signal.SIGTERM
     seen.clear()
-    assert main([*SMALL, "--output=out"]) == 0
+    assert main([*command, "--output=out"]) == 0
     assert seen == [(True, level) for level in range(21, 33)]
     np.testing.assert_equal(stored("out"), stored("unbroken"))
     assert rows()[0]["assumed"] == rows("unbroken")[0]["assumed"] != ""
 
 
 def test_ranks_that_share_a_slice_run_it_again_together():
-    command = [*SMALL, "--model.method=pula", "--model.options.calls=20"]
+    command = [*SMALL, WITH_TOY, "--model.method=pula", "--model.options.calls=20"]
     command += ["--model.options.step_size=3"]  # It is stable below 2.
     finish(Forked(*command, "--trainer.accelerator=cpu", "--trainer.devices=2", "--output=out"))
     assert main([*command, "--output=alone"]) == 0

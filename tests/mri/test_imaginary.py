@@ -5,7 +5,7 @@ import torch
 
 from lightning_vrld import MaskSettings, PosteriorSamplingModule, Runtime, ScanDataModule
 from lightning_vrld.mri.imaginary import WithImaginaryPart
-from tests.builders import coil_kspace, stored
+from tests.builders import UNCHECKED, coil_kspace, stored
 
 
 @pytest.mark.parametrize("prior", ["brain", "mri"])
@@ -18,7 +18,7 @@ def test_phase_at_the_scalp_leaves_no_ghost(head, predict, prior):
         np.save("a.npy", coil_kspace(image * np.exp(1j * phase * scalp), 8))
         mask = ("--data.mask.kind=equispaced", "--data.mask.acceleration=3")
         options = ("--data.path=a.npy", *mask, "--model.options.calls=32", "--overwrite")
-        predict("kspace.yaml", *options, f"--model.prior={prior}")
+        predict("kspace.yaml", *options, UNCHECKED, f"--model.prior={prior}")
         errors.append((stored("out")["a"][0] - image)[outline & ~scalp].std())
     assert errors[1] < 2 * errors[0]
 

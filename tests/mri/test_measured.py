@@ -11,7 +11,7 @@ from fastmri.data import SliceDataset
 from lightning_vrld import InputError, ScanDataModule
 from lightning_vrld.config import KspaceSettings, MaskSettings
 from lightning_vrld.mri.masks import draw
-from tests.builders import coil_kspace, stored, write_cfl, write_fastmri
+from tests.builders import UNCHECKED, WITH_TOY, coil_kspace, stored, write_cfl, write_fastmri
 
 HALF = ("--data.mask.kind=equispaced", "--data.mask.acceleration=2", "--data.mask.centre=0.25")
 
@@ -53,7 +53,7 @@ def test_mixed_files_are_reconstructed_and_fastmri_scores_them(head, predict):
 
 def test_without_the_noise_floor_a_slice_a_tenth_as_bright_comes_out_so(head, predict):
     write_fastmri("a.h5", [head(), head() / 10], coils=4, width=36)
-    options = ("--model.options.calls=40", "--data.kspace.noise_floor=false")
+    options = ("--model.options.calls=40", "--data.kspace.noise_floor=false", UNCHECKED)
     predict("kspace.yaml", "--data.path=a.h5", *HALF, *options)
     images = stored("out")
     # Each slice's mean may be 3% off. With the floor, the targets' own ratio is 9.
@@ -63,7 +63,7 @@ def test_without_the_noise_floor_a_slice_a_tenth_as_bright_comes_out_so(head, pr
 def test_a_test_file_is_not_masked_again_and_has_no_psnr(head, predict):
     columns = (np.arange(32) % 2 == 0) | (np.abs(np.arange(32) - 16) < 5)
     write_fastmri("a.h5", [head()], width=32, padding=1, mask=columns, claimed=(36, 36))
-    summary = predict("kspace.yaml", "--data.path=a.h5", "--data.mask.kind=radial")
+    summary = predict("kspace.yaml", "--data.path=a.h5", "--data.mask.kind=radial", WITH_TOY)
     assert summary["psnr"] is None
     assert summary["acceleration"] == pytest.approx(32 / columns[1:-1].sum())
     assert stored("out")["a"].shape == (1, 32, 32)
@@ -76,7 +76,7 @@ def test_format_axes_and_scale_do_not_change_the_result(head, predict):
     np.save("in/small.npy", (kspace * 1e-5).astype(">c16"))
     write_cfl("in/bart.CFL", kspace)
     np.save("last.npy", np.moveaxis(kspace, 0, -1))
-    predict("kspace.yaml", "--data.path=in", *HALF, "--model.runtime.bfloat16=false")
+    predict("kspace.yaml", "--data.path=in", *HALF, UNCHECKED, "--model.runtime.bfloat16=false")
     images = stored("out")
     np.testing.assert_array_equal(images["bart"], images["plain"])
     np.testing.assert_allclose(images["small"] * 1e5, images["plain"], atol=2e-3)
@@ -128,7 +128,7 @@ def test_empty_and_noise_only_slices_are_flagged_and_finite(head, predict):
 def test_empty_space_has_a_root_sum_of_squares_floor_unless_declined(head, predict):
     image = np.pad(head(), 12)
     np.save("a.npy", coil_kspace(image, 12, noise=0.02))
-    options = ("--data.path=a.npy", "--model.options.calls=40")
+    options = ("--data.path=a.npy", "--model.options.calls=40", UNCHECKED)
     predict("kspace.yaml", *options)
     predict("kspace.yaml", *options, "--data.kspace.noise_floor=false", output="bare")
     floored, bare = (stored(folder)["a"][0, :8].mean() for folder in ("out", "bare"))

@@ -13,7 +13,7 @@ from lightning_vrld import InputError, LikelihoodSettings, MaskSettings, Posteri
 from lightning_vrld.methods.table import METHODS
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.uncertainty.metrics import psnr
-from tests.builders import rows, stored
+from tests.builders import WITH_TOY, rows, stored
 from tests.raw_files import (
     Protocol,
     Readout,
@@ -119,7 +119,7 @@ def test_noise_that_neighbouring_samples_share_counts_once(head, shared):
         else white(6, 6, 400, std=0.03)
     )
     task = task_of(measure(head(64), positions, noise=0) + noise, positions)
-    scan, row = task.scan(), solve(task).row
+    scan, row = task.scan(), solve(task, holdout=False).row
     once = float((1 / scan.trajectory.density).mean())
     assert scan.independence == pytest.approx(once if shared else 1, rel=0.15)
     assert row["residual"] * row["noise_std"] == pytest.approx(0.03, rel=0.12)
@@ -271,7 +271,7 @@ def test_with_no_size_anywhere_the_image_holds_the_object(head, predict):
     scipy.io.savemat(
         "a.mat", {"data": measure(head(48), positions).T, "k": as_complex(positions).T / 48}
     )
-    predict("kspace.yaml", "--data.path=a.mat")
+    predict("kspace.yaml", "--data.path=a.mat", WITH_TOY)
     assert 40 <= stored("out")["a"].shape[1] <= 60
     assert "size was chosen from the data" in rows()[0]["assumed"]
     assert '"Gridded"' in Path("out/report.html").read_text()

@@ -14,7 +14,7 @@ from lightning_vrld.io import arrays
 from lightning_vrld.io.raw import cartesian, non_cartesian
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.masks import draw
-from tests.builders import finish, stored
+from tests.builders import WITH_TOY, finish, stored
 from tests.forked import Forked
 from tests.raw_files import (
     Protocol,
@@ -196,7 +196,7 @@ def test_partitions_of_stars_are_not_taken_for_slices(head):
 
 
 def unfolded(task, truth):
-    model = PosteriorSamplingModule("mri", options={"calls": 16, "sigma_max": 2})
+    model = PosteriorSamplingModule("mri", options={"calls": 16, "sigma_max": 2}, holdout=False)
     maps = model.predict_step(task).maps
     return [np.linalg.norm(maps[key] - truth) for key in ("reconstruction", "baseline")]
 
@@ -221,7 +221,7 @@ def test_a_volume_has_one_scale_and_one_floor(head):
     levels = [0, 0, 0.1, 0.3, 1, 1, 1, 1, 1, 0.3, 0.1, 0]
     np.save("a.npy", measured(coil_images(head, levels, 32)))
     tasks = tasks_of("a.npy", axes="ckhw", mask=MaskSettings("equispaced", 2, 0.25))
-    model = PosteriorSamplingModule("mri", options={"calls": 12, "sigma_max": 2})
+    model = PosteriorSamplingModule("mri", options={"calls": 12, "sigma_max": 2}, holdout=False)
     scans = [tasks[index].scan() for index in (1, 2, 6)]
     gains = [model.normalise(scan).gain / scan.unit for scan in scans]
     assert gains == pytest.approx([2 / np.quantile(head(32), 0.98)] * 3, rel=0.3)
@@ -258,6 +258,7 @@ def test_ranks_share_a_volume_and_its_nifti_is_whole(head, predict):
         "--data.path=a.npy",
         "--data.axes=ckhw",
         "--nifti=true",
+        WITH_TOY,
         "--model.runtime.bfloat16=false",
     )
     predict("kspace.yaml", *options)

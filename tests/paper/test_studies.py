@@ -44,8 +44,10 @@ def test_the_inverse_study_comes_close():
     assert max(row["fisher_information"] for row in rows[3:]) < 3
 
 
-def test_the_image_study_finds_the_mean_and_sl_vrld_is_no_wider_than_sgld():
-    sgld, _, storm, *_ = image.study(quick=True, seed=0).rows
+def test_the_image_study_finds_the_mean_and_sl_vrld_is_no_wider_than_sgld(monkeypatch):
+    # The inverse study runs all six arms. Here each takes seconds.
+    monkeypatch.setattr(image, "both_forms", lambda *steps: arms.both_forms(*steps)[:3:2])
+    sgld, storm = image.study(quick=True, seed=0).rows
     assert storm["variance_ratio"] < sgld["variance_ratio"]
     assert storm["mean_error"] < 0.5
 

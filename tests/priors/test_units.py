@@ -23,10 +23,10 @@ SHORT = {"direct": {}, "fast": {"calls": 3}, "pula": {"calls": 2}, "pnp_dm": {"r
 def test_each_works_with_every_method(kind):
     start = {"sigma_max": 0.05}  # Two steps of an untrained network diverge from higher up.
     WRITERS[kind]("prior", scale=0.1)
-    scan = ScanDataModule(image_size=14, coils=4).tasks[0].scan()
+    scan, prior = ScanDataModule(image_size=14, coils=4).tasks[0].scan(), load_prior("prior")
     for name in METHODS:
         short = SHORT.get(name, {"steps": 2} | (start if name in ("paper", "dps") else {}))
-        module = PosteriorSamplingModule("prior", 2, name, short)
+        module = PosteriorSamplingModule(prior, 2, name, short)
         problem = module.normalise(scan)
         (last,) = deque(run_groups(module.method, problem, [0], 1), 1)
         assert scan.images(problem, last.chains.position).isfinite().all()
@@ -80,7 +80,7 @@ def test_levels_that_are_not_given_stay_within_those_that_a_prior_knows():
 def test_predict_says_what_it_assumed_of_a_pipeline_and_refuses_to_go_on_with_another(refusal):
     write_pipeline(scale=0.1)
     command = ["predict", "--config=ct.yaml", "--model.prior=pipeline", "--output=out"]
-    command += ["--data.image_size=24", "--model.options.calls=4"]
+    command += ["--data.image_size=24", "--data.views=12", "--model.options.calls=4"]
     assert main(command) == 0
     (row,) = csv.DictReader(Path("out/metrics.csv").read_text().splitlines())
     assert "from -1 to a peak of 1" in row["assumed"]
