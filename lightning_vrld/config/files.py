@@ -62,7 +62,7 @@ def dump_config(settings: dict[str, Any]) -> str:
 def load_yaml(path: Path) -> Any:
     """Read YAML as people type, paste and save it."""
     try:
-        return yaml.safe_load(_ODD_SPACE.sub(" ", read_text(path)[0]))
+        return yaml.safe_load(_ODD_SPACE.sub(" ", read_text(path)))
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         raise InputError(

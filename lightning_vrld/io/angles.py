@@ -52,7 +52,7 @@ def read_angles(path: Path) -> AngleList:
     require(path.stat().st_size < 2**24, f"{path} is too large for a list of angles. Move it.")
     if path.suffix.lower() == ".npy":
         return AngleList(np.load(path).astype(float).ravel())
-    heading, rows = _table(read_text(path)[0])
+    heading, rows = _table(read_text(path))
     require(rows, f"{path} holds no angles. {_FIX}")
     if len(rows) == 1:
         ((line, cells),) = rows.items()

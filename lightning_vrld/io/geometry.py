@@ -161,7 +161,7 @@ def describes_a_cone(path: Path) -> bool:
     """Say whether a file is a known scanner's, or gives both distances from the source."""
     if path.suffix.lower() not in _TEXTS or not path.is_file() or path.stat().st_size > 2**20:
         return path.suffix.lower() in VENDORS
-    names = _settings(read_text(path)[0].lower())
+    names = _settings(read_text(path).lower())
     return any(map(_NEAR.fullmatch, names)) and any(map(_FAR.fullmatch, names))
 
 
@@ -175,7 +175,7 @@ def read_settings(path: Path, shape: tuple[int, int], steps: Array) -> dict[str,
         shape: The (rows, columns) of a view.
         steps: How many steps (views,) each view lies after the first.
     """
-    text = read_text(path)[0].lower()
+    text = read_text(path).lower()
     require(
         not _HELIX.search(text),
         f"{path} describes a helical scan, which cannot be reconstructed. Give a circular one.",

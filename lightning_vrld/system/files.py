@@ -33,7 +33,7 @@ _FIXES = {
     errno.ENOTDIR: "Move the file that lies where a folder is needed",
     errno.EEXIST: "Move what lies where a folder is needed",
     errno.EISDIR: "Move the folder that lies where a file is needed",
-    errno.ELOOP: "Mend the link that leads back to itself",
+    errno.ELOOP: "Correct the link that leads back to itself",
     errno.EMFILE: "Raise the limit on open files",
     errno.ENOMEM: "Free some memory",
     errno.EAGAIN: "Close the other program that is using it",
@@ -149,20 +149,19 @@ def can_lock(path: Path) -> bool:
     return True
 
 
-def read_text(path: Path) -> tuple[str, bool]:
-    """Return a file's text, and whether its encoding is certain.
+def read_text(path: Path) -> str:
+    """Read Unicode, or else this machine's code page on Windows and the Western one elsewhere.
 
-    Text that is not Unicode is guessed to be in this machine's code page, or else the Western one.
     `charset_normalizer` will not do: it takes short UTF-8, such as "µCT 5°", for a code page.
     """
     raw = path.read_bytes()
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return raw.decode("utf-16" if wide else "utf-8-sig"), True
+        return raw.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
         page = "mbcs" if sys.platform == "win32" else "cp1252"
         rest = raw.removeprefix(codecs.BOM_UTF8)
-        return rest.decode("utf-16" if wide else page, "replace"), False
+        return rest.decode("utf-16" if wide else page, "replace")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -133,10 +133,11 @@ def test_a_run_that_is_stopped_in_its_check_repeats_nothing(monkeypatch):
 
 
 def test_a_check_that_diverges_costs_only_itself(monkeypatch):
-    run(*SIMULATED, output="plain")
+    flags = run(*SIMULATED, output="plain")["flags"].split()
     monkeypatch.setattr(Brief, "safe_stability", lambda *_: 1000.0)
     row = run(*SIMULATED, "--model.holdout=true")
-    assert (row["flags"], row["holdout_ratio"], row["assumed"]) == ("unchecked", "", "")
+    assert row["flags"].split() == ["unchecked", *flags]
+    assert row["holdout_ratio"] == row["assumed"] == ""
     np.testing.assert_array_equal(one("std"), one("std", "plain"))
 
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 import torch
 import torch.distributed.run
-from lightning.pytorch.strategies.launchers import subprocess_script
+from lightning.fabric.strategies.launchers import subprocess_script
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lightning_vrld import ScoreModule

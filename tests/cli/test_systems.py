@@ -21,6 +21,7 @@ from packaging.requirements import Requirement
 
 from lightning_vrld import PosteriorSamplingModule
 from lightning_vrld.cli import console, launch, main
+from lightning_vrld.cli.options import Arguments
 from lightning_vrld.cli.predict import Predict
 from lightning_vrld.system.hardware import peak_memory_mb
 from tests.builders import ROOT, TINY, WITH_TOY, write_fastmri
@@ -60,7 +61,7 @@ def test_a_mac_runs_on_its_cpu(monkeypatch):
     for accelerator in (MPSAccelerator, fabric.accelerators.MPSAccelerator):
         monkeypatch.setattr(accelerator, "is_available", staticmethod(lambda: True))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert Predict(PREDICT[1:]).trainer.strategy.root_device.type == "cpu"
+    assert Predict(Arguments("predict", PREDICT[1:])).trainer.strategy.root_device.type == "cpu"
 
 
 @pytest.mark.parametrize(("has_nccl", "backend"), [(True, "nccl"), (False, "gloo")])
@@ -130,7 +131,7 @@ def test_a_fault_of_the_disk_in_a_thread_is_not_hidden(monkeypatch, capsys):
     monkeypatch.setattr(threading, "excepthook", threading.excepthook)
     assert main(PREDICT) == 0
     assert not Path("out/errors.log").exists()
-    console.configure()
+    console.configure(Path("out"))
     thread = threading.Thread(target=Path("absent").read_text)
     thread.start()
     thread.join()

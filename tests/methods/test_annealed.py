@@ -88,7 +88,6 @@ EARLY = pytest.mark.xfail(
 )
 
 
-@pytest.mark.usefixtures("one_stream")
 @pytest.mark.parametrize("reading", [-0.1, pytest.param(0.2, marks=EARLY)])
 def test_a_mixture_posterior_has_its_weights_where_the_data_favour_a_mode(reading):
     assert mixture_weight_gap(reading) < 0.05

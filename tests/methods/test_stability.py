@@ -29,7 +29,7 @@ from tests.forked import Forked
 EQUISPACED = ("--data.mask.kind=equispaced", "--data.mask.acceleration=4")
 estimators = st.sampled_from(["sgld", "ml_vrld", "sl_vrld", "full"])
 sweep = settings(
-    max_examples=2,  # Each takes seconds, so the examples below hold the corners.
+    max_examples=10,  # Each takes seconds, so the examples below hold the corners.
     phases=[Phase.explicit, Phase.generate],
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
@@ -38,8 +38,7 @@ sweep = settings(
 def reconstruct(data, **likelihood):
     """Return the result at the defaults, which must not have needed the retry."""
     settings = LikelihoodSettings(**likelihood)
-    prior = "brain" if data.scan == "mri" else "xray"
-    module = PosteriorSamplingModule(prior, likelihood=settings, runtime=Runtime(False))
+    module = PosteriorSamplingModule(likelihood=settings, runtime=Runtime(False))
     with torch.no_grad():
         result = module.predict_step(data.tasks[0])
     if "smaller step" in result.row["assumed"]:  # An assertion would pass for an expected failure.
