@@ -24,8 +24,7 @@ from lightning_vrld.io.images import load_image
 from lightning_vrld.measurements import Task
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.uncertainty.error_bar import anatomy, check_spread
-from lightning_vrld.uncertainty.metrics import psnr
-from lightning_vrld.uncertainty.summary import SliceResult
+from lightning_vrld.uncertainty.summary import SliceResult, psnr
 
 CHOSEN = ("Brain, 8 coils", "Abdomen, 4 coils", "Head, 1 coil")
 KINDS: tuple[Any, ...] = ("equispaced", "random")

@@ -25,7 +25,7 @@ from lightning_vrld.ct.projector import Projector
 from lightning_vrld.io.embedded import embedded
 from lightning_vrld.io.images import load_image
 from lightning_vrld.report.tables import markdown
-from lightning_vrld.sampling.subsets import partition
+from lightning_vrld.sampling.draws import partition
 from tests.builders import write_2detect
 
 TIMED_NETWORK = """

@@ -15,7 +15,7 @@ from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.io.images import load_image
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.uncertainty.error_bar import Image, anatomy
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 SCANS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "mri": ("brain", "brain", {}),

@@ -18,7 +18,7 @@ from lightning_vrld.ct.calibration import evenly_spaced
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.measured import rays_of
 from lightning_vrld.report.tables import markdown
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 Images = dict[str, Tensor]
 Row = list[Any]

@@ -7,7 +7,7 @@ import torch
 from benchmarks.common import held_out, milliseconds, module, sample
 from lightning_vrld import load_prior
 from lightning_vrld.report.tables import markdown
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 
 def run(data: Path | None, output: Path) -> str:

@@ -19,8 +19,8 @@ from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.masks import draw
 from lightning_vrld.report.tables import markdown
+from lightning_vrld.sampling.draws import Draws, partition
 from lightning_vrld.sampling.estimators import SLVRLD, Estimate
-from lightning_vrld.sampling.subsets import Draws, partition
 
 SHAPE = (256, 256)
 

@@ -8,7 +8,7 @@ from benchmarks.pipeline_training import train
 from lightning_vrld import MaskSettings, PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.measurements import Task
 from lightning_vrld.report.tables import markdown
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 PEOPLE = 6
 MEASURED = ("brain_8coil_full.cfl", "head_1coil.mat", "abdomen_4coil.npy")

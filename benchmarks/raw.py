@@ -17,7 +17,7 @@ from lightning_vrld.io.images import load_image
 from lightning_vrld.mri import masks
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.report.tables import markdown
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 HEADER = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding><encodedSpace>
 <matrixSize><x>{}</x><y>{}</y><z>{}</z></matrixSize></encodedSpace></encoding></ismrmrdHeader>"""

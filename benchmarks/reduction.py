@@ -21,7 +21,7 @@ from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.report.figures import save_figure
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.sampling.growth import exact_limit
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 SIZE, VALIDATION, TEST, UNSEARCHED = 128, 2, 6, 4
 SCANS = {"mri": "MRI, 8x radial, 11 virtual coils", "ct": "CT, 180 views"}

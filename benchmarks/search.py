@@ -15,8 +15,8 @@ from typing import Any
 
 from benchmarks.common import data_option
 from lightning_vrld.cli import main
-from lightning_vrld.config.dotted import flatten, nest
 from lightning_vrld.config.files import dump_config, find_config, read_config
+from lightning_vrld.config.keywords import flatten, nest
 from lightning_vrld.paper.comparison import PAPER, variants
 from lightning_vrld.paper.tuning import BETA, STEP_SIZE, STEPS, TIE, VARIANCE, Row, chosen
 from lightning_vrld.report.tables import markdown, write_csv

@@ -20,7 +20,7 @@ from lightning_vrld.io.images import load_image
 from lightning_vrld.reconstructor import RETRIED
 from lightning_vrld.report.tables import markdown
 from lightning_vrld.system.files import write_text
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 COILS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 96)
 KINDS: tuple[Any, ...] = ("equispaced", "random", "radial", "poisson")

@@ -24,7 +24,7 @@ from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.nufft import Nufft
 from lightning_vrld.mri.trajectory import Trajectory
 from lightning_vrld.report.tables import markdown
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 
 def run(data: Path | None, output: Path, *parts: str) -> str:

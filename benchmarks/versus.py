@@ -17,7 +17,7 @@ from lightning_vrld.measurements import Task
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.model import MriScan
 from lightning_vrld.report.tables import markdown
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 MASKS = {"equispaced": MaskSettings("equispaced", 4), "random": MaskSettings("random", 5)}
 COLUMNS = ["Zero-filled", "BART", "TV", "Ours", "Lead", "BART, bare", "Ours, bare", "Lead, bare"]

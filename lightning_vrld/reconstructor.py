@@ -11,15 +11,14 @@ from typing import Any, cast
 import torch
 
 from lightning_vrld.config import LikelihoodSettings, ModelOptions, takes
-from lightning_vrld.config.dotted import flatten
+from lightning_vrld.config.keywords import flatten
 from lightning_vrld.config.sampling import CHAINS, EXPLORERS, PRIORS, SCHEDULES
 from lightning_vrld.core import Problem, Scan, Storage
 from lightning_vrld.errors import DivergenceError, require
 from lightning_vrld.measurements import Measurement, Task
-from lightning_vrld.methods.chains import Plan, Snapshot, can_continue, is_retry
+from lightning_vrld.methods.chains import Calibrated, Plan, Share, Snapshot, can_continue, is_retry
 from lightning_vrld.methods.method import Method
 from lightning_vrld.methods.normalising import normalise
-from lightning_vrld.methods.shares import Calibrated, Share
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.migrations import SAMPLER
 from lightning_vrld.observer import Observer

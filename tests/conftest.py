@@ -19,7 +19,7 @@ from lightning_vrld.cli import main
 from lightning_vrld.io.embedded import embedded
 from lightning_vrld.io.images import load_image
 from lightning_vrld.predict.writer import SnapshotChains
-from lightning_vrld.sampling.noise import normal_like
+from lightning_vrld.sampling.draws import normal_like
 from lightning_vrld.system.process import keep_freed_memory
 from tests import forked
 

@@ -18,9 +18,8 @@ from lightning_vrld.mri import coils
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.masks import draw
 from lightning_vrld.priors.closed_form import GaussianMixture
+from lightning_vrld.sampling.draws import Draws, chain_generators, partition
 from lightning_vrld.sampling.langevin import Chains
-from lightning_vrld.sampling.noise import chain_generators
-from lightning_vrld.sampling.subsets import Draws, partition
 from lightning_vrld.system.seeding import generator
 from tests.builders import dense, smooth_gaussian
 

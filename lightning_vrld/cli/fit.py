@@ -12,7 +12,7 @@ from lightning.pytorch import Callback, Trainer
 
 from lightning_vrld.cli.command import Command
 from lightning_vrld.cli.folder import changed_inputs, record_inputs, require_unchanged
-from lightning_vrld.config.dotted import flatten
+from lightning_vrld.config.keywords import flatten
 from lightning_vrld.errors import require
 from lightning_vrld.priors.kinds import load_prior
 from lightning_vrld.priors.weights import load_network, save_prior

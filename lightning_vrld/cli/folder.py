@@ -10,8 +10,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from lightning_vrld.cli.manifest import CHECKSUMS, Manifest
-from lightning_vrld.config.dotted import changes, flatten
 from lightning_vrld.config.files import dump_config, has_earlier_sampler, read_config
+from lightning_vrld.config.keywords import changes, flatten
 from lightning_vrld.errors import InputError, require, require_known
 from lightning_vrld.report.tables import write_json
 from lightning_vrld.system.files import RUN_MARKER, can_lock, write_text

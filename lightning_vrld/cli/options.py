@@ -11,9 +11,8 @@ from typing import Any
 from jsonargparse import ActionConfigFile, ArgumentError, ArgumentParser, Namespace
 
 from lightning_vrld.config import DataOptions, ModelOptions, TrainingDataOptions, TrainingOptions
-from lightning_vrld.config.dotted import flatten
 from lightning_vrld.config.files import find_config, presets, read_config
-from lightning_vrld.config.keywords import parsed
+from lightning_vrld.config.keywords import flatten, parsed
 from lightning_vrld.errors import InputError, require
 
 Layer = tuple[Path, dict[str, Any]]

@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 
 from lightning_vrld.cli.scan_command import ScanCommand
-from lightning_vrld.config.dotted import flatten, nest
 from lightning_vrld.config.files import dump_config
+from lightning_vrld.config.keywords import flatten, nest
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.measurements import share
 from lightning_vrld.paper.tuning import STEPS, Objective, Row, chosen, has_converged, search

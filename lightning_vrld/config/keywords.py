@@ -1,10 +1,11 @@
-"""Check the values of options, and word errors for a program's keywords as well as a command's."""
+"""Options as dotted names and as keywords: how they are checked, and how errors name them."""
 
 import inspect
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import is_dataclass
+from fnmatch import fnmatch
 from os import PathLike, fspath
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
@@ -17,6 +18,36 @@ T = TypeVar("T")
 _PREFIX = re.compile(
     r"(?<![\w/.])(--)?(data\.(kspace\.|sinogram\.)?|model\.)(?=arc|key|[a-z_]{4,}\b)(?!tiff)"
 )
+
+
+def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Turn nested settings into dotted option names and their values."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        name = f"{prefix}{key}"
+        flat |= flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return flat
+
+
+def nest(flat: dict[str, Any]) -> dict[str, Any]:
+    """Undo `flatten`."""
+    settings: dict[str, Any] = {}
+    for name, value in flat.items():
+        *groups, key = name.split(".")
+        level = settings
+        for group in groups:
+            if not isinstance(level.get(group), dict):
+                level[group] = {}
+            level = level[group]
+        level[key] = value
+    return settings
+
+
+def changes(before: Mapping[str, Any], now: Mapping[str, Any], free: Sequence[str] = ()) -> str:
+    """Name the first few dotted options that have changed, but for those that match `free`."""
+    changed = [key for key in before if before[key] != now.get(key)]
+    fixed = [key for key in changed if not any(fnmatch(key, pattern) for pattern in free)]
+    return "; ".join(f"{key} was {before[key]}, is {now.get(key)}" for key in fixed[:4])
 
 
 def built(kind: Callable[..., T], given: Mapping[str, Any], others: Iterable[str] = ()) -> T:

@@ -1,23 +1,64 @@
-"""A linear map from images to measurements, split into blocks."""
+"""A linear map from images to measurements, split into blocks, and where its data are kept."""
 
 import copy
 import math
+import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_vrld.core.solvers import LinearMap, largest_eigenvalue
-from lightning_vrld.core.storage import Storage
 from lightning_vrld.sampling.contracts import Parameters, Subset
 
 T = TypeVar("T")
 
 Weight = float | Tensor
 """A weight on the residual: a number, or a gain at each frequency of the image."""
+
+
+@dataclass(frozen=True)
+class Storage:
+    """The memory of a device or, if `folder` is set, nameless files mapped from that folder."""
+
+    device: torch.device
+    folder: Path | None = None
+
+    def empty(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """Make room for a tensor."""
+        if self.folder is None:
+            return torch.empty(shape, dtype=dtype, device=self.device)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        size = math.prod(shape) * dtype.itemsize
+        with tempfile.TemporaryFile(dir=self.folder) as file:
+            # Really writing the file turns a full disk into an error here, not a crash later.
+            for start in range(0, size, 2**20):
+                file.write(bytes(min(2**20, size - start)))
+            file.flush()
+            mapped = np.memmap(file, np.uint8, "r+", shape=(size,))
+        return torch.from_numpy(mapped).view(dtype).view(shape)
+
+    def keep(self, tensor: Tensor) -> Tensor:
+        """Move a tensor here, unless it already is."""
+        if self.folder is None:
+            return tensor.to(self.device)
+        # Only memory that torch allocated itself can be resized.
+        mapped = not tensor.untyped_storage().resizable()
+        return tensor if mapped else self.empty(tensor.shape, tensor.dtype).copy_(tensor)
+
+    @property
+    def host(self) -> "Storage":
+        """The same folder, or else the host's memory: where data are first put together."""
+        return Storage(torch.device("cpu"), self.folder)
+
+
+HOST = Storage(torch.device("cpu"))
 
 
 class Operator(ABC):
@@ -196,7 +237,7 @@ class Operator(ABC):
         return largest_eigenvalue(operator, self.random_image())
 
     def _lipschitz_profile(self, batch_size: int) -> Weight:
-        """Say, up to a factor, how a batch's stiffness varies with frequency."""
+        """Say, up to a factor, how a batch's curvature varies with frequency."""
         return 1.0
 
     def batch_size(self) -> int:

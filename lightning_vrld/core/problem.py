@@ -9,8 +9,8 @@ from torch import Tensor
 from lightning_vrld.core.likelihood import GaussianLikelihood
 from lightning_vrld.core.operator import Operator, Weight, take
 from lightning_vrld.sampling.contracts import Denoiser, Subset
+from lightning_vrld.sampling.draws import Draws, partition
 from lightning_vrld.sampling.estimators import Estimator
-from lightning_vrld.sampling.subsets import Draws, partition
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_vrld.core.grids import centre_crop
-from lightning_vrld.core.operator import Operator
+from lightning_vrld.core.operator import Operator, Storage
 from lightning_vrld.core.problem import Holdout, Problem
-from lightning_vrld.core.storage import Storage
 from lightning_vrld.sampling.contracts import Denoiser
 from lightning_vrld.system.seeding import derive_seed
 

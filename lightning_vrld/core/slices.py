@@ -150,7 +150,7 @@ class SinogramSlice:
         darks: The dark fields, likewise.
         seconds: Each view's exposure time.
         cone: A file that shows the beam to be a cone, of a geometry that is not read.
-        gap_after: A picture whose successor is missing, going by the files' numbers.
+        gap_after: A projection whose successor is missing, going by the files' numbers.
         assumed: What was decided on the way, in words.
     """
 

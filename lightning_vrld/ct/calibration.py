@@ -11,11 +11,11 @@ import numpy as np
 from lightning_vrld.config import SinogramSettings
 from lightning_vrld.core.slices import Array, SinogramSlice, latest
 from lightning_vrld.ct.air import Air, contrast, densest_bath, thinnest, widened
-from lightning_vrld.ct.beam import beam_words, magnification
 from lightning_vrld.ct.centre import Centre, find_axis
 from lightning_vrld.ct.cleaning import blank_views, cleaned
 from lightning_vrld.ct.extent import cut_ends, is_half_acquisition, is_off_centre
 from lightning_vrld.ct.flat_field import is_shaded
+from lightning_vrld.ct.geometry import beam_words, magnification
 from lightning_vrld.ct.reading import Reading
 from lightning_vrld.ct.view_order import OppositeRays, disorder
 from lightning_vrld.errors import require

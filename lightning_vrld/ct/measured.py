@@ -1,10 +1,12 @@
 """Turn a measured sinogram into a scan."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from scipy import ndimage
 from torch import Tensor
 
 from lightning_vrld.config import DataOptions
@@ -12,16 +14,18 @@ from lightning_vrld.core.angles import Directions
 from lightning_vrld.core.scan import is_white, slice_seed
 from lightning_vrld.core.slices import Array, SinogramSlice
 from lightning_vrld.ct.air import Air
-from lightning_vrld.ct.beam import magnification
 from lightning_vrld.ct.calibration import ScanCalibration
+from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.extent import Extent, cut_ends, whole_object
 from lightning_vrld.ct.fbp import fbp
-from lightning_vrld.ct.geometry import Geometry
-from lightning_vrld.ct.limited import coarse_fit
+from lightning_vrld.ct.geometry import Geometry, magnification
 from lightning_vrld.ct.model import CtScan
 from lightning_vrld.ct.noise_level import Noise, calmed, noise_of
 from lightning_vrld.ct.rays import binned, statistical_weights, with_counts, without_counts
 from lightning_vrld.priors.protocol import peak
+
+SIDE = 48
+STEPS = 100
 
 
 def calibrated(raw: SinogramSlice, calibration: ScanCalibration, options: DataOptions) -> CtScan:
@@ -122,3 +126,25 @@ def _breadth(raw: SinogramSlice, is_wide: bool) -> int:
     if not is_wide or raw.centre is None:
         return detectors
     return 2 * math.ceil(max(raw.centre, detectors - 1 - raw.centre) + 0.5)
+
+
+def coarse_fit(values: Array, geometry: Geometry) -> Tensor:
+    """Return a small image, nowhere below zero, that fits line integrals (views, detectors)."""
+    zoom, stride = min(1, SIDE / geometry.shape[0]), -(-len(values) // SIDE)
+    small = replace(
+        geometry,
+        shape=(round(geometry.shape[0] * zoom),) * 2,
+        angles=geometry.angles[::stride],
+        spacing=geometry.spacing * zoom,
+        source=geometry.source * zoom,
+        axis=(0.0, 0.0),
+    )
+    smooth = ndimage.gaussian_filter1d(values[::stride], 0.5 / small.spacing, mode="nearest")
+    y, projector = torch.from_numpy(smooth * zoom), CompiledProjector(small)
+    step, inside = 1 / projector.norm(), small.field_of_view()
+    image = ahead = torch.zeros(1, 1, *small.shape)
+    for number in range(STEPS):  # FISTA
+        gradient = projector.normal(ahead, projector.everything, y=y)
+        last, image = image, (ahead - step * gradient).clamp(min=0) * inside
+        ahead = image + number / (number + 3) * (image - last)
+    return image[0, 0]

@@ -52,7 +52,7 @@ class CtScan(Scan):
         return Holdout(left_out[:, None], guess, frequencies, words)
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> Projector:
-        """Return the projector. Slices of one geometry, with no gains, share it and its step."""
+        """Return the projector. Slices of one geometry, with no weights, share it and its step."""
         build = _shared_projector if self.ray_weights is None else best_projector
         return build(self.geometry, self.ray_weights, device)
 

@@ -123,7 +123,7 @@ class Projector(Operator):
         return torch.stack(axes, -1)[None]
 
     def _lipschitz_profile(self, batch_size: int) -> Weight:
-        """Views overlap at low frequencies, so stiffness falls as 1 / frequency until they part.
+        """Views overlap at low frequencies, so curvature falls as 1 / frequency until they part.
 
         Tempering by this profile is a ramp filter on the data term.
         """

@@ -12,8 +12,8 @@ from lightning_vrld.core.angles import are_radians, without_spares
 from lightning_vrld.core.slices import Array, Field, SinogramSlice, line_integrals
 from lightning_vrld.ct import air, flat_field
 from lightning_vrld.ct.air import CLEAR, OPAQUE, Kind, contrast, outline
-from lightning_vrld.ct.beam import with_lengths
 from lightning_vrld.ct.cleaning import filled
+from lightning_vrld.ct.geometry import with_lengths
 from lightning_vrld.errors import require
 
 MOST_LOST = 0.25
@@ -232,7 +232,7 @@ def _angles(
         return angles, said
     require(
         not raw.gap_after,
-        f"The pictures' numbers have a gap after {raw.gap_after}, so data.sinogram.arc would turn "
+        f"The files' numbers have a gap after {raw.gap_after}, so data.sinogram.arc would turn "
         "them wrongly. Restore the missing ones, or list data.sinogram.angles.",
     )
     closed = settings.end_included

@@ -1,4 +1,4 @@
-"""Which view has which angle: from a table beside a scan, or from its pictures' names."""
+"""Which view has which angle: from a table beside a scan, or from its projections' names."""
 
 import csv
 import re
@@ -39,7 +39,7 @@ class AngleList:
     Args:
         angles: (lines,).
         unit: `deg` if their heading names a unit, from which they have been converted.
-        names: Each column of text, without any folders: it may name the pictures.
+        names: Each column of text, without any folders: it may name the projections.
     """
 
     angles: Array
@@ -191,10 +191,10 @@ def _scans_in(run: list[Path]) -> list[list[Path]]:
 
 @dataclass(frozen=True)
 class ViewNames:
-    """Pictures whose names differ only in numbers, in the order of the one that counts them.
+    """Files whose names differ only in numbers, in the order of the one that counts them.
 
     Args:
-        paths: The pictures.
+        paths: The projections.
         counter: That number (views,), if one does.
         others: Each number (views,) that changes from name to name, and does more than count.
         angles: The one of those that can only be the angle.
@@ -241,7 +241,7 @@ class ViewNames:
 
     @property
     def steps(self) -> Array:
-        """How many steps (views,) each picture lies after the first, with any missing ones."""
+        """How many steps (views,) each projection lies after the first, with any missing ones."""
         if self.counter is None:
             return np.arange(len(self.paths))
         steps: Array = (self.counter - self.counter[0]) / np.diff(self.counter).min()
@@ -249,12 +249,12 @@ class ViewNames:
 
     @property
     def gap_after(self) -> Path | None:
-        """A picture whose successor is missing."""
+        """A projection whose successor is missing."""
         gaps = np.diff(self.steps)
         return self.paths[int(gaps.argmax())] if gaps.max() > 1.5 else None
 
     def matched(self, table: AngleList) -> Array:
-        """Give each picture its angle: by its name, by the angle in its name, or by its place."""
+        """Give each view its angle: by its name, by the angle in its name, or by its place."""
         for names in table.names:
             known = dict(zip(names, table.angles, strict=True))
             found = [known.get(path.name, known.get(path.stem)) for path in self.paths]

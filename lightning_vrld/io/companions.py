@@ -42,7 +42,7 @@ class Companions:
         darks: Likewise.
         angles: Text files that may list the angles.
         scanner: The settings file of a cone-beam scanner.
-        spare: All pictures of fields, with those of another exposure or scan.
+        spare: All images of fields, with those of another exposure or scan.
     """
 
     flats: dict[Path, bool] = field(default_factory=dict)
@@ -88,7 +88,7 @@ class Folders(dict[Path, Folder]):
         return self.setdefault(path, Folder(path))
 
     def of_views(self, views: Sequence[Path]) -> Companions:
-        """Look in the pictures' folder and the folders in it, and failing that one folder up."""
+        """Look in the images' folder and the folders in it, and failing that one folder up."""
         view = views[0]
         homes = [self[view.parent], self[view.absolute().parent.parent]]
         around = f"{view.parent.name} {view.absolute().parent.parent.name}"
@@ -101,7 +101,7 @@ class Folders(dict[Path, Folder]):
 
         def fields(kind: str) -> list[Path]:
             for home in homes:
-                # A scanner leaves calibration pictures, with names of its own, that it has applied.
+                # A scanner leaves calibration images, with names of its own, that it has applied.
                 found = self._fields(home, kind, view, around, strict=bool(scanner))
                 runs = [run for run in runs_of(found) if not _is_a_sample(run, views)]
                 if found := [path for run in runs for path in run]:
@@ -168,7 +168,7 @@ def _both(find: Callable[[str], list[Path]]) -> tuple[list[Path], list[Path]]:
 
 
 def _is_a_sample(run: Sequence[Path], views: Sequence[Path]) -> bool:
-    """Say whether pictures such as `white_oak` are as many as the views, or change as those do."""
+    """Say whether images such as `white_oak` are as many as the views, or change as those do."""
     first = run[0]
     if first.absolute() == views[0].absolute():
         return True
@@ -192,7 +192,7 @@ def _nearest(paths: list[Path], home: Path, label: set[str]) -> list[Path]:
 
 
 def _label(names: list[str]) -> set[str]:
-    """Return what a picture's folders and name say of its scan, such as `sample1` or `100ms`."""
+    """Return what an image's folders and name say of its scan, such as `sample1` or `100ms`."""
     text = re.sub(r"\d+$", "", " ".join(names).lower())
     tokens = re.findall("[a-z0-9]+", text)
     return {token for token in tokens if not is_plain(token.rstrip(digits))}
@@ -309,7 +309,7 @@ class Completed:
 
     @cached_property
     def _angles(self) -> tuple[dict[str, Any], list[str]]:
-        """The angles that a list or the pictures' names give, and where they are from."""
+        """The angles that a list or the images' names give, and where they are from."""
         try:
             if found := self._listed():
                 return found
@@ -317,7 +317,9 @@ class Completed:
             if self.needs_angles:
                 raise
         if self.views and self.views.angles is not None:
-            return angles_in(self.views.angles, None), ["the angles are from the pictures' names"]
+            return angles_in(self.views.angles, None), [
+                "the angles are from the projections' names"
+            ]
         return {}, []
 
     def _listed(self) -> tuple[dict[str, Any], list[str]] | None:

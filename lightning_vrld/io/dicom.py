@@ -295,7 +295,7 @@ class DicomFile:
 
 @dataclass(frozen=True)
 class Frame:
-    """One picture's place, in DICOM's millimetres: left, back and up.
+    """One image's place, in DICOM's millimetres: left, back and up.
 
     Args:
         position: Of the middle of the first pixel (3,).

@@ -90,7 +90,7 @@ class _Source:
 
 
 class FieldFiles(RowCache):
-    """A scan's flats, or its darks. Arrays and pictures of another shape are passed over.
+    """A scan's flats, or its darks. Arrays and images of another shape are passed over.
 
     Args:
         kind: Which of the two.

@@ -22,7 +22,7 @@ from lightning_vrld.io.nexus import linked_files
 from lightning_vrld.io.picture import open_picture
 from lightning_vrld.io.projections import (
     SUFFIXES,
-    Pictures,
+    ProjectionFiles,
     coarse,
     is_png,
     read_view,
@@ -36,8 +36,8 @@ FEWEST_VIEWS = 4
 
 def gather(
     paths: Sequence[Path], roots: Sequence[Path], axes: str | None
-) -> tuple[dict[Path, tuple[Pictures, str]], set[Path]]:
-    """Return named scans of many pictures, by their first view, and all files that are parts."""
+) -> tuple[dict[Path, tuple[ProjectionFiles, str]], set[Path]]:
+    """Return named scans of many images, by their first view, and all files that are parts."""
     folders, loose = Folders(), [path for path in paths if path not in roots]
     found = list(_find_scans(loose, axes, folders))
     parts = {path for _, files in found for path in files}
@@ -48,26 +48,26 @@ def gather(
         parts.update(path for path, is_named in fields.items() if is_named and path not in roots)
     taken = {path.resolve() for path in parts}
     names = {path: stem(path) for path in paths if path.resolve() not in taken}
-    scans = {pictures.views.paths[0]: pictures for pictures, _ in found}
+    scans = {images.views.paths[0]: images for images, _ in found}
     for first in scans:  # The views' own folder often has a name such as `tiffs`.
         root = next(root for root in roots if first.is_relative_to(root))
         is_alone = sum(other.is_relative_to(root) for other in scans) == 1
         names[first] = (root if is_alone else first.parent).resolve().name
     names = unique(names)
-    return {first: (pictures, names[first]) for first, pictures in scans.items()}, taken
+    return {first: (images, names[first]) for first, images in scans.items()}, taken
 
 
 def _find_scans(
     paths: Sequence[Path], axes: str | None, folders: Folders
-) -> Iterator[tuple[Pictures, set[Path]]]:
-    """Yield the runs of numbered pictures that are projections, each with all files of its scan.
+) -> Iterator[tuple[ProjectionFiles, set[Path]]]:
+    """Yield the runs of numbered images that are projections, each with all files of its scan.
 
     `axes` settles any doubt.
     """
     if axes not in (None, "vsd"):
         return
-    pictures = [path for path in paths if path.suffix.lower() in SUFFIXES]
-    runs = runs_of(path for path in pictures if not detect.locate(path))
+    images = [path for path in paths if path.suffix.lower() in SUFFIXES]
+    runs = runs_of(path for path in images if not detect.locate(path))
     runs = [run for run in _regrouped(runs, folders) if len(run) >= FEWEST_VIEWS]
     has_views = not all(map(_is_field, paths))
     nearby = {
@@ -75,9 +75,9 @@ def _find_scans(
     }
     claimed = {path.absolute() for near in nearby.values() for path in near.spare}
     scanned = [run for run in runs if _is_scanners(run[0], nearby.get(run[0]))]
-    # A scanner's other pictures are its previews, references and reconstructions.
+    # A scanner's other images are its previews, references and reconstructions.
     homes, scans = {run[0].parent for run in scanned}, {path for run in scanned for path in run}
-    others = {path.absolute() for path in pictures if homes & {*path.parents} and path not in scans}
+    others = {path.absolute() for path in images if homes & {*path.parents} and path not in scans}
     for run in runs:
         near, first = nearby.get(run[0]), run[0].absolute()
         if not near or first in claimed or first in others or shape_of(run[0])[0] > 1:
@@ -85,10 +85,10 @@ def _find_scans(
         is_likely = bool(axes or near.scanner or _has_parts(run, near))
         if is_png(run[0]) and not _is_measurement(run[0], is_likely or len(runs) == 1):
             continue
-        found = Pictures(ViewNames.of(run))
+        found = ProjectionFiles(ViewNames.of(run))
         if is_likely or _look_like_views(found):
             if not axes:
-                said = "each picture was taken for a view, and each row for a slice"
+                said = "each image was taken for a view, and each row for a slice"
                 found = replace(found, assumed=(said,))
             yield found, {path.absolute() for path in (*run, *near.spare)} | others
 
@@ -110,7 +110,7 @@ def _is_field(path: Path) -> bool:
 
 
 def _is_scanners(view: Path, near: Companions | None) -> bool:
-    """Say whether a picture is named as a scanner's settings are, with only a number added."""
+    """Say whether an image is named as a scanner's settings are, with only a number added."""
     if not (near and near.scanner and view.stem.startswith(near.scanner.stem)):
         return False
     is_beside = view.parent.samefile(near.scanner.parent)
@@ -121,12 +121,12 @@ def _is_scanners(view: Path, near: Companions | None) -> bool:
 
 def _is_measurement(png: Path, is_likely: bool) -> bool:
     """Tell a view from a figure or a reconstructed slice, which has 8 bits or colours."""
-    with naming_faults(png), open_picture(png) as picture:
-        return picture.mode.startswith("I") or (is_likely and picture.mode == "L")
+    with naming_faults(png), open_picture(png) as image:
+        return image.mode.startswith("I") or (is_likely and image.mode == "L")
 
 
 def _has_parts(views: list[Path], near: Companions) -> bool:
-    """Look for a flat of the pictures' shape, or an angle for each and not for each row."""
+    """Look for a flat of the images' shape, or an angle for each and not for each row."""
     count, (_, rows, columns) = len(views), shape_of(views[0])
     if FieldFiles("flats", near.flats, (rows, columns)).paths:
         return True
@@ -141,18 +141,18 @@ def _has_angles(tables: Sequence[Path], count: int) -> bool:
     return False
 
 
-def _look_like_views(pictures: Pictures) -> bool:
-    """Compare a few pictures. A slice's views hold the same mass, but lay it out differently."""
-    views = pictures.views.paths
+def _look_like_views(images: ProjectionFiles) -> bool:
+    """Compare a few images. A slice's views hold the same mass, but lay it out differently."""
+    views = images.views.paths
     shape = shape_of(views[0])[1:]
     # The first and the last may be flats and darks.
     chosen = [views[n] for n in sorted({len(views) * share // 20 for share in (4, 7, 11, 16)})]
     if any(shape_of(path) != (1, *shape) for path in chosen):
         return False
-    pictures.seen.update({path: read_view(path, shape) for path in chosen})
+    images.seen.update({path: read_view(path, shape) for path in chosen})
     if shape[0] < FEWEST_VIEWS:
         return True
-    stack = np.stack([coarse(picture) for picture in pictures.seen.values()])
+    stack = np.stack([coarse(image) for image in images.seen.values()])
     masses = stack.mean(2)
     by_file, by_row = masses.std(0).mean(), masses.std(1).mean()
     shapes = stack - masses[..., None]

@@ -27,7 +27,7 @@ from lightning_vrld.io.nexus import Nexus
 from lightning_vrld.io.nifti import Nifti
 from lightning_vrld.io.npy import Npy, Npz
 from lightning_vrld.io.picture import Picture, PngSinogram
-from lightning_vrld.io.projections import Pictures, Projections
+from lightning_vrld.io.projections import ProjectionFiles, Projections
 from lightning_vrld.io.reader import Content, Header, Reader, StrayFile, quietly
 from lightning_vrld.io.siemens import Siemens
 from lightning_vrld.io.tiff import Tiff, TiffSinogram
@@ -83,7 +83,7 @@ def open_files(
     paired = {p: given or TrajectoryFile.beside(p) for p, _, _ in files if content == "k-space"}
     # A trajectory, a flat field or one view of many is no scan itself.
     taken = {file.path.resolve() for file in paired.values() if file}
-    scans: dict[Path, tuple[Pictures, str]] = {}
+    scans: dict[Path, tuple[ProjectionFiles, str]] = {}
     if content == "sinograms":
         scans, taken = gather([path for path, _, _ in files], roots, axes)
     files = [file for file in files if keep(file[2])]

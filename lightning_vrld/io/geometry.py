@@ -168,7 +168,7 @@ def describes_a_cone(path: Path) -> bool:
 def read_settings(path: Path, shape: tuple[int, int], steps: Array) -> dict[str, Any]:
     """Return the fields of a `SinogramSlice` that a settings file gives.
 
-    A file that is not understood, or is of other pictures, only shows that the beam is a cone.
+    A file that is not understood, or is of other images, only shows that the beam is a cone.
 
     Args:
         path: The file.

@@ -39,7 +39,7 @@ class NamedArrays(BareArray):
 
     takes_key = True
     is_row_major: ClassVar[bool] = True
-    """Whether, by the format's custom, a stack of projections has a picture's columns last."""
+    """Whether, by the format's custom, a stack of projections has an image's columns last."""
 
     @abstractmethod
     def _arrays(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A folder of TIFF or PNG pictures, one a view."""
+"""A folder of TIFF or PNG images, one a view."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ SUFFIXES = (".tif", ".tiff", ".png")
 
 
 @dataclass(frozen=True)
-class Pictures:
+class ProjectionFiles:
     """The views of one scan.
 
     Args:
@@ -42,8 +42,8 @@ class Projections(DetectorStack):
 
     format, has_companions = "TIFF or PNG projections", True
 
-    def __init__(self, pictures: Pictures, name: str = "", split: str | None = None) -> None:
-        self.pictures, self.views = pictures, pictures.views
+    def __init__(self, images: ProjectionFiles, name: str = "", split: str | None = None) -> None:
+        self.images, self.views = images, images.views
         super().__init__(self.views.paths[0].parent, "sinograms", name=name, split=split)
 
     def _probe(self) -> Header:
@@ -52,7 +52,7 @@ class Projections(DetectorStack):
 
     def _read(self, index: int) -> SinogramSlice:
         views = self._cached_row("views", index, self._blocks)
-        return self._slice(views, gap_after=self.views.gap_after, assumed=self.pictures.assumed)
+        return self._slice(views, gap_after=self.views.gap_after, assumed=self.images.assumed)
 
     def _blocks(self, rows: list[int]) -> Iterator[Rows]:
         paths, shape = self.views.paths, (self.header.slices, self.header.shape[1])
@@ -60,7 +60,7 @@ class Projections(DetectorStack):
         for start in range(0, len(paths), step):
             parts = []
             for path in paths[start : start + step]:
-                seen = self.pictures.seen.pop(path, None)
+                seen = self.images.seen.pop(path, None)
                 parts.append(read_rows(path, shape, rows) if seen is None else seen[None, rows])
                 require(
                     len(parts[-1]) == 1,
@@ -70,43 +70,43 @@ class Projections(DetectorStack):
 
 
 def is_png(path: Path) -> bool:
-    """Tell the two kinds of picture apart."""
+    """Tell the two kinds of image apart."""
     return path.suffix.lower() == ".png"
 
 
 def shape_of(path: Path) -> tuple[int, int, int]:
-    """Return a picture's (pages, rows, columns)."""
+    """Return an image's (pages, rows, columns)."""
     if is_png(path):
-        with naming_faults(path), open_picture(path) as picture:
-            shape = 1, picture.height, picture.width
+        with naming_faults(path), open_picture(path) as image:
+            shape = 1, image.height, image.width
     else:
         with _pages(path) as pages:
             shape = len(pages), int(pages.first.imagelength), int(pages.first.imagewidth)
     require(
-        0 < shape[1] * shape[2] <= MAX_VALUES, f"{path} has pictures of shape {shape[1:]}. Crop it."
+        0 < shape[1] * shape[2] <= MAX_VALUES, f"{path} has images of shape {shape[1:]}. Crop it."
     )
     return shape
 
 
 def read_view(path: Path, shape: tuple[int, ...]) -> Array:
-    """Read all of a picture, whose pages must have this shape."""
+    """Read all of an image, whose pages must have this shape."""
     return np.asarray(read_rows(path, shape, [*range(shape[0])])[0])
 
 
 def read_rows(path: Path, shape: tuple[int, ...], rows: list[int]) -> Array:
-    """Read some rows (pages, rows, columns) of a picture whose pages must have this shape."""
+    """Read some rows (pages, rows, columns) of an image whose pages must have this shape."""
 
     def require_grey(found: tuple[int, ...], is_grey: bool) -> None:
         require(
             found == shape and is_grey,
-            f"{path} holds a picture of shape {found}, but the scan needs grey ones of "
+            f"{path} holds an image of shape {found}, but the scan needs grey ones of "
             f"{shape}. Replace it, or move it out of the folder.",
         )
 
     if is_png(path):
-        with naming_faults(path), open_picture(path) as picture:
-            require_grey(picture.size[::-1], picture.mode == "L" or picture.mode.startswith("I"))
-            return np.asarray(picture)[None, rows]
+        with naming_faults(path), open_picture(path) as image:
+            require_grey(image.size[::-1], image.mode == "L" or image.mode.startswith("I"))
+            return np.asarray(image)[None, rows]
     with _pages(path) as listed:
         pages = [page.aspage() for page in listed]
         for page in pages:
@@ -141,16 +141,16 @@ def _pages(path: Path) -> Iterator[tifffile.TiffPages]:
             raise
 
 
-def coarse(picture: Array) -> Array:
-    """Smooth and thin out a picture, so that noise and stray pixels do not count."""
-    steps = [max(1, side // 32) for side in picture.shape]
-    finite = np.nan_to_num(picture.astype(np.float32), posinf=0, neginf=0)
+def coarse(image: Array) -> Array:
+    """Smooth and thin out an image, so that noise and stray pixels do not count."""
+    steps = [max(1, side // 32) for side in image.shape]
+    finite = np.nan_to_num(image.astype(np.float32), posinf=0, neginf=0)
     smooth: Array = ndimage.uniform_filter(finite, steps)[:: steps[0], :: steps[1]]
     return smooth
 
 
 def variety(paths: Sequence[Path]) -> float:
-    """Return how much a few of some pictures differ from each other, apart from their levels."""
+    """Return how much a few of some images differ from each other, apart from their levels."""
     chosen = [paths[len(paths) * n // 7] for n in range(1, 6)]
     shape = shape_of(chosen[0])[1:]
     stack = np.stack([coarse(read_view(path, shape)) for path in chosen])

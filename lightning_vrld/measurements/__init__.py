@@ -4,11 +4,10 @@ from os import PathLike
 from typing import Any
 
 from lightning_vrld.errors import InputError
-from lightning_vrld.measurements.base import Measurement
+from lightning_vrld.measurements.base import Measurement, Task, share
 from lightning_vrld.measurements.kspace import KSpace
 from lightning_vrld.measurements.simulated import SimulatedCt, SimulatedMri, Simulation
 from lightning_vrld.measurements.sinogram import Sinogram
-from lightning_vrld.measurements.tasks import Task, share
 
 MODALITIES: dict[str, type[Measurement]] = {
     kind.name: kind for kind in (SimulatedMri, SimulatedCt, KSpace, Sinogram)

@@ -1,14 +1,15 @@
-"""What every kind of scan offers: slices to check, to calibrate and to place in space."""
+"""What every kind of scan offers, and how ranks share its slices."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from lightning_vrld.config import DataOptions
-from lightning_vrld.core import Scan, Storage
+from lightning_vrld.core import HOST, Scan, Storage
 from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import require
 from lightning_vrld.io.discovery import as_paths
@@ -116,3 +117,51 @@ class Measurement(ABC):
     def voxel_size(self, shape: tuple[int, ...]) -> tuple[float, ...]:
         """Return the millimetres between the slices, rows and columns of outputs of this (H, W)."""
         return tuple(np.linalg.norm(self.series(shape)[0].affine[:3, :3], axis=0).tolist())
+
+
+@dataclass(frozen=True)
+class Task:
+    """One slice to reconstruct, and this rank's part in it: every `team`-th chain from `member` on.
+
+    `number` counts the slices of the run, and `index` those of the file. `together` means that all
+    ranks have just one task each, and must pool their chains after it. `following` is this rank's
+    next task, which can be read ahead.
+    """
+
+    number: int
+    measurement: Measurement
+    index: int
+    member: int = 0
+    team: int = 1
+    together: bool = False
+    following: "Task | None" = field(default=None, compare=False, repr=False)
+
+    @property
+    def reader(self) -> Reader[Any]:
+        """The file or the array."""
+        return self.measurement.reader
+
+    @property
+    def label(self) -> str:
+        """How messages name the slice."""
+        counters = self.reader.label(self.index)
+        return f"{self.reader.name}, slice {self.index}" + (f" ({counters})" if counters else "")
+
+    def scan(self, storage: Storage = HOST) -> Scan:
+        """Read the slice, and simulate or calibrate its scan."""
+        return self.measurement.scan(self.index, storage)
+
+
+def share(tasks: list[Task], rank: int, ranks: int) -> list[Task]:
+    """Give each rank whole slices or, with fewer slices than ranks, some chains of one slice."""
+    if len(tasks) >= ranks or not tasks:
+        # Deal out files, then cut evenly, so that few files are read by more than one rank.
+        files = [list(of_file) for _, of_file in itertools.groupby(tasks, lambda task: task.reader)]
+        dealt = [
+            task for first in range(ranks) for of_file in files[first::ranks] for task in of_file
+        ]
+        size, more = divmod(len(tasks), ranks)
+        return dealt[rank * size + min(rank, more) :][: size + (rank < more)]
+    member, place = divmod(rank, len(tasks))
+    team = len(range(place, ranks, len(tasks)))
+    return [replace(tasks[place], member=member, team=team, together=True)]

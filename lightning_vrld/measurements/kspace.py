@@ -21,11 +21,11 @@ from lightning_vrld.io.discovery import TrajectoryFile
 from lightning_vrld.measurements.coil_files import GivenMaps, read_noise_scan
 from lightning_vrld.measurements.measured import Data, Measured, numbers
 from lightning_vrld.mri import coil_maps, coil_noise
+from lightning_vrld.mri.calibration import NoiseSources, calibrated
 from lightning_vrld.mri.centring import STILL, Moves, centred, summed_power
 from lightning_vrld.mri.coil_maps import calibration_width
 from lightning_vrld.mri.encoding import repeat
 from lightning_vrld.mri.inspection import checked_moves
-from lightning_vrld.mri.measured import NoiseSources, calibrated
 from lightning_vrld.mri.model import CoilScan
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace, require_matching, to_non_cartesian
 from lightning_vrld.mri.placing import Placement, place

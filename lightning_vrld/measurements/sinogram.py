@@ -14,9 +14,9 @@ from lightning_vrld.config.keywords import naming_keywords
 from lightning_vrld.core import MIN_SIDE, Scan, Storage
 from lightning_vrld.core.scan import checksum
 from lightning_vrld.core.slices import Array, SinogramSlice
-from lightning_vrld.ct.beam import magnification
 from lightning_vrld.ct.calibration import ScanCalibration, evenly_spaced, in_order
 from lightning_vrld.ct.cleaning import cleaned
+from lightning_vrld.ct.geometry import magnification
 from lightning_vrld.ct.measured import calibrated, image_side, rays_of
 from lightning_vrld.errors import require
 from lightning_vrld.io import detect

@@ -10,9 +10,9 @@ from torch import Tensor
 from lightning_vrld.core import Problem
 from lightning_vrld.core.likelihood import homogeneous
 from lightning_vrld.methods.method import Generators, Method
+from lightning_vrld.sampling.draws import normal_like, uniform_like
 from lightning_vrld.sampling.growth import exact_limit, safe_stability
 from lightning_vrld.sampling.langevin import Chains, langevin
-from lightning_vrld.sampling.noise import normal_like, uniform_like
 from lightning_vrld.sampling.schedules import FastSchedule, Level, PaperSchedule
 
 HIGH_START = 20.0

@@ -14,10 +14,9 @@ from lightning_vrld.errors import require, require_positive
 from lightning_vrld.methods.annealed import Fast
 from lightning_vrld.methods.normalising import within_support
 from lightning_vrld.sampling.contracts import Denoiser, Subset
+from lightning_vrld.sampling.draws import Draws, chain_generators
 from lightning_vrld.sampling.estimators import SGLD
 from lightning_vrld.sampling.langevin import Chains
-from lightning_vrld.sampling.noise import chain_generators
-from lightning_vrld.sampling.subsets import Draws
 from lightning_vrld.system.seeding import generator
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from lightning_vrld.core import Problem
 from lightning_vrld.methods.method import Generators, Method, advance
 from lightning_vrld.sampling.contracts import Subset, per_chain
+from lightning_vrld.sampling.draws import normal_like
 from lightning_vrld.sampling.estimators import SGLD
 from lightning_vrld.sampling.langevin import Chains, langevin
-from lightning_vrld.sampling.noise import normal_like
 from lightning_vrld.sampling.schedules import FastSchedule, Level, geometric
 
 

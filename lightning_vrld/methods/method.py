@@ -11,8 +11,13 @@ from torch import Tensor
 from lightning_vrld.core import Problem
 from lightning_vrld.errors import require_positive
 from lightning_vrld.sampling.estimators import Estimate
-from lightning_vrld.sampling.langevin import Chains
-from lightning_vrld.sampling.watch import CHECK_EVERY, check_bounded, check_calm, is_coasting
+from lightning_vrld.sampling.langevin import (
+    CHECK_EVERY,
+    Chains,
+    check_bounded,
+    check_calm,
+    is_coasting,
+)
 
 Generators = Sequence[torch.Generator]
 

@@ -11,8 +11,8 @@ from lightning_vrld.core.likelihood import UnknownNoise
 from lightning_vrld.methods.method import Method
 from lightning_vrld.priors.protocol import Prior, in_sampled_units, peak
 from lightning_vrld.sampling.contracts import Denoiser
+from lightning_vrld.sampling.draws import Draws, partition
 from lightning_vrld.sampling.estimators import MLVRLD, SGLD, SLVRLD, Estimator
-from lightning_vrld.sampling.subsets import Draws, partition
 
 ESTIMATORS: dict[str, type[Estimator]] = {"sgld": SGLD, "ml_vrld": MLVRLD, "sl_vrld": SLVRLD}
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from lightning_vrld.core import Problem
 from lightning_vrld.core.solvers import conjugate_gradient
 from lightning_vrld.methods.method import Generators, Method, advance
+from lightning_vrld.sampling.draws import normal_like
 from lightning_vrld.sampling.langevin import Chains
-from lightning_vrld.sampling.noise import normal_like
 from lightning_vrld.sampling.schedules import geometric
 
 

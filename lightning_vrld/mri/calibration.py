@@ -1,28 +1,148 @@
-"""From the data of principal coils to a scan's maps, phase and first guess."""
+"""Turn measured k-space into a scan, by estimating its noise, its coil maps and its phase."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_vrld.config import KspaceSettings
 from lightning_vrld.core import Operator
-from lightning_vrld.core.grids import centre_of, to_kspace
+from lightning_vrld.core.grids import centre_crop, centre_of, to_images, to_kspace
 from lightning_vrld.core.operator import Weight
+from lightning_vrld.core.scan import slice_seed
+from lightning_vrld.core.slices import Array
 from lightning_vrld.core.solvers import conjugate_gradient
-from lightning_vrld.mri import coil_maps
+from lightning_vrld.mri import coil_maps, coil_noise
 from lightning_vrld.mri.coil_maps import MAX_CALIBRATION, calibration_width
 from lightning_vrld.mri.coil_noise import Noise
-from lightning_vrld.mri.coils import mix
+from lightning_vrld.mri.coils import mix, principal_coils
 from lightning_vrld.mri.encoding import MultiCoil, fold, side_by_side
-from lightning_vrld.mri.model import MriScan, NonCartesianScan
+from lightning_vrld.mri.imaginary import WithImaginaryPart
+from lightning_vrld.mri.model import CoilScan, MriScan, NonCartesianScan
 from lightning_vrld.mri.nlinv import CoarseFit, fit_centre
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace
 from lightning_vrld.mri.trajectory import NonCartesian
 from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
+from lightning_vrld.mri.widening import widened
 
+MAX_VIRTUAL_COILS = 16
+"""ESPIRiT's cost grows with the square of the coils, and further ones hold almost only noise."""
+TWO_SETS = "the object folds over, so two sets of coil maps were used"
+WHITENED = "the coils' noise was whitened, by the edge of k-space"
+REFERENCE = "the coil maps are from reference lines that are not part of this image"
 DISTRUSTED = "the readouts disagree near the centre of k-space, so it was given less weight"
+
+
+class NoiseSources(NamedTuple):
+    """What is known of the coils' noise, in the input's units. The first that is set wins.
+
+    Args:
+        given: The user's noise scan (coils, samples).
+        stored: The file's own.
+        volume: The covariance (coils, coils) that a 3-D scan shows as a whole.
+    """
+
+    given: Tensor | None = None
+    stored: Array | None = None
+    volume: Tensor | None = None
+
+
+def calibrated(
+    data: Grid | NonCartesianKspace,
+    maps: Tensor | None,
+    sources: NoiseSources,
+    settings: KspaceSettings,
+    seed: int,
+) -> CoilScan:
+    """Estimate the noise, the phase and, unless `maps` (sets, coils, H, W) gives them, the maps."""
+    sets = settings.map_sets
+    fields: dict[str, Any] = {"crop": data.crop, "target": data.target, "unit": data.unit}
+    fields |= {"seed": slice_seed(seed, data.kspace), "has_phase": True}
+    if not data.kspace.any() or (maps is not None and not maps.any()):
+        blank = torch.zeros(1, *data.crop)
+        fields |= {"maps": blank + 0j, "y": blank + 0j, "mask": blank[0] > 0, "guess": blank[0]}
+        return MriScan(noise_std=0, flags=("empty",), **fields)
+    if maps is None:
+        data = widened(data) if isinstance(data, NonCartesianKspace) else data
+        compression = _principal(data.centre)
+    else:
+        # The operator keeps a norm of 1, and the image the units of the maps' SENSE image.
+        shading = torch.linalg.vector_norm(maps.to(torch.complex128), dim=1).amax(0)
+        maps, fields["unit"] = maps / float(shading.max()), data.unit / float(shading.max())
+        compression = _principal(maps.transpose(0, 1))
+        maps = torch.stack([mix(compression, one_set) for one_set in maps])
+        if data.target is not None:  # It is a root sum of squares.
+            shading = centre_crop(shading, data.crop)
+            fields["target"] = torch.where(shading > 0, data.target / shading, 0).float()
+    noise, assumed = _noise(data, compression, settings.whiten, sources)
+    is_noise = coil_noise.is_noise_only(mix(compression, data.kspace), data.coverage)
+    to_input = data.unit / data.noise_gain
+    level = settings.noise_std / to_input if settings.noise_std else noise.std
+    fields |= {
+        "imaginary": WithImaginaryPart,
+        "floor": level * _floor(data) * settings.noise_floor,
+        "data_consistency": settings.noise_floor,
+        "noise_std": level,
+        "refit_noise": not settings.noise_std,
+        "facts": {"acceleration": 1 / data.coverage.fill, "noise_std": level * to_input},
+        "flags": ("noise_only",) if is_noise else (),
+    }
+    scan: CoilScan
+    if isinstance(data, NonCartesianKspace):
+        scan = non_cartesian_scan(data, compression, noise, sets, maps, **fields)
+    else:
+        scan = cartesian_scan(data, compression, noise, sets, maps, **fields)
+        assumed += (REFERENCE,) if data.reference is not None and maps is None else ()
+    assumed += (
+        (TWO_SETS,) if scan.eigenvalue_weight is not None and not sets and maps is None else ()
+    )
+    return replace(scan, assumed=(*data.assumed, *assumed, *scan.assumed))
+
+
+def _noise(
+    data: Grid | NonCartesianKspace, compression: Tensor, whiten: bool, sources: NoiseSources
+) -> tuple[Noise, tuple[str, ...]]:
+    """Return the noise of the virtual coils (virtual, coils), from the best source there is."""
+    kspace, double = mix(compression, data.kspace), compression.to(torch.complex128)
+    double = double * (data.noise_gain / data.unit)
+    if sources.given is not None:
+        return Noise.of_samples(mix(double, sources.given)), ()
+    if sources.stored is not None and whiten:
+        noise = Noise.of_samples(mix(double, torch.from_numpy(sources.stored).to(double.dtype)))
+        return coil_noise.checked(noise, kspace, data.coverage)
+    if (volume := sources.volume) is not None:
+        noise = Noise.of_covariance(double @ volume @ double.mH)
+        return noise, (
+            (WHITENED,) if (volume - volume[0, 0] * torch.eye(len(volume))).any() else ()
+        )
+    noise = coil_noise.estimate_noise(kspace, data.coverage, whiten)
+    return noise, ((WHITENED,) if noise.whitening is not None else ())
+
+
+def _floor(data: Grid | NonCartesianKspace) -> float:
+    """Return how many times the noise level a full scan's root sum of squares has as its floor."""
+    coils = int(data.kspace.flatten(1).any(1).sum())
+    # Of the coils' real and imaginary parts, one lies along the image, and its noise averages out.
+    return math.sqrt((2 * coils - 1) * data.extent)
+
+
+def _principal(signals: Tensor) -> Tensor:
+    """Return the coil compression (virtual, coils) that keeps these signals (coils, ...)."""
+    # An energy just under 1 drops coils that are dead or repeated, and no others.
+    return principal_coils(signals, 1 - 1e-9)[:MAX_VIRTUAL_COILS]
+
+
+def combined(grid: Grid) -> Tensor:
+    """Combine the coils of a fully sampled slice into a complex image (H, W)."""
+    if not grid.kspace.any():
+        return torch.zeros(grid.crop, dtype=torch.complex64)
+    kspace = mix(_principal(grid.centre), grid.kspace)
+    noise = coil_noise.estimate_noise(kspace, grid.coverage, whiten=True)
+    maps = coil_maps.find_maps(kspace, grid.points, noise, sets=1)
+    return centre_crop((to_images(kspace) * maps[0].conj()).sum(0), grid.crop)
 
 
 def cartesian_scan(

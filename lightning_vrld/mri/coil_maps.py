@@ -149,17 +149,18 @@ def untangled(vectors: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
     up the image. So the first vector is carried in from outside, a pixel at a time.
     """
     first, weights = vectors[..., 0], torch.stack([torch.ones_like(overlap), overlap], -1)
-    trust = (1 - overlap)[..., None] + 1e-6
+    confidence = (1 - overlap)[..., None] + 1e-6
     for _ in range(max(overlap.shape) // 2):
-        nearby, passed_on = torch.zeros_like(vectors[..., 0, :]), trust
+        nearby, passed_on = torch.zeros_like(vectors[..., 0, :]), confidence
         for axis, step in itertools.product((0, 1), (-1, 1)):
             # Opposite edges are far apart in the body, so neighbours do not wrap around.
             index = (torch.arange(first.shape[axis]) + step).clamp(0, first.shape[axis] - 1)
-            other, its_trust = first.index_select(axis, index), trust.index_select(axis, index)
+            other = first.index_select(axis, index)
+            other_confidence = confidence.index_select(axis, index)
             in_phase = other * (other.conj() * first).sum(-1, keepdim=True).sgn()
-            nearby += its_trust * (vectors.conj() * in_phase[..., None]).sum(-2)
-            passed_on = torch.maximum(passed_on, 0.7 * its_trust)
+            nearby += other_confidence * (vectors.conj() * in_phase[..., None]).sum(-2)
+            passed_on = torch.maximum(passed_on, 0.7 * other_confidence)
         rotation = F.normalize(nearby * weights, dim=-1, eps=1e-30)
-        first, trust = (vectors * rotation[..., None, :]).sum(-1), passed_on
+        first, confidence = (vectors * rotation[..., None, :]).sum(-1), passed_on
     across = torch.stack([-rotation[..., 1], rotation[..., 0]], -1).conj()
     return first, (vectors * across[..., None, :]).sum(-1)

@@ -40,7 +40,7 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Noise:
-    """Each real component's noise level, after any mixes (coils, coils) that make it white."""
+    """Each real component's noise level, after any whitening (coils, coils)."""
 
     std: float
     whitening: Tensor | None = None
@@ -94,7 +94,7 @@ def checked(noise: Noise, kspace: Tensor, coverage: Coverage) -> tuple[Noise, tu
 def estimate_variance(kspace: Tensor, coverage: Coverage) -> float:
     """Estimate each real component's noise variance from the outermost measured points.
 
-    Signal reaches that far, but lies along a few mixes of the coils (coils, ...), while noise
+    Signal reaches that far, but lies along a few principal coils (coils, ...), while noise
     fills them all. So the median mix is taken. With one coil the estimate errs high.
     """
     edge = kspace[:, coverage.ring(0.85)].to(torch.complex128)

@@ -25,7 +25,7 @@ def birdcage_maps(coils: int, shape: tuple[int, ...], storage: Storage = HOST) -
 
 
 def principal_coils(signals: Tensor, energy: float) -> Tensor:
-    """Return the orthonormal mixes (virtual, coils) that keep `energy` of signals (coils, ...)."""
+    """Return the coil compression (virtual, coils) that keeps `energy` of signals (coils, ...)."""
     width = 2**18 // len(signals)
     pieces = (piece.to(torch.complex128) for piece in signals.flatten(1).split(width, 1))
     values, vectors = torch.linalg.eigh(sum(piece @ piece.mH for piece in pieces))
@@ -38,7 +38,7 @@ def principal_coils(signals: Tensor, energy: float) -> Tensor:
 
 
 def balanced(matrix: Tensor) -> Tensor:
-    """Rotate principal mixes (virtual, coils) so that each virtual coil holds equal energy.
+    """Rotate a compression (virtual, coils) so that each virtual coil holds equal energy.
 
     The first principal coil holds most of the signal, so a subset's gradient would hinge on whether
     it is drawn. A rotation changes neither the full gradient nor the noise.

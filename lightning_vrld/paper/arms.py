@@ -11,10 +11,10 @@ from torch import Tensor
 
 from lightning_vrld.sampling.contracts import Denoiser
 from lightning_vrld.sampling.density import Oracle
+from lightning_vrld.sampling.draws import Draws
 from lightning_vrld.sampling.estimators import MLVRLD, SGLD, SLVRLD, Estimator
 from lightning_vrld.sampling.langevin import Chains, langevin
 from lightning_vrld.sampling.schedules import Level
-from lightning_vrld.sampling.subsets import Draws
 from lightning_vrld.system.seeding import derive_seed, generator
 
 FIRST_BATCH = 100

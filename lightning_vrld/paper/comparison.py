@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from lightning_vrld.config.dotted import flatten, nest
 from lightning_vrld.config.files import read_config
+from lightning_vrld.config.keywords import flatten, nest
 from lightning_vrld.errors import require, suggest
 from lightning_vrld.methods.table import METHODS
 from lightning_vrld.predict.store import ResultStore

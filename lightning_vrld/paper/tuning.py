@@ -14,14 +14,14 @@ from optuna.trial import TrialState
 from sqlalchemy import URL
 
 from lightning_vrld.config import LikelihoodSettings
-from lightning_vrld.config.dotted import nest
+from lightning_vrld.config.keywords import nest
 from lightning_vrld.core import Problem, Scan
 from lightning_vrld.errors import DivergenceError, require
 from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.methods.method import Method
 from lightning_vrld.system import ranks
 from lightning_vrld.system.seeding import derive_seed
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 
 log = logging.getLogger(__name__)
 

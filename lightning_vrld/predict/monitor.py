@@ -13,8 +13,7 @@ from lightning_vrld.methods.chains import Group
 from lightning_vrld.observer import Observer
 from lightning_vrld.report.figures import panels, strip
 from lightning_vrld.system.files import EVENTS_SUFFIX
-from lightning_vrld.uncertainty.metrics import psnr
-from lightning_vrld.uncertainty.summary import SliceResult
+from lightning_vrld.uncertainty.summary import SliceResult, psnr
 
 WATCHED_SLICES = 8
 """Only the first slices get curves of their own, or a long run would bury the page in charts."""

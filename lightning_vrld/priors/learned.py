@@ -4,6 +4,8 @@ import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
 from typing import Any, Self
 
 import torch
@@ -93,3 +95,23 @@ class LearnedPrior(nn.Module, ABC):
     def _in_turn(self, x: Tensor, sigma: float) -> Tensor:
         # On a CPU, one image at a time stays in the cache, and its rounding is its own.
         return torch.cat([self(image, sigma) for image in x.split(1)])
+
+
+@dataclass(frozen=True)
+class EquivariantDenoiser:
+    """A denoiser that takes one of a square's eight orientations at each noise level.
+
+    A network errs in much the same way at every level, and a chain adds those errors up. Mirrored
+    or transposed, it errs in another way, so that they partly cancel, with no further call.
+    """
+
+    denoiser: Denoiser
+
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        """Denoise images (chains, channels, H, W)."""
+        # The level alone decides, so that twins, ranks and a continued run all agree.
+        choice = Random(f"{sigma:.4g}")
+        mirrored = [axis for axis in (-2, -1) if choice.random() < 0.5]
+        if choice.random() < 0.5:
+            return self.denoiser(x.flip(mirrored).mT, sigma).mT.flip(mirrored)
+        return self.denoiser(x.flip(mirrored), sigma).flip(mirrored)

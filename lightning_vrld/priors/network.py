@@ -7,8 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_vrld.config import NetworkSpec
-from lightning_vrld.priors.equivariant import EquivariantDenoiser
-from lightning_vrld.priors.learned import LearnedPrior
+from lightning_vrld.priors.learned import EquivariantDenoiser, LearnedPrior
 from lightning_vrld.priors.plain import PlainUNet
 from lightning_vrld.priors.protocol import sampled_span
 from lightning_vrld.sampling.contracts import Denoiser

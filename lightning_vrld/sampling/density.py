@@ -10,11 +10,10 @@ from torch import Tensor
 
 from lightning_vrld.errors import require
 from lightning_vrld.sampling.contracts import Likelihood, Subset
+from lightning_vrld.sampling.draws import Draws, normal_like
 from lightning_vrld.sampling.estimators import Estimator
 from lightning_vrld.sampling.langevin import Chains, langevin
-from lightning_vrld.sampling.noise import normal_like
 from lightning_vrld.sampling.schedules import euler_level
-from lightning_vrld.sampling.subsets import Draws
 from lightning_vrld.system.seeding import generator
 
 BatchGradient = Callable[[Tensor, int, torch.Generator], Tensor]

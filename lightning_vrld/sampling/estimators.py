@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.sampling.contracts import Likelihood, Subset
-from lightning_vrld.sampling.subsets import Draws
+from lightning_vrld.sampling.draws import Draws
 
 
 @dataclass(frozen=True)

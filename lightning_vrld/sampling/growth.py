@@ -13,10 +13,10 @@ from torch import Tensor
 
 from lightning_vrld.errors import DivergenceError
 from lightning_vrld.sampling.contracts import Likelihood
+from lightning_vrld.sampling.draws import Draws, partition
 from lightning_vrld.sampling.estimators import Estimator
 from lightning_vrld.sampling.langevin import Chains, langevin
 from lightning_vrld.sampling.schedules import Level
-from lightning_vrld.sampling.subsets import Draws, partition
 
 MARGIN = 0.85
 """The share of the exact gradient's limit that is used, as curvature is measured from below."""

@@ -93,7 +93,7 @@ class FastSchedule:
 
     Args:
         calls: The number of noise levels, and so of denoiser calls.
-        steps: Steps at each level. The stiffness that they can follow grows with the square of
+        steps: Steps at each level. The curvature that they can follow grows with the square of
             this number.
         sigma_max: The first noise level.
         sigma_min: The last noise level.

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lightning_vrld.errors import require, require_positive
 from lightning_vrld.sampling.contracts import Likelihood
+from lightning_vrld.sampling.draws import Draws
 from lightning_vrld.sampling.estimators import MLVRLD, SGLD, SLVRLD, Estimate, Estimator
-from lightning_vrld.sampling.subsets import Draws
 
 
 @dataclass(frozen=True)

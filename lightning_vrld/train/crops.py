@@ -12,7 +12,7 @@ from torch.utils.data import Dataset
 from lightning_vrld.core.slices import Array, KspaceSlice
 from lightning_vrld.errors import require
 from lightning_vrld.io.reader import Reader
-from lightning_vrld.mri.measured import combined
+from lightning_vrld.mri.calibration import combined
 from lightning_vrld.mri.undersampling import to_grid
 from lightning_vrld.priors.protocol import peak, to_prior_range
 from lightning_vrld.system.seeding import derive_seed

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lightning_vrld import migrations
-from lightning_vrld.config.dotted import changes, nest
+from lightning_vrld.config.keywords import changes, nest
 from lightning_vrld.errors import InputError, require, require_known
 from lightning_vrld.system.files import write_text
 from lightning_vrld.uncertainty.error_bar import Image, anatomy

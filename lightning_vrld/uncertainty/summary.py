@@ -1,22 +1,25 @@
-"""Sum up a slice's samples as maps and a row of numbers."""
+"""Sum up a slice's samples as maps and a row of numbers, with their scores."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from skimage import metrics
 from torch import Tensor
 
 from lightning_vrld.core import Scan
 from lightning_vrld.uncertainty.conformal import Calibration
 from lightning_vrld.uncertainty.diagnostics import check_agreement, flags_for
 from lightning_vrld.uncertainty.error_bar import Image, anatomy, check_spread, spread_and_error
-from lightning_vrld.uncertainty.metrics import psnr, scores
 from lightning_vrld.uncertainty.self_check import Finding
 
 SHOWN = 8
 """The most samples that the report flicks between."""
+MAX_PSNR = 200.0
+"""Stands in for infinity, which JSON cannot hold and which would swamp a mean."""
 
 
 class Sample(NamedTuple):
@@ -107,3 +110,29 @@ def _check_error_bars(maps: dict[str, Image], chains: int) -> dict[str, float]:
         covered = (maps["lower"] <= target) & (target <= maps["upper"])
         checks["calibrated_coverage"] = float(np.mean(covered[anatomy(target)]))
     return checks
+
+
+def mse(image: Tensor, target: Tensor) -> float:
+    """Return the mean square error of an image (H, W), in its units squared."""
+    return float((image.double() - target.double()).square().mean())
+
+
+def psnr(image: Tensor, target: Tensor) -> float:
+    """Score an image (H, W), with the target's max - min as the range."""
+    span = float(target.max()) - float(target.min())
+    return -10 * math.log10(max(mse(image, target) / span**2, 10 ** (-MAX_PSNR / 10)))
+
+
+def ssim(image: Tensor, target: Tensor) -> float:
+    """Score an image (H, W) as fastMRI does: scikit-image's defaults, up to the target's peak.
+
+    The range of a target with negative values, such as Hounsfield units, starts at the lowest.
+    """
+    span = float(target.max()) - min(float(target.min()), 0)
+    pair = (values.double().cpu().numpy() / span for values in (image, target))
+    return float(metrics.structural_similarity(*pair, data_range=1.0))
+
+
+def scores(image: Tensor, target: Tensor) -> dict[str, float]:
+    """Return the PSNR, SSIM and MSE of an image (H, W)."""
+    return {"psnr": psnr(image, target), "ssim": ssim(image, target), "mse": mse(image, target)}

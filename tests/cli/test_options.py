@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from lightning_vrld import PosteriorSamplingModule, ScanDataModule
 from lightning_vrld.cli import main
 from lightning_vrld.cli.options import all_options
-from lightning_vrld.config.dotted import flatten
 from lightning_vrld.config.files import dump_config, find_config, presets, read_config
+from lightning_vrld.config.keywords import flatten
 from lightning_vrld.paper.comparison import variants
 from lightning_vrld.system.files import write_text
 from tests.builders import ROOT

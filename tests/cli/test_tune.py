@@ -6,8 +6,8 @@ import optuna
 import pytest
 
 from lightning_vrld.cli import main
-from lightning_vrld.config.dotted import flatten
 from lightning_vrld.config.files import read_config
+from lightning_vrld.config.keywords import flatten
 from lightning_vrld.paper.tuning import STEPS, chosen
 from tests.builders import WITH_TOY
 

@@ -9,8 +9,8 @@ from lightning_vrld.core import GaussianLikelihood, Operator, Problem
 from lightning_vrld.core.likelihood import UnknownNoise
 from lightning_vrld.methods.annealed import Fast
 from lightning_vrld.methods.chains import run_groups
+from lightning_vrld.sampling.draws import Draws
 from lightning_vrld.sampling.estimators import SGLD
-from lightning_vrld.sampling.subsets import Draws
 
 NOISE, SPREAD = 0.1, 0.2
 

@@ -11,7 +11,7 @@ from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.trajectory import NonCartesian, Trajectory
-from lightning_vrld.sampling.subsets import partition
+from lightning_vrld.sampling.draws import partition
 from tests.builders import dense
 
 KINDS = ["mri", "complex mri", "radial mri", "parallel", "fan", "stored parallel", "stored fan"]

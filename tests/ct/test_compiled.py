@@ -15,7 +15,7 @@ from lightning_vrld.ct import kernels
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.sampling.subsets import partition
+from lightning_vrld.sampling.draws import partition
 from tests.builders import ROOT, ellipse_image, ellipse_sinogram
 
 

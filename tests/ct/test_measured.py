@@ -13,7 +13,7 @@ from lightning_vrld.config import SinogramSettings
 from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 from tests.builders import ellipse_image, ellipse_sinogram, stored, write_2detect
 
 ANGLES = np.arange(30) * np.pi / 30

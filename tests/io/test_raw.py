@@ -16,7 +16,7 @@ import twixtools
 
 from lightning_vrld import InputError, PosteriorSamplingModule
 from lightning_vrld.cli import main
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 from tests.builders import ROOT, coil_kspace, rows, stored
 from tests.io.reading import reader_of, slices_of
 from tests.raw_files import (

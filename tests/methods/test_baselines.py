@@ -11,7 +11,7 @@ from lightning_vrld.core.problem import Problem
 from lightning_vrld.methods.any_physics import DeepinvOperator
 from lightning_vrld.methods.diffusion import guidance
 from lightning_vrld.sampling import SGLD
-from lightning_vrld.sampling.subsets import Draws
+from lightning_vrld.sampling.draws import Draws
 from tests.builders import dense
 from tests.problems import PRIOR, SIDE, assert_matches, gaussian_problem, solve
 

@@ -26,7 +26,7 @@ from lightning_vrld.methods.table import build_method
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.trajectory import NonCartesian
-from lightning_vrld.sampling.subsets import partition
+from lightning_vrld.sampling.draws import partition
 from lightning_vrld.train.callbacks import AverageWeights
 from tests.builders import ellipse_image
 from tests.raw_files import exact_samples, radial, tasks_of, white

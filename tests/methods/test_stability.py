@@ -21,7 +21,7 @@ from lightning_vrld.methods import annealed
 from lightning_vrld.predict.writer import SnapshotChains
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.schedules import FastSchedule
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 from tests.builders import WITH_TOY, ellipse_image, ellipse_sinogram, finish, rows, stored
 from tests.ct_files import TRUTH, exact, noisy, tasks_of
 from tests.forked import Forked

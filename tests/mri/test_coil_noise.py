@@ -12,7 +12,7 @@ from lightning_vrld.mri.coil_noise import Coverage, estimate_noise
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.masks import draw
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 from tests.builders import coil_kspace, kspace_scan, reconstruct
 
 MASK = MaskSettings("equispaced", 2.5, 0.2)

@@ -12,7 +12,7 @@ import torch
 from lightning_vrld import InputError, LikelihoodSettings, MaskSettings, PosteriorSamplingModule
 from lightning_vrld.methods.table import METHODS
 from lightning_vrld.mri.coils import birdcage_maps
-from lightning_vrld.uncertainty.metrics import psnr
+from lightning_vrld.uncertainty.summary import psnr
 from tests.builders import WITH_TOY, rows, stored
 from tests.raw_files import (
     Protocol,

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_vrld import load_prior
-from lightning_vrld.priors.equivariant import EquivariantDenoiser
+from lightning_vrld.priors.learned import EquivariantDenoiser
 from lightning_vrld.sampling.schedules import FastSchedule
 
 SIGMAS = [level.sigma for level in FastSchedule().levels()]

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from lightning_vrld.errors import InputError
 from lightning_vrld.sampling import MLVRLD, SGLD, SLVRLD
 from lightning_vrld.sampling.contracts import Likelihood
+from lightning_vrld.sampling.draws import Draws, partition
 from lightning_vrld.sampling.estimators import Estimate
-from lightning_vrld.sampling.subsets import Draws, partition
 
 WEIGHTS = torch.arange(1.0, 13.0)
 X, PREVIOUS, LAST = torch.tensor([[2.0]]), torch.tensor([[1.5]]), torch.tensor([[7.0]])

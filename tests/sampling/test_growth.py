@@ -8,9 +8,9 @@ from lightning_vrld.methods.normalising import estimator_for
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.mri.masks import draw
+from lightning_vrld.sampling.draws import Draws, partition
 from lightning_vrld.sampling.growth import safe_stability
 from lightning_vrld.sampling.schedules import FastSchedule
-from lightning_vrld.sampling.subsets import Draws, partition
 from tests.builders import dense
 
 

@@ -7,7 +7,7 @@ import torch
 from lightning_vrld import InputError, sampling
 from lightning_vrld.sampling import MLVRLD, SGLD, SLVRLD, sample_density
 from lightning_vrld.sampling.density import Oracle
-from lightning_vrld.sampling.subsets import Draws
+from lightning_vrld.sampling.draws import Draws
 from tests.builders import ROOT
 
 

@@ -4,7 +4,7 @@ import torch
 from fastmri import evaluate
 from skimage.metrics import structural_similarity
 
-from lightning_vrld.uncertainty.metrics import scores
+from lightning_vrld.uncertainty.summary import scores
 
 
 @pytest.mark.parametrize(("scale", "floor"), [(1, 0), (1e-4, 0.05)])

@@ -16,7 +16,7 @@ from lightning_vrld.measurements import SimulatedCt, SimulatedMri
 from lightning_vrld.methods.annealed import Fast
 from lightning_vrld.methods.chains import run_groups
 from lightning_vrld.methods.normalising import estimator_for
-from lightning_vrld.sampling.subsets import Draws
+from lightning_vrld.sampling.draws import Draws
 from lightning_vrld.uncertainty.self_check import BANDS, EDGES, Finding
 from tests.ct_files import exact, noisy, scan_of
 
