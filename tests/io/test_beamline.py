@@ -234,7 +234,10 @@ def test_the_views_own_folder_finds_the_fields_beside_it():
     [
         (lambda: np.savetxt("in/angles.txt", np.arange(70)), "60 views.*70 angles"),
         (lambda: shutil.copy("in/angles.txt", "in/theta.csv"), "several lists of angles"),
-        (lambda: tifffile.imwrite("in/view_7.tif", np.ones((4, 96))), r"view_7\.tif holds a pic"),
+        (
+            lambda: tifffile.imwrite("in/view_7.tif", np.ones((4, 96))),
+            r"view_7\.tif holds an image",
+        ),
         (lambda: os.truncate("in/view_7.tif", 600), r"view_7\.tif.*is cut short"),
         (lambda: Path("in/view_7.tif").write_bytes(b"II*\0"), r"view_7\.tif cannot be read"),
     ],
