@@ -40,7 +40,7 @@ DIVIDED = (
 if unknown := {part for part in given.parts if not part.startswith(DIVIDED)} - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}. Choose from {', '.join(PARTS)}.")
 
-console.configure()
+console.configure(given.output)
 keep_freed_memory()
 given.output.mkdir(parents=True, exist_ok=True)
 for part in given.parts:

@@ -21,9 +21,11 @@ import psutil
 import torch
 
 from benchmarks.common import command
+from lightning_vrld.cli.options import Arguments
 from lightning_vrld.cli.predict import Predict
 from lightning_vrld.core.grids import to_kspace
 from lightning_vrld.io.embedded import embedded
+from lightning_vrld.measurements import base
 from lightning_vrld.methods.chains import Plan
 from lightning_vrld.mri.coils import birdcage_maps
 from lightning_vrld.report.tables import markdown
@@ -130,10 +132,8 @@ def _reads(data: Path | None, folder: Path) -> str:
 
 def _count_reads(folder: Path) -> None:
     """On each rank: do all that comes before sampling, and note what the system has read."""
-    from lightning_vrld.predict import scans
-
     files: Counter[str] = Counter()
-    get, open_files, marks = h5py.Dataset.__getitem__, scans.open_files, []
+    get, open_files, marks = h5py.Dataset.__getitem__, base.open_files, []
 
     def getting(data: h5py.Dataset, where: Any) -> Any:
         files[data.file.filename] += 1
@@ -145,9 +145,10 @@ def _count_reads(folder: Path) -> None:
 
     with (
         mock.patch.object(h5py.Dataset, "__getitem__", getting),
-        mock.patch.object(scans, "open_files", opening),
+        mock.patch.object(base, "open_files", opening),
     ):
-        built = Predict(["--config=kspace.yaml", f"--data.path={folder / 'in'}"])
+        options = ["--config=kspace.yaml", f"--data.path={folder / 'in'}"]
+        built = Predict(Arguments("predict", options))
     read = psutil.Process().io_counters().read_chars - marks[0]
     note = json.dumps({"files": len(files), "bytes": read})
     (folder / f"{built.trainer.global_rank}.json").write_text(note)
