@@ -1,4 +1,8 @@
-"""Share compiled loops between torch's threads."""
+"""Share compiled loops between torch's threads.
+
+`numba.prange` is about as fast, but it ends any process that was forked after its first use, as a
+data loader's workers are.
+"""
 
 import ctypes
 from collections.abc import Callable, Sequence
