@@ -103,7 +103,7 @@ def _ct(data: Path | None, file: Path) -> Iterator[Case]:
         level = np.mean(clean**2) ** 0.5 * 10 ** (-snr / 20)
         np.save(file, clean + noise.normal(0, level, clean.shape))
         beam: dict[str, Any] = {"source_origin": source, "source_detector": source} if fan else {}
-        sinogram = SinogramSettings(arc=arc, centre=(size - 1) / 2, **beam)
+        sinogram = SinogramSettings(arc=arc, centre=(size - 1) / 2, intensities=False, **beam)
         yield (
             f"{views} views, {arc} degrees{', fan' * fan}, {snr} dB, {size}, {estimator}",
             ScanDataModule("sinogram", str(file), None, sinogram=sinogram),
