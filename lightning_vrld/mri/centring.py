@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from lightning_vrld.core.grids import central, to_images
+from lightning_vrld.core.grids import central, centre_of, to_images
 from lightning_vrld.core.slices import Array, KspaceSlice
 
 NEAR = 3
 """An echo that peaks within so many samples of the middle is left where it is."""
+COARSE = 16
+"""The side of the image that shows where the object lies."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Move:
             side = last.shape[-1]
             last *= np.exp(2j * np.pi * np.arange(side) * (side // 2) / side)
         return np.ascontiguousarray(np.moveaxis(last, -1, axis))
+
+    def echo_shift(self, side: int) -> int:
+        """Return how far the echo was off centre. A roll by half only undoes a way of storing."""
+        return 0 if self.roll == side // 2 else self.roll
 
     def words(self, lines: str) -> list[str]:
         """Say what is done, to "rows" or "columns"."""
@@ -71,7 +77,7 @@ def summed_power(values: Array) -> Array:
     return power
 
 
-def find_moves(kspace: Array, may_pad: bool) -> Moves:
+def find_moves(kspace: Array, may_pad: bool, is_bare: bool = True) -> Moves:
     """Find what centres k-space (any, H, W). Noise and faint spikes are left as they are."""
     power = summed_power(kspace)
     points = power > 0
@@ -85,6 +91,8 @@ def find_moves(kspace: Array, may_pad: bool) -> Moves:
         # Whoever left out k-space's fftshift may have left out the image's too.
         if _is_half(move.roll, kspace.shape[axis]) and _lies_at_ends(kspace, axis):
             moves[axis - 1] = replace(move, alternate=True)
+    if is_bare and _lies_in_corners(moves[1].apply(moves[0].apply(kspace, 1), 2)):
+        moves = [replace(move, alternate=not move.alternate) for move in moves]
     return moves[0], moves[1]
 
 
@@ -157,6 +165,19 @@ def _padding(side: int, centre: float) -> tuple[int, int]:
     usual = 16 * round(whole / 16)
     missing = (usual if abs(usual - whole) <= 2 else whole) - side
     return (missing, 0) if centre < side // 2 else (0, missing)
+
+
+def _lies_in_corners(kspace: Array) -> bool:
+    """Say whether a cross of air parts the object in four, as after `fftshift(fft2(image))`."""
+    if min(kspace.shape[1:]) < COARSE:
+        return False
+    # The ACS region gives an image that is free of aliasing.
+    window = torch.hann_window(COARSE)
+    block = centre_of(torch.from_numpy(kspace), (COARSE, COARSE)) * torch.outer(window, window)
+    energy, middle = summed_power(to_images(block).numpy()), central(COARSE, 3)
+    corners, cross = energy[1 :: COARSE - 2, 1 :: COARSE - 2], (energy[middle], energy[:, middle])
+    # Measured scans reach 0.5, and a simulated field that is full and lit from its corners 5.
+    return bool(corners.min() > 7 * max(arm.mean() for arm in cross))
 
 
 def _lies_at_ends(kspace: Array, axis: int) -> bool:

@@ -128,7 +128,7 @@ def checked_moves(
     )
     _require_one_echo(raw, path)
     # A header that gives the image's size has already said how long the axes are.
-    return find_moves(kspace, may_pad=raw.crop is None)
+    return find_moves(kspace, may_pad=raw.crop is None, is_bare=is_bare)
 
 
 def _require_one_echo(raw: KspaceSlice, path: Path) -> None:

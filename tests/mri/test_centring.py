@@ -65,6 +65,28 @@ def test_kspace_without_fftshift_gives_the_centred_image(head, shape, image_shif
     assert "rolled" in scan.assumed[0]
 
 
+@pytest.mark.parametrize("shape", [(72, 64), (71, 65)])
+@pytest.mark.parametrize("step", [1, 2, 4])
+def test_an_image_that_was_not_shifted_before_its_fft_is_centred(head, shape, step):
+    lines = np.arange(shape[1]) - shape[1] // 2
+    kspace = coil_kspace(head(64), 4, shape) * ((lines % step == 0) | (abs(lines) < 6))
+    plain = np.fft.fft2(to_images(torch.from_numpy(kspace)).numpy(), norm="ortho")
+    scan, control = scan_of(np.fft.fftshift(plain, (1, 2)) * (kspace != 0)), scan_of(kspace)
+    torch.testing.assert_close(image_of(scan), image_of(control), atol=1e-4, rtol=0)
+    assert "rolled by half" in scan.assumed[0]
+
+
+@pytest.mark.parametrize("kind", ["two limbs", "a ring of fat", "in one corner"])
+def test_an_object_that_leaves_the_middle_empty_stays_where_it_is(kind):
+    y, x = np.mgrid[-1:1:64j, -1:1:64j]
+    image = {
+        "two limbs": abs(x) > 0.6,
+        "a ring of fat": abs(np.hypot(x, y) - 0.95) < 0.05,
+        "in one corner": np.hypot(x - 0.7, y - 0.7) < 0.25,
+    }[kind]
+    assert find_moves(coil_kspace(image.astype("f4"), 4), may_pad=True) == STILL
+
+
 def test_partial_fourier_from_line_0_is_centred_and_beats_zero_filling(kspace, head):
     partial = kspace * (np.arange(80) >= 20)
     np.save("a.npy", np.roll(partial, -20, 2))
