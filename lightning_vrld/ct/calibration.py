@@ -16,7 +16,7 @@ from lightning_vrld.ct.cleaning import blank_views, cleaned
 from lightning_vrld.ct.extent import cut_ends, is_half_acquisition, is_off_centre
 from lightning_vrld.ct.flat_field import is_shaded
 from lightning_vrld.ct.geometry import beam_words, magnification
-from lightning_vrld.ct.reading import Reading
+from lightning_vrld.ct.reading import Reading, require_sinograms
 from lightning_vrld.ct.view_order import OppositeRays, disorder
 from lightning_vrld.errors import require
 
@@ -86,8 +86,7 @@ class ScanCalibration:
     ) -> None:
         self.source, self.count, self.path = source, count, path
         self.is_bare, self.settings = is_bare, settings
-        chosen = settings.chosen_rows(count, path)
-        self.rows = sorted({chosen[(2 * n + 1) * len(chosen) // (2 * ROWS)] for n in range(ROWS)})
+        self.rows = _few(settings.chosen_rows(count, path))
 
     @latest
     def _stored(self, index: int) -> SinogramSlice:
@@ -96,7 +95,11 @@ class ScanCalibration:
 
     @cached_property
     def _reading(self) -> Reading:
-        slices = [self._stored(row) for row in self.rows]
+        stored_rows = {row: self._stored(row) for row in self.rows}
+        if self.is_bare:
+            spread = [stored_rows.get(row) or self.source(row) for row in _few(range(self.count))]
+            require_sinograms(spread, self.path)
+        slices = list(stored_rows.values())
         reading = Reading.of(slices, self.settings, self.path, self.is_bare)
         pairs = ((raw, reading(raw)) for raw in slices)
         stored, clearest = max(pairs, key=lambda pair: contrast(pair[1].values))
@@ -219,6 +222,10 @@ class ScanCalibration:
         is_half = is_half_acquisition(cut, angles, axis.column, detectors)
         is_wide = is_half and is_off_centre(axis.column, detectors, 1.5)
         return replace(axis, is_half=is_half, is_wide=is_wide)
+
+
+def _few(rows: range) -> list[int]:
+    return sorted({rows[(2 * n + 1) * len(rows) // (2 * ROWS)] for n in range(ROWS)})
 
 
 def _source(raw: SinogramSlice) -> float:

@@ -56,8 +56,6 @@ class Reading:
         slices = [_finite(_corrected(raw, fields, path), settings, path) for raw in slices]
         raw = _clearest(slices)
         values, is_bare = raw.values, is_bare and raw.counts is None
-        if is_bare:
-            _require_sinograms([other.values for other in slices], path)
         listed = settings.angles or (None if settings.arc else raw.angles)
         count = None if listed is None else len(listed)
         if transposed := is_bare and _is_transposed(values, count, path):
@@ -188,19 +186,24 @@ def _is_transposed(values: Array, angles: int | None, path: Path) -> bool:
     return True
 
 
-def _require_sinograms(arrays: Sequence[Array], path: Path) -> None:
-    """Refuse a stack of projections, in which the mass is constant along the first axis."""
-    if len(arrays) < 3:
+def require_sinograms(slices: Sequence[SinogramSlice], path: Path) -> None:
+    """Refuse a bare stack of projections, given some slices from all along its first axis."""
+    if len(slices) < 3 or any(raw.flats or raw.counts is not None for raw in slices):
         return
-    stack = np.stack([outline(values) for values in arrays])
-    masses = stack.mean(2)
-    by_slice, by_row = masses.std(0).mean(), masses.std(1).mean()
-    layout = (stack - masses[..., None]).std(0).mean()
+    stack = np.stack([outline(np.nan_to_num(raw.values, posinf=0, neginf=0)) for raw in slices])
     require(
-        not (layout > 5 * by_slice and by_row > 5 * by_slice and by_row > 0.5 * layout),
+        not (_are_projections(stack) or (stack.min() > 0 and _are_projections(np.log(stack)))),
         f"{path} looks like a stack of projections, and not of sinograms. Set --data.axes vsd if "
         "its first axis counts views, or svd if it counts slices.",
     )
+
+
+def _are_projections(stack: Array) -> bool:
+    """Say whether matter moves along the first axis, while only the second changes its mass."""
+    masses = stack.mean(2)
+    by_slice, by_row = masses.std(0).mean(), masses.std(1).mean()
+    layout = (stack - masses[..., None]).std(0).mean()
+    return bool(layout > 5 * by_slice and by_row > np.clip(layout / 2, 5 * by_slice, 10 * by_slice))
 
 
 def _angles(
@@ -213,13 +216,13 @@ def _angles(
     fix = "Set --data.sinogram.arc, such as 180, or --data.sinogram.angles."
     require(given is not None, f"{path} does not give its angles. {fix}")
     angles, said = np.array(given, float), []
+    require(np.isfinite(angles).all(), f"The angles of {path} hold NaN. {fix}")
     require(len(angles) < 2 or np.ptp(angles), f"The angles of {path} are all the same. {fix}")
     require(
-        (arc or len(angles) == views) and np.isfinite(angles).all(),
-        f"{path} has {views} views of {detectors} elements, but there are "
-        f"{np.isfinite(angles).sum()} angles. Correct "
-        f"{'data.sinogram.angles' if settings.angles else 'their list'} or, if the views are "
-        "columns, set --data.axes dv.",
+        arc or len(angles) == views,
+        f"{path} has {views} views of {detectors} elements, but there are {len(angles)} angles. "
+        f"Correct {'data.sinogram.angles' if settings.angles else 'their list'}. If the views are "
+        "columns, set --data.axes dv, and for a stack of projections vsd.",
     )
     is_open = given is not raw.angles or not raw.surely_degrees
     if not settings.angle_unit and is_open and are_radians(angles):

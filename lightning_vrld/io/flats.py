@@ -199,7 +199,7 @@ def row_of(frames: Array, kind: Kind, shape: tuple[int, int], index: int) -> Arr
     require(
         frames.size == 1 or _order(frames.shape, shape),
         f"data.sinogram.{kind} has shape {frames.shape}, but a view has {shape}. Give one such "
-        "frame, or a stack of them.",
+        "frame, or a stack of them. If the scan is a stack of projections, set --data.axes vsd.",
     )
     return _Source(frames, slice(None)).rows([index], shape)[:, 0].astype(np.float32)
 

@@ -101,6 +101,15 @@ def test_matlab_gives_its_angles_beside_a_transposed_matrix():
     assert "anglesRad" not in " ".join(tasks_of("a.mat", arc=180)[0].scan().assumed)
 
 
+@pytest.mark.parametrize("rows", [None, 3])
+@pytest.mark.parametrize("as_counts", [False, True])
+def test_projections_of_an_even_rod_are_noticed_whatever_rows_are_chosen(rows, as_counts):
+    lines = noisy(exact()[:, None] * np.linspace(0.95, 1.05, 70)[:, None])
+    np.save("a.npy", 1e4 * np.exp(-lines) if as_counts else lines)
+    with pytest.raises(InputError, match="looks like a stack of projections"):
+        tasks_of("a.npy", arc=180, rows=rows)
+
+
 def test_a_stack_of_projections_is_not_taken_for_sinograms():
     rows = np.linspace(0, 1, 70)[:, None]
     np.save("a.npy", noisy(exact()[:, None] * rows))
