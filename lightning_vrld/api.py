@@ -9,16 +9,16 @@ import torch
 from lightning_vrld.config.keywords import built, naming_keywords
 from lightning_vrld.config.sampling import PRIORS
 from lightning_vrld.errors import require
-from lightning_vrld.measurements import Measurement, Task
+from lightning_vrld.measurements import KSpace, Measurement, Sinogram, Task
 from lightning_vrld.observer import Notes, Progress
 from lightning_vrld.reconstructor import Reconstructor
 from lightning_vrld.result import Result
 from lightning_vrld.sampling.schedules import FastSchedule
-from lightning_vrld.system.hardware import usable_device
+from lightning_vrld.system.hardware import torch_defaults, usable_device
 
 PATIENCE = 2.0
 """Work that takes more seconds shows a progress bar."""
-OF_THE_SCAN = {"maps", "trajectory", "noise_scan", "noise_floor", "angles", "arc", "axes"}
+OF_THE_SCAN = {"axes", *KSpace.keywords(), *Sinogram.keywords()}
 OF_THE_METHOD = {field.name for field in fields(FastSchedule)}
 """Keywords that are likely to be given in the wrong place."""
 
@@ -48,7 +48,7 @@ def reconstruct(
     require(
         isinstance(seed, Integral) and int(seed) >= 0, f"seed is a whole number from 0, not {seed}."
     )
-    with naming_keywords():
+    with naming_keywords(), torch_defaults():
         reconstructor = built(Reconstructor, _settings(scan, model), ("seed", "device"))
         reconstructor.device = usable_device(device)
         scan = scan.with_options(seed=int(seed))

@@ -47,7 +47,7 @@ def require_positive(prefix: str, **values: float | None) -> None:
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence with the choice that a mistyped word is closest to, or with them all."""
-    known = list(choices)
+    known = list(dict.fromkeys(choices))
     close = difflib.get_close_matches(word, known, n=1)
     return (
         f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known) or 'nothing'}."

@@ -31,7 +31,8 @@ class Result:
     Args:
         maps: Every map by its name in a results file, always with the axis of slices.
         metrics: For each slice, its row of `metrics.csv`.
-        voxel_size: The millimetres between slices, rows and columns, or 1 where unknown.
+        voxel_size: The millimetres between slices, rows and columns. Where the scan gives no
+            lengths, the unit is a pixel of MRI, or a detector element of CT.
     """
 
     maps: dict[str, Image]
@@ -141,11 +142,10 @@ class Result:
         require(
             len(files) == 1, f"{path} holds {len(files)} results. Give one, such as {files[0]}."
         )
+        other = f"{files[0]} is not a result. For a scan, use read()."
+        require(files[0].suffix == ".h5" or h5py.is_hdf5(files[0]), other)
         with naming_faults(files[0]), open_hdf5(files[0]) as file:
-            require(
-                "reconstruction" in file and "format_version" in file.attrs,
-                f"{files[0]} is not a result. For a scan, use read().",
-            )
+            require("reconstruction" in file and "format_version" in file.attrs, other)
             require_known(files[0], file.attrs["format_version"], FORMAT_VERSION)
             maps = {name: file[name][()] for name in file if file[name].ndim > 2}
             slices = [

@@ -107,6 +107,76 @@ def test_an_echo_that_is_off_centre_keeps_its_ramp_of_phase(image):
     assert error(result.reconstruction * np.exp(1j * result.phase), image * ramp) < 0.05
 
 
+def test_kspace_with_its_centre_in_the_corner_keeps_its_phase(image):
+    unshifted = np.fft.ifftshift(measured(image, step=1), (1, 2))
+    result = vrld.reconstruct(vrld.KSpace(unshifted, maps=MAPS), method="direct")
+    assert error(result.reconstruction * np.exp(1j * result.phase), image) < 0.05
+
+
+@pytest.mark.parametrize("axes", ["hwc", "cwh", "hwcs", "cshw", "ckhw", "khwc"])
+@pytest.mark.parametrize("follow", [True, False])
+def test_maps_are_in_the_order_of_their_kspace_or_in_the_usual_one(image, axes, follow):
+    turns = np.exp(1j * np.arange(12 if len(axes) == 4 else 1) / 4)[:, None, None]
+    image, maps = image[:, 4:-4], MAPS[..., 4:-4] * turns[:, None]
+    kspace = centred_fft(image * maps, (0, 2, 3) if "k" in axes else (2, 3))
+    kspace += white(*kspace.shape, std=0.003)
+    arranged = f"schw->{axes.replace('k', 's')}"
+    maps = np.einsum(arranged, maps) if follow else maps.squeeze()
+    scan = vrld.KSpace(np.einsum(arranged, kspace), axes=axes, maps=maps)
+    result = vrld.reconstruct(scan, method="direct")
+    found = result.reconstruction * np.exp(1j * result.phase)
+    assert error(found, image + 0 * turns) < 0.05
+
+
+def test_maps_may_be_pairs_of_parts_like_their_kspace(image):
+    kspace, maps = (torch.view_as_real(torch.tensor(a)) for a in (measured(image, step=1), MAPS))
+    result = vrld.reconstruct(vrld.KSpace(kspace, maps=maps), method="direct")
+    assert error(result.reconstruction * np.exp(1j * result.phase), image) < 0.05
+
+
+@pytest.mark.parametrize("sets", [1, 2])
+def test_a_volume_takes_the_maps_that_bart_ecalib_finds_in_it(sets):
+    for command in (
+        "phantom -3 -x 24 -s 4 -k clean",
+        "noise -s 1 -n 1 clean k",
+        f"ecalib -m {sets} -r 12 -k 4 k maps",
+        "slice 4 0 maps first",
+        "fft -iu 7 k coils",
+        "fmac -C -s 8 coils first sense",
+    ):
+        subprocess.run(["bart", *command.split()], check=True, capture_output=True)
+    sense = np.fromfile("sense.cfl", "c8").reshape((24, 24, 24), order="F")
+    result = vrld.reconstruct(vrld.read("k.cfl", maps="maps", map_sets=1), method="direct")
+    assert error(result.reconstruction * np.exp(1j * result.phase), sense) < 0.1
+
+
+def test_oblong_maps_give_a_normalised_trajectory_its_shape(image):
+    spokes, image, maps = radial(40, SIDE), image[:, 4:-4], MAPS[..., 4:-4]
+    samples = exact_samples(np.pad(image * maps, ((0, 0), (0, 0), (4, 4))), spokes)
+    samples = (samples + white(*samples.shape, std=0.003)) * (SIDE / 40) ** 0.5
+    result = vrld.reconstruct(vrld.KSpace(samples, trajectory=spokes / SIDE, maps=maps), **SHORT)
+    assert error(result.reconstruction, abs(image)) < 0.08
+
+
+def test_the_programs_own_defaults_of_torch_change_nothing_and_are_kept(image):
+    scan, quick = vrld.KSpace(measured(image)), {"prior": TOY, "options": {"calls": 3}}
+    expected = vrld.reconstruct(scan, **quick)
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.device("meta"):
+            found, later = vrld.reconstruct(scan, **quick), torch.ones(1)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    np.testing.assert_equal(found.maps, expected.maps)
+    assert (later.dtype, later.is_meta) == (torch.float64, True)
+
+
+def test_loading_a_scan_as_a_result_points_to_read():
+    np.save("a.npy", FULL)
+    with pytest.raises(vrld.InputError, match=r"a\.npy is not a result\. For a scan, use read"):
+        vrld.Result.load("a.npy")
+
+
 def test_the_maps_of_bart_ecalib_give_its_phase_and_nothing_outside_the_body(image):
     small = np.zeros_like(image)
     small[12:36, 12:36] = image[::2, ::2]
@@ -217,6 +287,10 @@ BAD = {
     "^arc takes float": lambda: vrld.Sinogram(LINES, arc="half"),
     "there are 19 angles": lambda: vrld.Sinogram(LINES, angles=DEGREES[1:]),
     "^flats has shape": lambda: vrld.Sinogram(LINES, arc=180, flats=np.ones(7)),
+    "angles of sinogram hold NaN": lambda: vrld.Sinogram(LINES, angles=DEGREES * np.nan),
+    "one small letter an axis": lambda: vrld.KSpace(FULL, axes="CHW"),
+    "^angles is a keyword of Sinogram": lambda: vrld.KSpace(FULL, angles=DEGREES),
+    "^voxel_size is a keyword of KSpace": lambda: vrld.Sinogram(LINES, voxel_size=(1, 1)),
     "does not exist": lambda: vrld.read("a.npy"),
     r"Give KSpace\(array\)": lambda: FULL,
 }
@@ -239,6 +313,8 @@ def test_a_bad_scan_is_refused_in_the_terms_of_its_arguments(words):
         ({"device": "abacus"}, "device abacus cannot be used"),
         ({"calls": 3}, "options={'calls'"),
         ({"maps": MAPS}, "Give it to KSpace"),
+        ({"image_size": 32}, "Give it to KSpace"),
+        ({"device": "mps"}, r"^device mps cannot be used \(.{,200}\)\. Try"),
         ({"prior": lambda x, sigma: x}, "^prior has no channels"),
         ({"seed": -1}, "seed is a whole number"),
     ],

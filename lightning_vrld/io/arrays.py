@@ -77,6 +77,11 @@ class BareArray(Reader[Any]):
             assumed.append(VOLUME)
         return _Layout(axes + ("p" if pairs else ""), pairing, tuple(assumed))
 
+    @property
+    def letters(self) -> str:
+        """Leave out the axes of length 1, and that of the real and imaginary parts."""
+        return self._layout.axes.replace(".", "").removesuffix("p")
+
     def _labelled(self) -> Labelled:
         """Open the array afresh, so that a mapped file lets go of the pages that have been read."""
         return Labelled(self._load()[0], self._layout.axes)

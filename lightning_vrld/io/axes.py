@@ -135,4 +135,5 @@ def advice(content: Content) -> str:
     order = ORDERS[content]
     legend = ", ".join(f"{letter} {_WORDS[letter]}" for letter in order)
     legend += ", k the fully sampled axis of a 3-D scan" if content == "k-space" else ""
-    return f"Set --data.axes to one letter an axis, such as {order[-2:] + order[-3]} ({legend})."
+    example = "vsd" if content == "sinograms" else order[-2:] + order[-3]
+    return f"Set --data.axes to one small letter an axis, such as {example} ({legend})."

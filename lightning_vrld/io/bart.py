@@ -102,6 +102,16 @@ def open_cfl(path: Path) -> Array:
     return np.memmap(data, "<c8", "r", shape=shape, order="F")
 
 
+def coil_map_sets(path: Path) -> tuple[list[Array], str]:
+    """Return the one or two sets of maps that `ecalib` writes, and the letters of their axes."""
+    stored = _padded(open_cfl(path))
+    sets = [_joined(one) for one in np.split(stored, 2 if stored.shape[4] == 2 else 1, 4)]
+    *sides, coils, slices = sets[0].shape
+    letters = "hws"[: sum(side > 1 for side in sides)]
+    letters += ("c" if coils > 1 else "") + ("s" if slices > 1 else "")
+    return [np.squeeze(one) for one in sets], letters
+
+
 def _shape(header: Path) -> tuple[int, ...]:
     """Read the numbers under `# Dimensions`, or else the first line of numbers."""
     text = header.read_text("utf-8-sig", "replace")

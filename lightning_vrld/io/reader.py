@@ -150,6 +150,11 @@ class Reader(ABC, Generic[T]):
         """Say whether a file, which begins with `head`, is of this format."""
         return head.startswith(cls.signatures)
 
+    @property
+    def letters(self) -> str:
+        """The order of a bare array's axes, whether it was given or found."""
+        return self.axes or ""
+
     def read(self, index: int) -> T:
         """Read one slice."""
         with naming_faults(self.path):

@@ -1,6 +1,5 @@
 """What the user gives beside k-space, as a file or as an array: coil maps and a noise scan."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +11,11 @@ from lightning_vrld.core.grids import centre_crop
 from lightning_vrld.core.slices import MAX_VALUES, Array
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.io.arrays import InMemory
-from lightning_vrld.io.bart import COIL_DIMENSION, Bart, named_file, open_cfl
+from lightning_vrld.io.axes import is_pairs
+from lightning_vrld.io.bart import COIL_DIMENSION, coil_map_sets, named_file, open_cfl
 from lightning_vrld.io.formats import open_files
 from lightning_vrld.io.npy import open_npy
-from lightning_vrld.io.reader import Reader
+from lightning_vrld.io.reader import Header, Reader
 from lightning_vrld.mri.coil_maps import resampled
 from lightning_vrld.system.files import naming_faults
 
@@ -31,23 +31,28 @@ class GivenMaps:
     """
 
     def __init__(self, source: str | Array, scan: Reader[Any]) -> None:
-        self.reader = _open(source, None if scan.header.non_cartesian else scan.axes)
-        (coils, *shape), count = self.reader.header.shape, self.reader.header.slices
-        self.shape, slices = tuple(shape), scan.header.slices
-        path = self.reader.path
-        self.sets = 2 if isinstance(self.reader, Bart) and open_cfl(path).shape[4:5] == (2,) else 1
+        header = scan.header
+
+        def fits(maps: Header) -> bool:
+            counts = (1, header.depth, header.slices)
+            return maps.shape[0] == header.shape[0] and maps.slices in counts
+
+        def rank(sets: list[Reader[Any]]) -> tuple[bool, bool]:
+            return fits(sets[0].header), sets[0].header.shape == header.shape
+
+        self.sets = max(_readings(source, "" if header.non_cartesian else scan.letters), key=rank)
+        found = self.sets[0].header
         require(
-            coils == scan.header.shape[0]
-            and count in (self.sets, self.sets * slices)
-            and not self.reader.header.depth,
-            f"{OPTION} has (slices, coils) of {(count // self.sets, coils)}, but {scan.path} has "
-            f"{(slices, scan.header.shape[0])}. Give (coils, H, W), or (slices, coils, H, W).",
+            fits(found),
+            f"{OPTION} has (slices, coils) of {(found.slices, found.shape[0])}, but {scan.path} "
+            f"has {(header.slices, header.shape[0])}. Give maps with the axes of the k-space, or "
+            "as (coils, H, W) or (slices, coils, H, W).",
         )
+        self.shape = found.shape[1:]
 
     def of_slice(self, index: int) -> Tensor:
         """Return the maps (sets, coils, H, W) as they are stored."""
-        first = index * self.sets % self.reader.header.slices
-        sets = [self.reader.read(first + number).measured() for number in range(self.sets)]
+        sets = [reader.read(index % reader.header.slices).measured() for reader in self.sets]
         return torch.from_numpy(np.stack(sets if sets[-1].any() else sets[:1]))
 
     def on_grid(
@@ -90,17 +95,30 @@ def read_noise_scan(source: Path | Array, coils: int) -> Tensor:
     return noise
 
 
-def _open(source: str | Array, axes: str | None) -> Reader[Any]:
-    def opened(axes: str | None) -> Reader[Any]:
-        if not isinstance(source, str):
-            return InMemory(source.astype(np.complex64), OPTION, "k-space", axes)
-        path = named_file(source)
-        require(path.is_file(), f"{OPTION}: {source} is no file. Check the spelling.")
-        return open_files([path], "k-space", axes)[0]
-
-    if axes:
-        with suppress(InputError):  # One set for all slices lacks their axis.
-            return opened(axes)
-        with suppress(InputError):
-            return opened(axes.replace("s", ""))
-    return opened(None)
+def _readings(source: str | Array, letters: str) -> list[list[Reader[Any]]]:
+    """Open each set of maps in every order that it may have, first in that of the scan's axes."""
+    # Maps are images, so the axis of a 3-D scan that becomes its slices is their slices already.
+    letters = letters.replace("s", "").replace("k", "s") if "k" in letters else letters
+    orders = [letters, letters.replace("s", ""), "", "schw", "chw"]
+    path = named_file(source) if isinstance(source, str) else None
+    require(not path or path.is_file(), f"{OPTION}: {source} is no file. Check the spelling.")
+    arrays = []
+    if not isinstance(source, str):
+        is_paired = is_pairs(source) and source.ndim > 3
+        arrays = [source if is_paired else source.astype(np.complex64)]
+    elif path and path.suffix.lower() == ".cfl":
+        with naming_faults(path):
+            arrays, orders[2] = coil_map_sets(path)
+    readings: list[list[Reader[Any]]] = []
+    faults = {}
+    for axes in dict.fromkeys(orders):
+        try:
+            if path and not arrays:
+                readings.append(open_files([path], "k-space", axes or None)[:1])
+            else:
+                readings.append([InMemory(one, OPTION, "k-space", axes or None) for one in arrays])
+        except InputError as fault:
+            faults[axes] = fault
+    if not readings:
+        raise faults[orders[2]]
+    return readings

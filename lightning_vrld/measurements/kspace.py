@@ -214,9 +214,9 @@ class KSpace(Measured):
         """Place the middle slice. Where nothing gives the image's size, it is the object's."""
         raw = self.reader.read(self.reader.header.slices // 2)
         assert isinstance(raw, NonCartesianSlice)
-        size = self.options.image_size or (
-            max(self._given_maps.shape) if self._given_maps else None
-        )
+        size, maps = self.options.image_size, self._given_maps
+        if maps:
+            return place(raw, size or max(maps.shape), self.reader.path, maps.shape)
         placement = place(raw, size, self.reader.path)
         if not placement.guessed:
             return placement
@@ -280,7 +280,7 @@ class KSpace(Measured):
         """Return the phase (H, W), of modulus one, that centring the echo took from the image."""
         axes = (self._moves, raw.values.shape[1:], self._field(raw), grid.points.shape)
         rows, columns = (
-            (torch.arange(side) - side // 2) * (move.roll * field / side / stored)
+            (torch.arange(side) - side // 2) * (move.echo_shift(stored) * field / side / stored)
             for move, stored, field, side in zip(*axes, strict=True)
         )
         return torch.exp(-2j * torch.pi * (rows[:, None] + columns))

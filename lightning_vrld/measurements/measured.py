@@ -57,6 +57,9 @@ class Measured(Measurement):
     @classmethod
     def _sorted(cls, keywords: dict[str, Any], **data: Any) -> tuple[DataOptions, dict[str, Array]]:
         """Sort keywords into the command's options, and the arrays that stand in for files."""
+        for other in Measured.__subclasses__():
+            stray = min(keywords.keys() & (other.keywords() - cls.keywords()), default=None)
+            require(not stray, f"{stray} is a keyword of {other.__name__}, not {cls.__name__}.")
         group, arrays = {}, {}
         for name, value in keywords.items():
             if name in cls.shaped_by and name != cls.name:

@@ -61,7 +61,9 @@ class Sinogram(Measured):
 
     @classmethod
     def _sorted(cls, keywords: dict[str, Any], **data: Any) -> tuple[DataOptions, dict[str, Array]]:
-        if isinstance(rows := keywords.get("rows"), range):
+        rows = keywords.get("rows")
+        require(not isinstance(rows, slice), f"rows is {rows}. Give a range, or [first, last].")
+        if isinstance(rows, range):
             require(rows and rows.step == 1, f"rows is {rows}. Give neighbours, or [first, last].")
             keywords["rows"] = [rows[0], rows[-1]]
         return super()._sorted(keywords, **data)

@@ -40,8 +40,14 @@ class Placement:
     assumed: tuple[str, ...] = ()
 
 
-def place(raw: NonCartesianSlice, size: int | None, path: Path) -> Placement:
-    """Decide from one slice for its whole file. `size` is the longer side that was asked for."""
+def place(
+    raw: NonCartesianSlice, size: int | None, path: Path, aspect: tuple[int, ...] = (1, 1)
+) -> Placement:
+    """Decide from one slice for its whole file.
+
+    `size` is the longer side that was asked for. The sides are in the ratio of `aspect`, unless the
+    file or its trajectory gives them.
+    """
     reach, step = _reach(raw), _step(raw)
     require(
         reach.min() > 0.01 * reach.max(),
@@ -61,7 +67,8 @@ def place(raw: NonCartesianSlice, size: int | None, path: Path) -> Placement:
         # A receiver samples finely enough for the field of view, and few scans skip more than this.
         side = min(2 * reach.max() / step, 2 * len(raw.positions) ** 0.5)
         side = size or max(32, 2 * round(side / 2))
-        placement = replace(_spanning((side, side), reach.max().repeat(2), step), guessed=not size)
+        sides = tuple(round(side * share / max(aspect)) for share in aspect)
+        placement = replace(_spanning(sides, reach.max().repeat(2), step), guessed=not size)
     shape = placement.shape
     require(
         MIN_SIDE <= min(shape) <= max(shape) <= MAX_SIDE

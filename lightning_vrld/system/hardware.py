@@ -1,7 +1,8 @@
 """What the device at hand is good at."""
 
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import torch
@@ -53,4 +54,18 @@ def usable_device(name: str | torch.device | None = None) -> torch.device:
             0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")
         ).device
     except (RuntimeError, AssertionError) as error:
-        raise InputError(f"device {name} cannot be used ({error}). Try device='cpu'.") from error
+        reason = str(error).split(". ")[0]
+        raise InputError(f"device {name} cannot be used ({reason}). Try device='cpu'.") from error
+
+
+@contextmanager
+def torch_defaults() -> Iterator[None]:
+    """Make tensors as float32 on the CPU, whatever defaults the calling program has set."""
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        # Entering a device slows every call to torch.
+        with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
