@@ -49,7 +49,7 @@ def run(data: Path | None, output: Path, kind: str = "cuda") -> str:
         "A slice of `ct.yaml`": partial(_slice, "xray", ScanDataModule("ct", None, 256)),
         "A call of `brain`, 2 x 256 x 256": partial(_call, load_prior("brain"), None),
         "A call of the paper's network, float32": partial(_call, papers, False),
-        "A call of the paper's network, bfloat16": partial(_call, papers, True),
+        "The same, in bfloat16 where that is native": partial(_call, papers, None),
         "A step of `score.yaml`, float32": _step,
     }
     rows = []
