@@ -17,11 +17,7 @@ MODALITIES: dict[str, type[Measurement]] = {
 
 def read(path: str | PathLike[str], **options: Any) -> KSpace | Sinogram:
     """Open a scan of either kind, with `key` and the keywords of `KSpace` or of `Sinogram`."""
-    kinds = [
-        kind
-        for kind, other in ((KSpace, Sinogram), (Sinogram, KSpace))
-        if not options.keys() & (other.keywords() - kind.keywords())
-    ]
+    kinds = [kind for kind in (KSpace, Sinogram) if not kind.stray(options)]
     faults = []
     for kind in kinds or [KSpace]:
         try:

@@ -1,5 +1,8 @@
 """What the user gives beside k-space, as a file or as an array: coil maps and a noise scan."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,8 @@ from lightning_vrld.mri.coil_maps import resampled
 from lightning_vrld.system.files import naming_faults
 
 OPTION = "data.kspace.maps"
+Sets = list[Reader[Any]]
+"""A reader for each set of maps."""
 
 
 class GivenMaps:
@@ -37,7 +42,7 @@ class GivenMaps:
             counts = (1, header.depth, header.slices)
             return maps.shape[0] == header.shape[0] and maps.slices in counts
 
-        def rank(sets: list[Reader[Any]]) -> tuple[bool, bool]:
+        def rank(sets: Sets) -> tuple[bool, bool]:
             return fits(sets[0].header), sets[0].header.shape == header.shape
 
         self.sets = max(_readings(source, "" if header.non_cartesian else scan.letters), key=rank)
@@ -95,30 +100,31 @@ def read_noise_scan(source: Path | Array, coils: int) -> Tensor:
     return noise
 
 
-def _readings(source: str | Array, letters: str) -> list[list[Reader[Any]]]:
-    """Open each set of maps in every order that it may have, first in that of the scan's axes."""
+def _readings(source: str | Array, letters: str) -> list[Sets]:
+    """Open the maps in every order that they may have, first in that of the scan's axes."""
     # Maps are images, so the axis of a 3-D scan that becomes its slices is their slices already.
     letters = letters.replace("s", "").replace("k", "s") if "k" in letters else letters
-    orders = [letters, letters.replace("s", ""), "", "schw", "chw"]
-    path = named_file(source) if isinstance(source, str) else None
-    require(not path or path.is_file(), f"{OPTION}: {source} is no file. Check the spelling.")
-    arrays = []
+    opened, usual = _opener(source)
+    readings = []
+    for axes in dict.fromkeys((letters, letters.replace("s", ""), usual, "schw", "chw")):
+        with suppress(InputError):
+            readings.append(opened(axes or None))
+    return readings or [opened(usual or None)]  # This raises the fault of the usual order.
+
+
+def _opener(source: str | Array) -> tuple[Callable[[str | None], Sets], str]:
+    """Return what opens the maps under some axes, and the axes that their format lays down."""
     if not isinstance(source, str):
         is_paired = is_pairs(source) and source.ndim > 3
-        arrays = [source if is_paired else source.astype(np.complex64)]
-    elif path and path.suffix.lower() == ".cfl":
-        with naming_faults(path):
-            arrays, orders[2] = coil_map_sets(path)
-    readings: list[list[Reader[Any]]] = []
-    faults = {}
-    for axes in dict.fromkeys(orders):
-        try:
-            if path and not arrays:
-                readings.append(open_files([path], "k-space", axes or None)[:1])
-            else:
-                readings.append([InMemory(one, OPTION, "k-space", axes or None) for one in arrays])
-        except InputError as fault:
-            faults[axes] = fault
-    if not readings:
-        raise faults[orders[2]]
-    return readings
+        return partial(_in_memory, [source if is_paired else source.astype(np.complex64)]), ""
+    path = named_file(source)
+    require(path.is_file(), f"{OPTION}: {source} is no file. Check the spelling.")
+    if path.suffix.lower() != ".cfl":
+        return lambda axes: open_files([path], "k-space", axes)[:1], ""
+    with naming_faults(path):
+        arrays, usual = coil_map_sets(path)
+    return partial(_in_memory, arrays), usual
+
+
+def _in_memory(arrays: list[Array], axes: str | None) -> Sets:
+    return [InMemory(array, OPTION, "k-space", axes) for array in arrays]

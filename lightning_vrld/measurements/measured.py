@@ -1,5 +1,6 @@
 """What `KSpace` and `Sinogram` share: keywords in place of options, and arrays for files."""
 
+from collections.abc import Collection
 from dataclasses import fields
 from os import PathLike
 from typing import Any, ClassVar, Self
@@ -55,11 +56,21 @@ class Measured(Measurement):
         return {*cls.shaped_by, *(field.name for field in group)} - {cls.name}
 
     @classmethod
+    def stray(cls, names: Collection[str]) -> dict[str, str]:
+        """Return those keywords that only another kind takes, each with that kind's name."""
+        return {
+            name: other.__name__
+            for other in Measured.__subclasses__()
+            for name in other.keywords() - cls.keywords()
+            if name in names
+        }
+
+    @classmethod
     def _sorted(cls, keywords: dict[str, Any], **data: Any) -> tuple[DataOptions, dict[str, Array]]:
         """Sort keywords into the command's options, and the arrays that stand in for files."""
-        for other in Measured.__subclasses__():
-            stray = min(keywords.keys() & (other.keywords() - cls.keywords()), default=None)
-            require(not stray, f"{stray} is a keyword of {other.__name__}, not {cls.__name__}.")
+        if stray := cls.stray(keywords):
+            name, kind = min(stray.items())
+            raise InputError(f"{name} is a keyword of {kind}, not {cls.__name__}.")
         group, arrays = {}, {}
         for name, value in keywords.items():
             if name in cls.shaped_by and name != cls.name:
