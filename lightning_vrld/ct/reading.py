@@ -191,19 +191,26 @@ def require_sinograms(slices: Sequence[SinogramSlice], path: Path) -> None:
     if len(slices) < 3 or any(raw.flats or raw.counts is not None for raw in slices):
         return
     stack = np.stack([outline(np.nan_to_num(raw.values, posinf=0, neginf=0)) for raw in slices])
+    # The values may be counts, whose mass is that of their logarithm.
+    readings = (stack, np.log(stack)) if stack.min() > 0 else (stack,)
+    clear, faint = zip(*map(_signs_of_projections, readings), strict=True)
     require(
-        not (_are_projections(stack) or (stack.min() > 0 and _are_projections(np.log(stack)))),
+        not (any(clear) or all(faint)),
         f"{path} looks like a stack of projections, and not of sinograms. Set --data.axes vsd if "
         "its first axis counts views, or svd if it counts slices.",
     )
 
 
-def _are_projections(stack: Array) -> bool:
-    """Say whether matter moves along the first axis, while only the second changes its mass."""
+def _signs_of_projections(stack: Array) -> tuple[bool, bool]:
+    """Say whether matter moves along the first axis, while the second changes its mass more.
+
+    The first answer is for clear signs. The second is for the faint ones of a truncated object.
+    """
     masses = stack.mean(2)
     by_slice, by_row = masses.std(0).mean(), masses.std(1).mean()
     layout = (stack - masses[..., None]).std(0).mean()
-    return bool(layout > 5 * by_slice and by_row > np.clip(layout / 2, 5 * by_slice, 10 * by_slice))
+    is_clear = layout > 5 * by_slice and by_row > np.clip(layout / 2, 5 * by_slice, 10 * by_slice)
+    return bool(is_clear), bool(layout > 3 * by_slice and by_row > by_slice)
 
 
 def _angles(

@@ -14,6 +14,8 @@ NEAR = 3
 """An echo that peaks within so many samples of the middle is left where it is."""
 COARSE = 16
 """The side of the image that shows where the object lies."""
+DOUBTFUL, QUARTERED = 1.5, 7
+"""Anatomy seldom has a `corner_excess` over 1, but a field that is lit from its corners has 5."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def find_moves(kspace: Array, may_pad: bool, is_bare: bool = True) -> Moves:
         # Whoever left out k-space's fftshift may have left out the image's too.
         if _is_half(move.roll, kspace.shape[axis]) and _lies_at_ends(kspace, axis):
             moves[axis - 1] = replace(move, alternate=True)
-    if is_bare and _lies_in_corners(moves[1].apply(moves[0].apply(kspace, 1), 2)):
+    if is_bare and corner_excess(kspace, (moves[0], moves[1])) > QUARTERED:
         moves = [replace(move, alternate=not move.alternate) for move in moves]
     return moves[0], moves[1]
 
@@ -167,17 +169,20 @@ def _padding(side: int, centre: float) -> tuple[int, int]:
     return (missing, 0) if centre < side // 2 else (0, missing)
 
 
-def _lies_in_corners(kspace: Array) -> bool:
-    """Say whether a cross of air parts the object in four, as after `fftshift(fft2(image))`."""
+def corner_excess(kspace: Array, moves: Moves) -> float:
+    """Return the energy of the image's corners over that of its central cross, once it is moved.
+
+    `fftshift(fft2(image))` puts the middle of the object in the corners, and its rim in the cross.
+    """
     if min(kspace.shape[1:]) < COARSE:
-        return False
+        return 0.0
+    kspace = moves[1].apply(moves[0].apply(kspace, 1), 2)
     # The ACS region gives an image that is free of aliasing.
     window = torch.hann_window(COARSE)
     block = centre_of(torch.from_numpy(kspace), (COARSE, COARSE)) * torch.outer(window, window)
     energy, middle = summed_power(to_images(block).numpy()), central(COARSE, 3)
     corners, cross = energy[1 :: COARSE - 2, 1 :: COARSE - 2], (energy[middle], energy[:, middle])
-    # Measured scans reach 0.5, and a simulated field that is full and lit from its corners 5.
-    return bool(corners.min() > 7 * max(arm.mean() for arm in cross))
+    return float(corners.min() / max(1e-30, *(arm.mean() for arm in cross)))
 
 
 def _lies_at_ends(kspace: Array, axis: int) -> bool:

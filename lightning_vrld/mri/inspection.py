@@ -11,7 +11,14 @@ from scipy import ndimage
 from lightning_vrld.core.grids import centre_of, to_images, to_kspace
 from lightning_vrld.core.slices import Array, KspaceSlice, NonCartesianSlice
 from lightning_vrld.errors import require
-from lightning_vrld.mri.centring import STILL, Moves, find_moves, summed_power
+from lightning_vrld.mri.centring import (
+    DOUBTFUL,
+    STILL,
+    Moves,
+    corner_excess,
+    find_moves,
+    summed_power,
+)
 from lightning_vrld.mri.coil_maps import calibration_shape
 from lightning_vrld.mri.echoes import SURE, find_echoes
 
@@ -128,7 +135,13 @@ def checked_moves(
     )
     _require_one_echo(raw, path)
     # A header that gives the image's size has already said how long the axes are.
-    return find_moves(kspace, may_pad=raw.crop is None, is_bare=is_bare)
+    moves = find_moves(kspace, may_pad=raw.crop is None, is_bare=is_bare)
+    require(
+        not is_bare or corner_excess(kspace, moves) < DOUBTFUL,
+        f"The image of {path} is brighter in its four corners than between them, as after "
+        f"fftshift(fft2(image)). Apply ifftshift to the image first. If it is right, {OVERRIDE}",
+    )
+    return moves
 
 
 def _require_one_echo(raw: KspaceSlice, path: Path) -> None:

@@ -110,6 +110,13 @@ def test_projections_of_an_even_rod_are_noticed_whatever_rows_are_chosen(rows, a
         tasks_of("a.npy", arc=180, rows=rows)
 
 
+def test_projections_of_a_truncated_object_are_noticed():
+    lines = noisy(exact()[:, None, 16:-16] * np.linspace(0.96, 1.04, 62)[:, None])
+    np.save("a.npy", lines)
+    with pytest.raises(InputError, match="looks like a stack of projections"):
+        tasks_of("a.npy", arc=180, intensities=False)
+
+
 def test_a_stack_of_projections_is_not_taken_for_sinograms():
     rows = np.linspace(0, 1, 70)[:, None]
     np.save("a.npy", noisy(exact()[:, None] * rows))

@@ -76,6 +76,18 @@ def test_an_image_that_was_not_shifted_before_its_fft_is_centred(head, shape, st
     assert "rolled by half" in scan.assumed[0]
 
 
+def test_a_full_field_whose_corners_are_brighter_is_asked_about():
+    y, x = np.mgrid[-1:1:64j, -1:1:64j]
+    image = np.exp(-(x**2 + y**2) / 3).astype("f4")
+    coils = to_images(torch.from_numpy(coil_kspace(image, 4))).numpy()
+    quartered = np.fft.fftshift(np.fft.fft2(coils, norm="ortho"), (1, 2))
+    with pytest.raises(InputError, match=r"corners.*ifftshift.*as_stored"):
+        scan_of(quartered)
+    kept = image_of(scan_of(quartered, as_stored=True))
+    np.testing.assert_allclose(kept, np.fft.fftshift(image), atol=0.02)
+    np.testing.assert_allclose(image_of(scan_of(coil_kspace(image, 4))), image, atol=0.02)
+
+
 @pytest.mark.parametrize("kind", ["two limbs", "a ring of fat", "in one corner"])
 def test_an_object_that_leaves_the_middle_empty_stays_where_it_is(kind):
     y, x = np.mgrid[-1:1:64j, -1:1:64j]
