@@ -137,7 +137,7 @@ def _clean(data: Path, output: Path) -> str:
             except InputError:
                 found["refused"] += 1
                 continue
-            found.update(word for word in words if word in " ".join(scan.assumed))
+            found.update(word for word in words if word in scan.said)
             found["axis off by 0.5"] += (
                 abs(scan.facts["centre"] - (detectors - 1) / 2 - offset) > 0.5
             )

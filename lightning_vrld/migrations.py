@@ -79,5 +79,5 @@ def result(maps: Stored, row: Stored) -> tuple[Stored, Stored]:
     """Return a slice's maps and its row. Sampler 1 gave the chains' spread as `std`."""
     std = maps["std"]
     is_first = "spread" not in maps or (std.any() and (maps["spread"] == std).all())
-    defaults = {"assumed": "", "label": "", "sampler": 1 if is_first else 2}
+    defaults: Stored = {"assumed": "", "label": "", "fitted": {}, "sampler": 1 if is_first else 2}
     return {"spread": std} | maps, defaults | row

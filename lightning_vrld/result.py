@@ -76,6 +76,15 @@ class Result:
         """The warnings that any slice has raised."""
         return sorted({flag for row in self.metrics for flag in row["flags"].split()})
 
+    @property
+    def fitted(self) -> Any:
+        """The `value` and `unit` of each imperfection that was fitted, by its option's name.
+
+        Of several slices, it is a list with such a dictionary for each.
+        """
+        each = [row["fitted"] for row in self.metrics]
+        return each[0] if len(each) == 1 else each
+
     def __getitem__(self, name: str) -> Image:
         """Return any map, such as `lower` and `upper` with a calibration."""
         if name not in self.maps:

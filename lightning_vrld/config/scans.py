@@ -1,8 +1,9 @@
 """The `data.` options of the commands that reconstruct, and the keywords of a scan."""
 
 from dataclasses import dataclass, replace
+from math import isfinite
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from lightning_vrld.errors import require, require_positive, suggest
 
@@ -106,7 +107,8 @@ class SinogramSettings:
         source_detector: From the source to the flat detector.
         detector_pixel: The width of a detector element. NIfTI takes it for millimetres. Unset: 1.
         image_pixel: The width of an image pixel. Unset: the image spans the detector's view.
-        centre: The detector column of the rotation axis, counted from 0. Unset: from the data.
+        centre: The detector column of the rotation axis in the middle row, counted from 0. Unset:
+            from the data.
         photons: The counts of a ray through air. With it, rays are weighted by their photon noise.
         intensities: Whether the values are counts or transmissions, and not yet their -log.
             Unset: they are if the air is their brightest part.
@@ -119,7 +121,7 @@ class SinogramSettings:
             do so, but stop if it could be an even layer of matter.
         mask_dead: Give no weight to dead columns, and to values that are not finite.
         mask_zingers: Give no weight to single rays that are far too bright.
-        remove_stripes: Take out the offsets of single columns, which would draw rings.
+        remove_stripes: Fit the columns' offsets, which would draw rings, and take them out.
         widen: Model an object that is wider than the detector, and show all of a half acquisition.
         refuse_cone: False takes every row of a detector for a fan beam of its own.
         weigh_rays: Trust rays less where their counts are low, or their noise shows that they were.
@@ -129,6 +131,11 @@ class SinogramSettings:
             else the middle one.
         check_views: Refuse views that do not follow their angles, that show a fan with no
             distances, or whose flats hold the sample. Find which way a fan turns.
+        tilt: The columns by which the axis moves from one row to the next. Unset: from the data,
+            or 0 if `centre` is given.
+        column_offsets: What each column adds to its line integrals. Unset: see `remove_stripes`.
+        hardening: [a, b] of the curve v + a v² + b v³, which undoes beam hardening in line
+            integrals v. 0: none. Unset: from the data.
     """
 
     angles: list[float] | None = None
@@ -155,11 +162,17 @@ class SinogramSettings:
     darks: float | str | None = None
     central_row: float | None = None
     check_views: bool = True
+    tilt: float | None = None
+    column_offsets: list[float] | None = None
+    hardening: float | list[float] | None = None
 
     def __post_init__(self) -> None:
         sizes = ("source_origin", "source_detector", "detector_pixel", "image_pixel", "photons")
         require_positive("data.sinogram.", **{k: getattr(self, k) for k in (*sizes, "noise_std")})
         require(not (self.angles and self.arc), "Set data.sinogram.angles or arc, not both.")
+        fitted = {name: getattr(self, name) for name in ("tilt", "column_offsets", "hardening")}
+        _require_finite("data.sinogram.", **fitted)
+        require(len(_listed(self.hardening)) in (1, 2), "data.sinogram.hardening is [a, b], or 0.")
         ends = [0] if self.rows is None else _listed(self.rows)
         require(
             len(ends) in (1, 2) and 0 <= ends[0] <= ends[-1],
@@ -184,8 +197,16 @@ class SinogramSettings:
         return any(path.resolve().is_relative_to(name.resolve()) for name in named)
 
 
-def _listed(rows: int | list[int]) -> list[int]:
-    return [rows] if isinstance(rows, int) else list(rows)
+def _listed(values: Any) -> list[Any]:
+    return list(values) if isinstance(values, list | tuple) else [values]
+
+
+def _require_finite(group: str, **options: Any) -> None:
+    def is_finite(value: Any) -> bool:
+        return all(map(is_finite, value)) if isinstance(value, list | tuple) else isfinite(value)
+
+    for name, value in options.items():
+        require(value is None or is_finite(value), f"{group}{name} must be finite. Correct it.")
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class GaussianLikelihood(Likelihood):
 
     def fitted(self, parameters: Parameters, denoised: Tensor) -> Parameters:
         """Leave the fit to the operator."""
-        return self.operator.at(parameters).fit(denoised, self.y)
+        return self.operator.at(parameters).fit(denoised, self.y) if self.y.numel() else parameters
 
     def at(self, parameters: Parameters) -> "GaussianLikelihood":
         """Set the operator's parameters."""

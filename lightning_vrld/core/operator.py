@@ -94,9 +94,16 @@ class Operator(ABC):
         changed.parameters, changed._known = parameters, {}
         return changed
 
-    def fit(self, x: Tensor, y: Tensor) -> Parameters:
-        """Return parameters that better explain data y (blocks, points) by images (chains, ...)."""
+    def fit(self, x: Tensor, y: Tensor, kept: Tensor | None = None) -> Parameters:
+        """Return parameters that better explain data y (blocks, points) by images (chains, ...).
+
+        Only the data that are `kept` (blocks, points or 1) count.
+        """
         return self.parameters
+
+    def _data(self, y: Tensor, part: Subset) -> Tensor:
+        """Return some blocks of y, for all chains or each, less what the scanner has added."""
+        return take(y, part, self.device)
 
     @abstractmethod
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
@@ -159,7 +166,7 @@ class Operator(ABC):
         for part in self._parts(subset, len(x)):
             residual = self._measure(inner, part)
             if y is not None:
-                residual = residual.sub(take(y, part, self.device), alpha=share)
+                residual = residual.sub(self._data(y, part), alpha=share)
             self._add_adjoint(total, self._weigh(residual, weight), part)
         return self._leave(total)
 
@@ -176,7 +183,7 @@ class Operator(ABC):
         """Yield a few blocks at a time, and their A x - y (chains, blocks, points)."""
         inner = self._enter(x)
         for part in self._parts(subset or self.everything, len(x)):
-            yield part, self._measure(inner, part) - take(y, part, self.device)
+            yield part, self._measure(inner, part) - self._data(y, part)
 
     def misfit(self, x: Tensor, y: Tensor, subset: Subset | None = None) -> Tensor:
         """Return the mean square (chains,) of A x - y, for each real component that counts."""

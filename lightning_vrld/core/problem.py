@@ -1,5 +1,6 @@
 """What a reconstruction method is given, and the same without some of its data."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from lightning_vrld.core.likelihood import GaussianLikelihood
 from lightning_vrld.core.operator import Operator, Weight, take
-from lightning_vrld.sampling.contracts import Denoiser, Subset
+from lightning_vrld.sampling.contracts import Denoiser, Parameters, Subset
 from lightning_vrld.sampling.draws import Draws, partition
 from lightning_vrld.sampling.estimators import Estimator
 
@@ -48,6 +49,10 @@ class Problem:
         """Return a copy of the guess for each chain (chains, channels, H, W)."""
         return self.guess.expand(chains, *self.guess.shape).clone()
 
+    def at(self, parameters: Parameters) -> "Problem":
+        """Return the problem of a scanner with these parameters."""
+        return replace(self, likelihood=self.likelihood.at(parameters))
+
     def unscaled(self, x: Tensor) -> Tensor:
         """Bring positions (chains, channels, H, W) back to the scan's units."""
         return (x - self.origin) / self.gain
@@ -73,6 +78,19 @@ class Without(Operator):
         self.whole = whole
         self.independence = whole.independence * (1 - float(left_out.float().mean()))
         self._kept = (~left_out).float().to(self.device).expand(self.blocks, -1)
+
+    def at(self, parameters: Parameters) -> "Without":
+        """Set the whole operator's."""
+        changed = copy.copy(self)
+        changed.whole = self.whole.at(parameters)
+        return changed
+
+    def fit(self, x: Tensor, y: Tensor, kept: Tensor | None = None) -> Parameters:
+        """Fit the whole operator's, to the data that are not left out."""
+        return self.whole.fit(x, y, self._kept)
+
+    def _data(self, y: Tensor, part: Subset) -> Tensor:
+        return self.whole._data(y, part) * take(self._kept, part, self.device)
 
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
         return self.whole._measure(x, part) * take(self._kept, part, self.device)

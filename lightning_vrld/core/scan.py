@@ -10,10 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lightning_vrld.core.fits import Fit
 from lightning_vrld.core.grids import centre_crop
 from lightning_vrld.core.operator import Operator, Storage
 from lightning_vrld.core.problem import Holdout, Problem
-from lightning_vrld.sampling.contracts import Denoiser
+from lightning_vrld.sampling.contracts import Denoiser, Parameters
 from lightning_vrld.system.seeding import derive_seed
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class Scan(ABC):
         facts: Numbers to report, such as the acceleration reached.
         flags: What is odd about the slice.
         assumed: What was detected or corrected, in words.
+        fits: What was fitted of the scanner before sampling.
     """
 
     y: Tensor
@@ -64,16 +66,30 @@ class Scan(ABC):
     facts: dict[str, float] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
+    fits: tuple[Fit, ...] = ()
 
     @abstractmethod
     def operator(self, channels: int, device: torch.device, storage: Storage) -> Operator:
         """Return A, for a prior with so many channels."""
+
+    def refitting(self, operator: Operator, gain: float) -> Operator:
+        """Let A go on fitting the scanner while chains run, on data of this gain."""
+        return operator
+
+    def refitted(self, parameters: Parameters) -> tuple[Fit, ...]:
+        """Return the fits, with what chains have made of that operator's parameters."""
+        return self.fits
 
     def suited(
         self, denoiser: Denoiser, prior: "Prior", energy: float | None
     ) -> tuple["Scan", Denoiser]:
         """Suit the scan and a denoiser to each other. Blocks may merge, keeping this `energy`."""
         return self, denoiser
+
+    @property
+    def said(self) -> str:
+        """All that was assumed and fitted, in words."""
+        return "; ".join([*self.assumed, *(fit.words for fit in self.fits)])
 
     @property
     def is_incomplete(self) -> bool:

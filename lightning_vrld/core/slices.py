@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_vrld.config.scans import MAX_SIDE as MAX_SIDE
+from lightning_vrld.core.fits import Fit
 
 Array = NDArray[Any]
 S = TypeVar("S")
@@ -152,6 +153,7 @@ class SinogramSlice:
         cone: A file that shows the beam to be a cone, of a geometry that is not read.
         gap_after: A projection whose successor is missing, going by the files' numbers.
         assumed: What was decided on the way, in words.
+        fits: What was fitted of the scanner on the way.
     """
 
     values: Array
@@ -174,6 +176,7 @@ class SinogramSlice:
     cone: Path | None = None
     gap_after: Path | None = None
     assumed: tuple[str, ...] = ()
+    fits: tuple[Fit, ...] = ()
 
     @property
     def has_exposures(self) -> bool:

@@ -216,11 +216,13 @@ class Air:
         ends: The mean line integral (views, 2) there.
         is_air: Whether (views, 2) that end is flat, and as low as any part of the view.
         noise: The standard error of an end.
+        offset: The part of an end's error that all views share, as from the columns' offsets.
     """
 
     ends: Array
     is_air: Array
     noise: float
+    offset: float
 
     @classmethod
     def of(cls, values: Array, span: float) -> "Air":
@@ -228,7 +230,7 @@ class Air:
         views, detectors = values.shape
         smooth, noise, found = ndimage.median_filter(values, (1, 3)), noise_level(values), []
         scale = span or np.inf  # With no object, the ends are air however they slope.
-        is_covered = is_body(values, span)
+        is_covered, stripes = is_body(values, span), noise_level(values.mean(0, keepdims=True))
         is_even = _has_plateau(-outline(values), scale, 3 * _outline_noise(values))
         for width in (max(2, detectors // parts) for parts in (12, 32, 96)):
             ends, inner = (
@@ -252,7 +254,8 @@ class Air:
             is_air &= (is_even | (ends < max(MOST_DRIFT, span))) & (not is_covered)
             seen = is_air.sum(0).clip(1)
             is_air &= abs((rise * is_air).sum(0) / seen) <= allowed + 4 * error / seen**0.5
-            found.append(cls(ends, is_air & _is_steady(ends, is_air, values, span, error), error))
+            is_air &= _is_steady(ends, is_air, values, span, error)
+            found.append(cls(ends, is_air, error, stripes / width**0.5))
         most = max(air.is_air.mean() for air in found)
         return next(air for air in found if air.is_air.mean() >= 0.95 * most)
 
@@ -270,7 +273,7 @@ class Air:
         reliability = max(0.0, 1 - 2 * noise / max(levels.var(), 1e-30))
         levels = levels.mean() + reliability * (levels - levels.mean())
         air: Array = levels[:, None] + tilt * np.linspace(-0.5, 0.5, detectors)
-        least = max(0.005 * span, self.noise * (0.2 + 4 / len(levels) ** 0.5))
+        least = max(0.005 * span, self.noise * (0.2 + 4 / len(levels) ** 0.5), 2.5 * self.offset)
         return air.astype(np.float32) if np.sqrt(np.mean(air**2)) > least else None
 
 

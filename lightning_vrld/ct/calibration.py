@@ -1,4 +1,4 @@
-"""What holds for all slices of a file: how they are read, and their one rotation axis."""
+"""What holds for all slices of a file: how they are read, their axis and their beam."""
 
 import math
 from collections.abc import Callable
@@ -9,13 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from lightning_vrld.config import SinogramSettings
+from lightning_vrld.core.fits import Fit
 from lightning_vrld.core.slices import Array, SinogramSlice, latest
 from lightning_vrld.ct.air import Air, contrast, densest_bath, thinnest, widened
 from lightning_vrld.ct.centre import Centre, find_axis
-from lightning_vrld.ct.cleaning import blank_views, cleaned
+from lightning_vrld.ct.cleaning import blank_views, cleaned, turns_enough
+from lightning_vrld.ct.estimates import noise_level
 from lightning_vrld.ct.extent import cut_ends, is_half_acquisition, is_off_centre
 from lightning_vrld.ct.flat_field import is_shaded
-from lightning_vrld.ct.geometry import beam_words, magnification
+from lightning_vrld.ct.geometry import Geometry, beam_words, magnification
+from lightning_vrld.ct.hardening import find_curve
+from lightning_vrld.ct.rays import some_views
 from lightning_vrld.ct.reading import Reading, require_sinograms
 from lightning_vrld.ct.view_order import OppositeRays, disorder
 from lightning_vrld.errors import require
@@ -56,18 +60,22 @@ class Axis:
     """Where the rotation axis lies.
 
     Args:
-        column: Counted from 0.
+        column: Counted from 0, in the detector's middle row.
+        tilt: The columns by which it moves from one row to the next.
         is_half: Whether each half of a full turn sees matter that the other misses.
         is_wide: Whether it is also so near an end that images must be widened.
         is_shared: False if each slice needs its own.
-        assumed: How it was found, in words.
+        assumed: What was decided, in words.
+        fits: What was found.
     """
 
     column: float
+    tilt: float = 0.0
     is_half: bool = False
     is_wide: bool = False
     is_shared: bool = True
     assumed: tuple[str, ...] = ()
+    fits: tuple[Fit, ...] = ()
 
 
 class ScanCalibration:
@@ -148,7 +156,7 @@ class ScanCalibration:
 
     def _without_dead_rays(self, raw: SinogramSlice) -> SinogramSlice:
         raw = in_order(raw, np.flatnonzero(~blank_views(raw.values)))
-        settings = replace(self.settings, remove_stripes=False, level_air=False, mask_dead=True)
+        settings = replace(self.settings, level_air=False, mask_dead=True)
         return cleaned(raw, settings, contrast(raw.values))
 
     def _checked(self, reading: Reading, raw: SinogramSlice) -> Reading:
@@ -188,37 +196,83 @@ class ScanCalibration:
         return max(in_slice, *self._spans.values()) if raw.is_row else in_slice
 
     @cached_property
+    def _clearest(self) -> dict[int, SinogramSlice]:
+        least = max(self._spans.values()) / 2
+        return {row: self._survey(row) for row, span in self._spans.items() if span >= least}
+
+    def _survey(self, index: int) -> SinogramSlice:
+        raw = _in_one_sweep(self.read(index))
+        return cleaned(raw, self.settings, self.span_with(raw))
+
+    @cached_property
     def axis(self) -> Axis:
         """The axis that the clearest slices show."""
         first = self.read(self.rows[0])
         if first.centre is not None and not is_off_centre(first.centre, first.values.shape[1]):
-            return Axis(first.centre)
-        clear = [row for row, span in self._spans.items() if span >= max(self._spans.values()) / 2]
-        return self._axis_of([self.read(row) for row in clear])
+            return Axis(first.centre, self.settings.tilt or 0.0)
+        return self._axis_of(self._clearest)
 
     @property
-    def is_wide(self) -> bool:
-        """Whether images span the long arm of a half acquisition, and not the detector."""
-        return self.settings.widen and self.axis.is_wide
+    def breadth(self) -> int | None:
+        """The elements that images span, if that is twice the long arm of a half acquisition."""
+        if not (self.settings.widen and self.axis.is_wide):
+            return None
+        last = self.read(self.rows[0]).values.shape[1] - 1
+        return 2 * math.ceil(max(self.axis.column, last - self.axis.column) + 0.5)
 
-    def centred(self, raw: SinogramSlice) -> SinogramSlice:
-        """Give a slice its axis."""
-        axis = self.axis if self.axis.is_shared else self._axis_of([raw])
-        said = ("the image was widened, as the scan is a half acquisition",) if self.is_wide else ()
-        return replace(raw, centre=axis.column, assumed=(*raw.assumed, *axis.assumed, *said))
+    def centred(self, index: int) -> SinogramSlice:
+        """Return a slice with its axis."""
+        raw = self.read(index)
+        axis = self.axis if self.axis.is_shared else self._axis_of({index: self._survey(index)})
+        said = ("the image was widened, as the scan is a half acquisition",) if self.breadth else ()
+        column = axis.column + axis.tilt * self._height(index)
+        require(
+            0 <= column <= raw.values.shape[1] - 1 or not self.settings.tilt,
+            f"data.sinogram.tilt is {axis.tilt} columns a row, which takes the axis off the "
+            f"detector of {self.path} in row {index}. Lower it.",
+        )
+        assumed = (*raw.assumed, *axis.assumed, *said)
+        return replace(raw, centre=column, assumed=assumed, fits=axis.fits)
 
-    def _axis_of(self, slices: list[SinogramSlice]) -> Axis:
-        slices = [_in_one_sweep(raw) for raw in slices]
-        first, found, cut = slices[0], [], np.zeros(2, bool)
+    def curve(self, index: int) -> tuple[float, float] | None:
+        """Return the curve that undoes a slice's beam hardening, if the scan shows any."""
+        return self._curve if self.axis.is_shared else self._curve_of({index: self._survey(index)})
+
+    @cached_property
+    def _curve(self) -> tuple[float, float] | None:
+        return self._curve_of(self._clearest)
+
+    def _curve_of(self, slices: dict[int, SinogramSlice]) -> tuple[float, float] | None:
+        whole = []
+        for row, raw in slices.items():
+            assert raw.angles is not None
+            values, detectors, span = raw.values, raw.values.shape[1], self.span_with(raw)
+            # Matter that leaves the view, or that few directions see, makes views disagree too.
+            is_whole = turns_enough(raw.angles, 150) and not cut_ends(values, span).any()
+            if is_whole and span > 8 * noise_level(values):
+                offset = (self.centred(row).centre or 0) - (detectors - 1) / 2
+                angles = tuple(np.radians(raw.angles))
+                whole.append((values, Geometry((1, 1), angles, detectors, 1, offset, _source(raw))))
+        return find_curve(whole) if whole else None
+
+    def _height(self, row: int) -> float:
+        return row - (self.count - 1) / 2
+
+    def _axis_of(self, slices: dict[int, SinogramSlice]) -> Axis:
+        first, found, cut = next(iter(slices.values())), {}, np.zeros(2, bool)
         assert first.angles is not None
-        angles, detectors = np.radians(first.angles), first.values.shape[1]
-        for raw in slices:
-            span = self.span_with(raw)
-            values = cleaned(raw, replace(self.settings, remove_stripes=False), span).values
-            cut |= (is_cut := cut_ends(values, span))
-            if first.centre is None and contrast(values := widened(values)):
-                found.append(find_axis(values, angles, _source(first), bool(is_cut.any())))
-        axis = Axis(first.centre) if first.centre is not None else _agreed(found, first)
+        angles, detectors, tilt = (
+            np.radians(first.angles),
+            first.values.shape[1],
+            self.settings.tilt,
+        )
+        for row, raw in slices.items():
+            cut |= (is_cut := cut_ends(raw.values, self.span_with(raw)))
+            if first.centre is None and contrast(values := widened(raw.values)):
+                found[self._height(row)] = find_axis(values, angles, _source(first), any(is_cut))
+        axis = (
+            _agreed(found, first, tilt) if first.centre is None else Axis(first.centre, tilt or 0)
+        )
         is_half = is_half_acquisition(cut, angles, axis.column, detectors)
         is_wide = is_half and is_off_centre(axis.column, detectors, 1.5)
         return replace(axis, is_half=is_half, is_wide=is_wide)
@@ -239,23 +293,40 @@ def _in_one_sweep(raw: SinogramSlice) -> SinogramSlice:
     around = np.sort(raw.angles % 360)
     start = around[np.diff(around, prepend=around[-1] - 360).argmax()]
     swept = in_order(replace(raw, angles=(raw.angles % 360 - start) % 360))
-    total = len(around)
-    return in_order(swept, np.linspace(0, total - 1, min(total, VIEWS)).round().astype(int))
+    return in_order(swept, some_views(len(around), VIEWS))
 
 
-def _agreed(found: list[Centre | None], raw: SinogramSlice) -> Axis:
-    """Make one axis of those that some slices of a file show."""
-    middle, centres = (raw.values.shape[1] - 1) / 2, [centre for centre in found if centre]
-    column, error = np.median(centres, 0) if centres else (middle, math.inf)
+def _agreed(found: dict[float, Centre | None], raw: SinogramSlice, tilt: float | None) -> Axis:
+    """Make one axis of those that some slices show, at these rows from the middle one."""
+    middle, fits = (raw.values.shape[1] - 1) / 2, []
+    shown = [(height, *centre) for height, centre in found.items() if centre]
+    heights, columns, errors = np.transpose(shown or [(0, middle, math.inf)])
+    error = float(np.median(errors))
+    # The slices of a bare array may be unrelated, and a line passes through any two.
+    if tilt is None and len(shown) > 2 - raw.is_row and (tilt := _tilt(heights, columns, error)):
+        words = f"the rotation axis was found to lean by {tilt:.3g} columns a row"
+        fits.append(Fit("tilt", tilt, "columns a row", words))
+    tilt = tilt or 0.0
+    columns = columns - tilt * heights
+    column = float(np.median(columns))
     if error > 0.5 and abs(column - middle) < 3 * error:
         said = "the rotation axis was taken to be at the middle column, as the views do not show it"
-        return Axis(middle, is_shared=bool(found), assumed=(said,))
-    low, high = min(centres).column, max(centres).column
-    is_apart = high - low > APART + 6 * error
-    if not is_apart and abs(column - middle) < np.clip(2 * error, NEAR, 2 * NEAR):
-        return Axis(middle)
+        return Axis(middle, tilt, is_shared=bool(found), assumed=(said,), fits=tuple(fits))
+    is_apart = np.ptp(columns) > APART + 6 * error
+    if not is_apart and abs(column - middle) < max(NEAR, 2.5 * error):
+        return Axis(middle, tilt, fits=tuple(fits))
     said = f"the rotation axis was found at column {column:.2f}"
     said += f", give or take {error:.1f}" if error > 0.25 else ""
-    if is_apart:
-        said += f", but ranges from {low:.1f} to {high:.1f}: take few data.sinogram.rows at a time"
-    return Axis(float(column), is_shared=raw.is_row or not is_apart, assumed=(said,))
+    said += f", but ranges from {min(columns):.1f} to {max(columns):.1f}" if is_apart else ""
+    fits.insert(0, Fit("centre", column, "columns", said))
+    return Axis(column, tilt, is_shared=raw.is_row or not is_apart, fits=tuple(fits))
+
+
+def _tilt(heights: Array, columns: Array, error: float) -> float:
+    """Return the slope of the axes' line, or 0 unless it stands well clear of their scatter."""
+    rows, others = np.triu_indices(len(heights), 1)  # Theil and Sen's, which one bad row leaves be.
+    tilt = float(np.median((columns[rows] - columns[others]) / (heights[rows] - heights[others])))
+    misses = columns - tilt * heights
+    scatter = max(error, 1.5 * float(np.median(abs(misses - np.median(misses)))))
+    is_line = np.ptp(misses) < APART + 6 * error
+    return tilt if is_line and abs(tilt) * np.ptp(heights) > max(NEAR, 5 * scatter) else 0.0

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from lightning_vrld.core.slices import Array
+from lightning_vrld.ct.alignment import aligned
 from lightning_vrld.ct.estimates import noise_level
+from lightning_vrld.ct.stripes import Stripes
 
 
 class Centre(NamedTuple):
@@ -28,22 +29,21 @@ def find_axis(values: Array, angles: Array, source: float, is_cut: bool) -> Cent
         source: The distance from the source to the axis, in elements as seen there.
         is_cut: Whether the object reaches past the detector.
     """
-    values = ndimage.median_filter(values, (1, 3)).astype(float)
+    lines, values = values / abs(values).max(), ndimage.median_filter(values, (1, 3)).astype(float)
     step = float(np.median(np.diff(angles))) if len(angles) > 3 else math.inf
     beyond = np.ptp(angles) - math.pi
     if beyond > max(2 * step, 0.3 if math.isinf(source) else 0.05):
         return _by_opposite_rays(values, angles, source)
-    if math.isfinite(source):
-        return None
-    mass = None if is_cut else _by_mass(values, angles)
-    seam = _by_seam(values, angles, mass) if -beyond < min(2.5 * step, 0.3) else None
-    if not (mass and seam):
-        return mass or seam
-    # The mass has less noise, but is led astray by uneven air. The seam looks at edges alone.
-    # Between sparse views a small detail moves by more than its width, and meets the wrong one.
-    doubt = math.hypot(seam.error, max(0, step - 0.03) * values.shape[1] / 16)
-    is_astray = abs(seam.column - mass.column) > 0.3 + 3 * doubt
-    return seam if is_astray or mass.error > max(0.25, doubt) else mass
+    mass = None if is_cut or math.isfinite(source) else _by_mass(values, angles)
+    if -beyond > min(2.5 * step, 0.5):
+        return mass
+    start = mass.column if mass and mass.error < 2 else (values.shape[1] - 1) / 2
+    fit = Centre(*aligned(lines, angles, source, start, is_cut))
+    # The mass has less noise, but is led astray by uneven air, stripes and beam hardening.
+    doubt = math.hypot(fit.error, step * values.shape[1] / 120)  # Sparse views miss small things.
+    if mass and mass.error < doubt and abs(fit.column - mass.column) < 0.1 + 2 * doubt:
+        return fit if Stripes.of(lines, fit.column) else mass
+    return fit
 
 
 def _by_mass(values: Array, angles: Array) -> Centre | None:
@@ -68,34 +68,6 @@ def _by_mass(values: Array, angles: Array) -> Centre | None:
     bend = 3e-4 * values.shape[1] * max(0, abs(inverse[0]).sum() - 2)
     error = math.hypot(spread * np.linalg.norm(inverse[0]), bend)
     return Centre(float(inverse[0] @ traced), error)
-
-
-def _by_seam(values: Array, angles: Array, near: Centre | None) -> Centre | None:
-    """Half a turn on, the last views run into the mirror image of the first."""
-    middle = (angles[0] + math.pi + angles[-1]) / 2
-    reach = max(middle - angles[-1], float(np.median(np.diff(angles))) / 2)
-
-    def carried_to(angle: float) -> Array:
-        # As many views as lie within a degree, so that a finely spaced scan has less noise.
-        order = np.argsort(abs(angles - angle), kind="stable")
-        near = order[: max(2, int(np.sum(abs(angles - angle) < math.radians(1))))]
-        basis = np.stack([np.ones(len(near)), angles[near] - angle], 1)
-        view = np.linalg.lstsq(basis, values[near])[0][:1]
-        # Detail that moves further than its width from view to view cannot be followed.
-        smooth: Array = ndimage.gaussian_filter1d(view, max(1, reach * values.shape[1] / 4))
-        return smooth
-
-    first, last, detectors = carried_to(middle - math.pi), carried_to(middle), values.shape[1]
-    start = near or Centre(detectors / 2, 0.09 * detectors)
-    radius = min(3 * start.error + 0.03 * detectors + 2, detectors / 2)
-    column = _best(partial(_mismatch, first, last), start.column + np.arange(-radius, radius, 0.5))
-    if column is None:
-        return None
-    near_side, other = _facing(first, last, round(2 * column) / 2)
-    # Only slopes that both sides share pin the centre down. Those of the noise do not.
-    slopes = max(np.sum(np.diff(near_side) * np.diff(other)), 1e-30)
-    error = max(noise_level(values), np.std(near_side - other)) / slopes**0.5
-    return Centre(column, float(error))
 
 
 def _by_opposite_rays(values: Array, angles: Array, source: float) -> Centre | None:
@@ -130,16 +102,11 @@ def opposite_mismatch(values: Array, angles: Array, source: float) -> Callable[[
     return mismatch
 
 
-def _facing(views: Array, other: Array, centre: float) -> tuple[Array, Array]:
-    """Cut views, and others mirrored about a whole or half column, to where they overlap."""
-    twice = round(2 * centre)
-    both = slice(max(0, twice - views.shape[1] + 1), max(0, twice + 1))
-    return views[:, both], other[:, both][:, ::-1]
-
-
 def _mismatch(views: Array, other: Array, centre: float) -> float:
     """Return 0 for mirror images, and about 1 for unrelated views, however little they overlap."""
-    a, b = _facing(views, other, centre)
+    twice = round(2 * centre)
+    both = slice(max(0, twice - views.shape[1] + 1), max(0, twice + 1))
+    a, b = views[:, both], other[:, both][:, ::-1]
     known = np.isfinite(b)
     if known.sum() < 8:
         return 1.0

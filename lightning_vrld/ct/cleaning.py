@@ -14,9 +14,9 @@ OPAQUE_RAY = 6.0
 """A column whose line integrals stand out by more sees no beam."""
 
 
-def turns_enough(angles: Array) -> bool:
+def turns_enough(angles: Array, arc: float = 120) -> bool:
     """Say whether views, in degrees, move the object enough to tell it from a column's fault."""
-    return bool(len(angles) >= 12 and np.ptp(angles) > 120)
+    return bool(len(angles) >= 12 and np.ptp(angles) > arc)
 
 
 def filled(values: Array, bad: Array) -> Array:
@@ -102,33 +102,6 @@ def zingers(values: Array, span: float) -> Array:
     return found
 
 
-def stripes(values: Array, span: float, centre: float | None) -> Array:
-    """Return each column's offset (detectors,), or 0 where it is not the same in all views.
-
-    Sorting the views by value brings like rays side by side (Vo et al. 2018), where a median tells
-    a column from its neighbours. Only the constant part is kept, so the noise stays as it was.
-    """
-    if values.shape[1] < 16:
-        return np.zeros(values.shape[1], np.float32)
-    order, excess = values.argsort(0), np.empty_like(values)
-    ranked = np.take_along_axis(values, order, 0)
-    np.put_along_axis(excess, order, ranked - _median(ranked, 7, "reflect"), 0)
-    offsets = np.median(excess, 0)
-    parts = np.stack([np.median(part, 0) for part in np.array_split(excess, 8)])
-    noise = ndimage.median_filter(np.median(abs(np.diff(values, 2, 0)), 0), 9) / 0.6745 / 6**0.5
-    level = noise_level(values)
-    error = np.clip(noise, level, 5 * level) / len(values) ** 0.5
-    is_sure = abs(offsets) > np.maximum(7 * error, 0.002 * span)
-    is_sure &= (parts * np.sign(offsets)).min(0) > 0.7 * abs(offsets) - 4 * error
-    is_sure[[0, 1, -2, -1]] = False  # There the median mistakes a slope for a stripe.
-    is_sure &= _is_one_sided(offsets, centre)
-    # Beside a faint stripe, any edge that passes would seem to be the stripe moving on.
-    if (is_strong := is_sure & (abs(offsets) > 0.04 * span)).any():
-        seen = np.quantile(abs(values - _median(values, 7, "nearest")), 0.95, 0) - 2 * noise
-        is_sure &= ~is_strong | _stays(is_strong, abs(offsets), seen)
-    return np.where(is_sure, offsets, 0).astype(np.float32)
-
-
 def _stands_out(gaps: Array, noise: float, span: float, centre: float | None) -> Array:
     """Mark the columns whose `gaps` (detectors,) to their neighbours are far above the usual."""
     # Up to three in a row may be dead, so each is compared with the columns beyond those.
@@ -168,7 +141,7 @@ def _median(values: Array, width: int, ends: str = "mirror") -> Array:
 
 
 def cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> SinogramSlice:
-    """Mask faulty rays, and take out stripes and the air's level. `span` is the scan's contrast.
+    """Mask faulty rays, and take out the air's level. `span` is the scan's contrast.
 
     A masked ray has no counts, and so no weight. Its value is filled in for FBP alone.
     """
@@ -195,7 +168,7 @@ def _cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> Sin
         bad |= dead_columns(filled(values, bad), span, raw.centre, turns)
         values, columns = filled(values, bad), np.flatnonzero(bad.all(0))
         if len(columns):
-            said.append(f"no weight was given to dead {_columns(columns)}")
+            said.append(f"no weight was given to dead {column_words(columns)}")
         if rest := bad.sum() - len(columns) * len(bad):
             rays = f"{rest} ray{'s' * int(rest > 1)}"
             said.append(f"no weight was given to {rays} with no counts or no finite value")
@@ -203,9 +176,6 @@ def _cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> Sin
         bad |= bright
         values = filled(values, bad)
         said.append(f"no weight was given to {bright.sum()} zinger{'s' * int(bright.sum() > 1)}")
-    if settings.remove_stripes and turns and (offsets := stripes(values, span, raw.centre)).any():
-        values = values - offsets
-        said.append(f"stripes were removed from {_columns(np.flatnonzero(offsets))}")
     levels = settings.level_air is not False
     air = Air.of(values, span).level(values.shape[1], span) if levels else None
     if air is not None:
@@ -217,8 +187,7 @@ def _cleaned(raw: SinogramSlice, settings: SinogramSettings, span: float) -> Sin
     return replace(raw, values=values, counts=counts, assumed=(*raw.assumed, *said))
 
 
-def _columns(numbers: Array) -> str:
-    listed = ", ".join(map(str, numbers[:6])) + (
-        f" and {len(numbers) - 6} more" if len(numbers) > 6 else ""
-    )
-    return f"column{'s' * (len(numbers) > 1)} {listed}"
+def column_words(numbers: Array) -> str:
+    """Name some columns, and count the rest."""
+    more = f" and {len(numbers) - 6} more" if len(numbers) > 6 else ""
+    return f"column{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:6]))}{more}"

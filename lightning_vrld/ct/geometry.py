@@ -97,6 +97,10 @@ def with_lengths(settings: SinogramSettings, raw: SinogramSlice, path: Path) -> 
         settings.centre is None or 0 <= settings.centre < detectors,
         f"data.sinogram.centre is {settings.centre}, but {path} has columns 0 to {detectors - 1}.",
     )
+    require(
+        settings.column_offsets is None or len(settings.column_offsets) == detectors,
+        f"data.sinogram.column_offsets needs one for each of the {detectors} columns of {path}.",
+    )
     if settings.detector_pixel and not raw.source_origin:
         raw = replace(raw, millimetres=1.0, row_height=None)
     centre = raw.centre if settings.centre is None else settings.centre

@@ -16,6 +16,7 @@ from lightning_vrld.core.slices import Array, SinogramSlice
 from lightning_vrld.ct.air import Air
 from lightning_vrld.ct.calibration import ScanCalibration
 from lightning_vrld.ct.compiled import CompiledProjector
+from lightning_vrld.ct.correction import Corrected
 from lightning_vrld.ct.extent import Extent, cut_ends, whole_object
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.geometry import Geometry, magnification
@@ -28,11 +29,11 @@ SIDE = 48
 STEPS = 100
 
 
-def calibrated(raw: SinogramSlice, calibration: ScanCalibration, options: DataOptions) -> CtScan:
+def calibrated(corrected: Corrected, calibration: ScanCalibration, options: DataOptions) -> CtScan:
     """Weight a corrected slice's rays, estimate its noise, and model what the detector misses."""
-    settings = options.sinogram
+    settings, raw = options.sinogram, corrected.raw
     raw = with_counts(raw) if settings.weigh_rays else without_counts(raw)
-    geometry, pixel = rays_of(raw, options, calibration.is_wide)
+    geometry, pixel = rays_of(raw, options, calibration.breadth)
     centre, shape = (geometry.detectors - 1) / 2 + geometry.offset, geometry.shape
     raw, geometry, merged = binned(raw, geometry)
     scale, span = float(np.abs(raw.values).max()) or 1.0, calibration.span_with(raw)
@@ -75,6 +76,8 @@ def calibrated(raw: SinogramSlice, calibration: ScanCalibration, options: DataOp
         start_from=start_from,
         ray_weights=None if raw.counts is None else torch.from_numpy(ray_weights),
         bias=extent.bias,
+        rings=corrected.rings(ray_weights, merged, scale),
+        fits=raw.fits,
         y=(y - extent.shell) * torch.from_numpy(ray_weights),
         noise_std=noise.level,
         guess=extent.guess,
@@ -90,13 +93,13 @@ def calibrated(raw: SinogramSlice, calibration: ScanCalibration, options: DataOp
 
 
 def rays_of(
-    raw: SinogramSlice, options: DataOptions, is_wide: bool = False
+    raw: SinogramSlice, options: DataOptions, breadth: int | None = None
 ) -> tuple[Geometry, float]:
     """Return a complete slice's rays, and the width of a pixel in the file's unit of length."""
     assert raw.angles is not None
     angles, detectors = np.radians(raw.angles), raw.values.shape[1]
-    element, size = raw.detector_pixel / magnification(raw), image_side(raw, options, is_wide)
-    pixel = options.sinogram.image_pixel or element * _breadth(raw, is_wide) / size
+    element, size = raw.detector_pixel / magnification(raw), image_side(raw, options, breadth)
+    pixel = options.sinogram.image_pixel or element * (breadth or detectors) / size
     offset = 0.0 if raw.centre is None else raw.centre - (detectors - 1) / 2
     axis = raw.axis * size / (raw.image_size or size)
     source = (raw.source_origin or math.inf) / pixel
@@ -104,9 +107,9 @@ def rays_of(
     return Geometry((size, size), tuple(angles.tolist()), *rays), pixel
 
 
-def image_side(raw: SinogramSlice, options: DataOptions, is_wide: bool = False) -> int:
+def image_side(raw: SinogramSlice, options: DataOptions, breadth: int | None = None) -> int:
     """Return the pixels a side of a slice's output."""
-    return options.image_size or raw.image_size or _breadth(raw, is_wide)
+    return options.image_size or raw.image_size or breadth or raw.values.shape[1]
 
 
 def _on_grid(image: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -118,14 +121,6 @@ def _densest(y: Tensor, extent: Extent, start: Tensor | None) -> Tensor:
     """Return whichever of a coarse fit and the start has the higher peak. Both tend to be dim."""
     images = coarse_fit(y.numpy(), extent.geometry), extent.guess if start is None else start
     return max(images, key=lambda image: peak(image, 0.995))
-
-
-def _breadth(raw: SinogramSlice, is_wide: bool) -> int:
-    """Count the elements that an image spans: for a half acquisition, the long arm's twice."""
-    detectors = raw.values.shape[1]
-    if not is_wide or raw.centre is None:
-        return detectors
-    return 2 * math.ceil(max(raw.centre, detectors - 1 - raw.centre) + 0.5)
 
 
 def coarse_fit(values: Array, geometry: Geometry) -> Tensor:

@@ -1,20 +1,24 @@
 """How a CT scan becomes a problem, and which views it can spare."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_vrld.core import Problem, Scan, Storage
+from lightning_vrld.core import Operator, Problem, Scan, Storage
 from lightning_vrld.core.angles import Directions
+from lightning_vrld.core.fits import Fit
 from lightning_vrld.core.problem import EVERY, Holdout
 from lightning_vrld.core.slices import Array
 from lightning_vrld.ct.compiled import best_projector
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
+from lightning_vrld.ct.stripes import Rings
+from lightning_vrld.sampling.contracts import Parameters
 
 _shared_projector = lru_cache(maxsize=1)(best_projector)
 
@@ -28,12 +32,31 @@ class CtScan(Scan):
         start_from: Makes the start (H, W) again, from only the views that it is given a mask of.
         ray_weights: The factors (views, detectors) by which the rays are weighted.
         bias: How far (H, W) matter outside the detector's view may have shifted each output pixel.
+        rings: Refits the columns' offsets, if the scan has any.
     """
 
     geometry: Geometry
     start_from: Callable[[Array], Tensor]
     ray_weights: Tensor | None = None
     bias: Tensor | None = None
+    rings: Rings | None = None
+
+    def refitting(self, operator: Operator, gain: float) -> Operator:
+        """Hand the projector the columns' offsets."""
+        assert isinstance(operator, Projector)
+        if self.rings:
+            operator = copy.copy(operator)
+            operator.rings = replace(
+                self.rings, effects=gain * self.rings.effects.to(operator.device)
+            )
+        return operator
+
+    def refitted(self, parameters: Parameters) -> tuple[Fit, ...]:
+        """Put the chains' mean offsets in place of the first estimate."""
+        if not (self.rings and parameters):
+            return self.fits
+        offsets = self.rings.stripes.fit(parameters["offsets"].mean(0).numpy())
+        return tuple(offsets if fit.name == offsets.name else fit for fit in self.fits)
 
     def output_noise(self, residual: float) -> float | Tensor:
         """All chains start from one guess of the unseen matter, so they do not show its error."""

@@ -5,9 +5,11 @@ linear interpolation. The same weights are either stored as sparse matrices, whi
 worked out on every pass, which needs almost no memory.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Self
 
 import torch
 import torch.nn.functional as F
@@ -16,10 +18,13 @@ from torch import Tensor
 from lightning_vrld.core import Operator
 from lightning_vrld.core.operator import Weight, take
 from lightning_vrld.ct.geometry import Geometry
-from lightning_vrld.sampling.contracts import Subset
+from lightning_vrld.ct.stripes import Rings
+from lightning_vrld.sampling.contracts import Parameters, Subset
 
 STORAGE_LIMIT = 3 * 2**29
 """The most bytes to spend on stored matrices."""
+FITTED_VIEWS = 480
+"""The most views that the columns' offsets are refitted to."""
 
 
 class Projector(Operator):
@@ -30,6 +35,9 @@ class Projector(Operator):
         ray_weights: A factor for each ray (views, detectors), which makes uneven noise white.
         device: Where images are.
     """
+
+    rings: Rings | None = None
+    """Set where the columns' offsets are among the scanner's parameters."""
 
     def __init__(
         self,
@@ -47,6 +55,29 @@ class Projector(Operator):
         self._ray_weights = None if ray_weights is None else ray_weights.float().to(self.device)
         self._counts = torch.arange(max(geometry.shape), device=self.device, dtype=torch.float32)
         self._matrices: dict[Subset, tuple[Tensor, Tensor]] = {}
+
+    def at(self, parameters: Parameters) -> Self:
+        """Keep the norms, as offsets change only the data."""
+        changed = copy.copy(self)
+        changed.parameters = parameters
+        return changed
+
+    def fit(self, x: Tensor, y: Tensor, kept: Tensor | None = None) -> Parameters:
+        """Fit the columns' offsets."""
+        if not self.rings:
+            return {}
+        views = self.everything[:: -(-self.blocks // FITTED_VIEWS)]
+        residual = x.new_zeros(len(x), *y.shape)
+        for part, misses in self.at({}).residuals(x, y, views):
+            residual[:, list(part)] = -misses
+        counted = x.new_zeros(self.blocks, 1).index_fill_(0, torch.tensor(views).to(x.device), 1)
+        return {"offsets": self.rings.fitted(residual, counted if kept is None else counted * kept)}
+
+    def _data(self, y: Tensor, part: Subset) -> Tensor:
+        data = super()._data(y, part)
+        if not (self.rings and self.parameters):
+            return data
+        return data - self.rings.added(self.parameters["offsets"], part)
 
     def prepare(self, subsets: tuple[Subset, ...]) -> None:
         """Store a matrix and its transpose for each subset, if they fit the limit."""

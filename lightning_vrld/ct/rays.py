@@ -89,3 +89,16 @@ def binned(raw: SinogramSlice, geometry: Geometry) -> tuple[SinogramSlice, Geome
     offset = (geometry.offset + left_over / 2) / factor
     rays = replace(geometry, detectors=detectors, spacing=geometry.spacing * factor, offset=offset)
     return replace(raw, values=values, counts=counts), rays, factor
+
+
+def some_views(views: int, most: int) -> Array:
+    """Choose up to `most` evenly spaced views, with the first and the last."""
+    return np.linspace(0, views - 1, min(views, most)).round().astype(int)
+
+
+def coarse_elements(detectors: int, most: int, blur: float) -> Array:
+    """Return the weights (up to `most`, detectors) of wider elements, blurred by a share of one."""
+    width = detectors / (count := min(most, detectors))
+    gaps = np.arange(detectors) + 0.5 - (np.arange(count)[:, None] + 0.5) * width
+    weights = np.exp(-((gaps / (blur * width)) ** 2) / 2)
+    return np.asarray(weights / weights.sum(1, keepdims=True))

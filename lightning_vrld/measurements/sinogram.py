@@ -15,7 +15,7 @@ from lightning_vrld.core import MIN_SIDE, Scan, Storage
 from lightning_vrld.core.scan import checksum
 from lightning_vrld.core.slices import Array, SinogramSlice
 from lightning_vrld.ct.calibration import ScanCalibration, evenly_spaced, in_order
-from lightning_vrld.ct.cleaning import cleaned
+from lightning_vrld.ct.correction import Corrected, corrected
 from lightning_vrld.ct.geometry import magnification
 from lightning_vrld.ct.measured import calibrated, image_side, rays_of
 from lightning_vrld.errors import require
@@ -132,7 +132,7 @@ class Sinogram(Measured):
         calibration = self.calibration
         raw = calibration.read(calibration.rows[0])
         centred = replace(raw, centre=calibration.axis.column)
-        pixel = rays_of(centred, self.options, calibration.is_wide)[1]
+        pixel = rays_of(centred, self.options, calibration.breadth)[1]
         height = (raw.row_height or raw.detector_pixel) / magnification(raw)
         # A detector's first row is its top.
         steps = np.array([-height if raw.is_row else height, pixel, pixel]) * raw.millimetres
@@ -157,13 +157,14 @@ class Sinogram(Measured):
 
     def corrected(self, index: int) -> SinogramSlice:
         """Return a slice's chosen views, with the scan's axis and without the detector's faults."""
-        calibration = self.calibration
-        raw = self._chosen(calibration.centred(calibration.read(index)))
-        return cleaned(raw, self.options.sinogram, calibration.span_with(raw))
+        return self._corrected(index).raw
+
+    def _corrected(self, index: int) -> Corrected:
+        return corrected(self._chosen(self.calibration.centred(index)), index, self.calibration)
 
     def scan(self, index: int, storage: Storage) -> Scan:
         """Correct the slice, weight its rays and estimate its noise."""
-        scan = calibrated(self.corrected(index), self.calibration, self.options)
+        scan = calibrated(self._corrected(index), self.calibration, self.options)
         assert scan.crop is not None
         return replace(scan, target=self._target(scan.crop[0]))
 

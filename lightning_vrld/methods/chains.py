@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_vrld.core import Problem, Scan
 from lightning_vrld.core.problem import Holdout
 from lightning_vrld.methods.method import Method
+from lightning_vrld.sampling.contracts import Parameters
 from lightning_vrld.sampling.draws import chain_generators
 from lightning_vrld.sampling.estimators import Estimate
 from lightning_vrld.sampling.langevin import Chains, diverged, rms
@@ -212,12 +213,14 @@ class Calibrated:
     problem: Problem | None = None
     holdout: Holdout | None = None
 
-    def finding(self, twins: Mapping[int, Tensor]) -> Finding | None:
+    def finding(self, twins: Mapping[int, tuple[Tensor, Parameters]]) -> Finding | None:
         """Judge the pair that checks, if both of its chains came through."""
         if not (self.problem and self.holdout and len(twins) == 2):
             return None
-        x = torch.stack([twins[number] for number in self.plan.twins]).to(self.problem.guess)
-        return Finding.of(self.holdout, self.problem, x)
+        (x, one), (y, other) = (twins[number] for number in self.plan.twins)
+        device = self.problem.guess.device
+        parameters = {name: torch.cat([one[name], other[name]]).to(device) for name in one}
+        return Finding.of(self.holdout, self.problem.at(parameters), torch.stack([x, y]).to(device))
 
 
 @dataclass
@@ -226,8 +229,8 @@ class Share:
 
     task: int
     samples: dict[int, Sample] = field(default_factory=dict)
-    twins: dict[int, Tensor] = field(default_factory=dict)
-    """The last positions of the chains that ran without some of the data."""
+    twins: dict[int, tuple[Tensor, Parameters]] = field(default_factory=dict)
+    """The last positions and parameters of the chains that ran without some of the data."""
     network_evaluations: int = 0
     block_evaluations: int = 0
     retry: bool = False
@@ -240,18 +243,22 @@ class Share:
     def add_blanks(self, scan: Scan, numbers: Iterable[int]) -> None:
         """Fill in the chains of an empty slice."""
         blank = scan.output(scan.guess)
-        sample = Sample(blank, 0.0, blank + 0j if scan.has_phase else None)
+        sample = Sample(blank, 0.0, blank + 0j if scan.has_phase else None, {})
         self.samples = dict.fromkeys(numbers, sample)
 
     def add(self, calibrated: Calibrated, group: Group) -> None:
         """Keep a finished group."""
         scan, problem, x = calibrated.scan, calibrated.problem, group.chains.position
         assert problem is not None
+        fitted = group.chains.parameters
+        each = [{name: value[[n]].cpu() for name, value in fitted.items()} for n in range(len(x))]
         if group.numbers[0] in calibrated.plan.twins:
-            self.twins.update(zip(group.numbers, x.cpu(), strict=True))
+            self.twins.update(zip(group.numbers, zip(x.cpu(), each, strict=True), strict=True))
             return
+        problem = problem.at(fitted)
         images, residuals = scan.images(problem, x).cpu(), scan.residuals(problem, x).tolist()
         phased = list(scan.complex_images(problem, x).cpu()) if scan.has_phase else [None] * len(x)
-        self.samples.update(zip(group.numbers, map(Sample, images, residuals, phased), strict=True))
+        samples = map(Sample, images, residuals, phased, each)
+        self.samples.update(zip(group.numbers, samples, strict=True))
         self.network_evaluations = group.chains.network_evaluations
         self.block_evaluations = group.chains.block_evaluations

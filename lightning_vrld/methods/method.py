@@ -41,7 +41,7 @@ class Method(ABC):
     fits_batch: ClassVar[bool] = False
     """Whether an unset batch size is the operator's choice, and not a fixed share of the blocks."""
     refits_noise: ClassVar[bool] = False
-    """Whether a noise level that is only an estimate is refitted on the way."""
+    """Whether it refits on the way what are only estimates: a noise level, and columns' offsets."""
     needs_spaced: ClassVar[bool] = False
     """Whether the step is set from evenly spaced subsets, and holds for no others."""
     estimates: ClassVar[bool] = False

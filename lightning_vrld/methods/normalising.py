@@ -1,5 +1,6 @@
 """Normalise a scan to the prior's range, as a problem that any method can take."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -63,6 +64,8 @@ def normalise(
     parts = torch.stack([guess.real, guess.to(torch.complex64).imag][: operator.shape[0]])
     refit = scan.refit_noise and method.refits_noise and settings.variance is None
     likelihood = (UnknownNoise if refit else GaussianLikelihood)(operator, scaled, variance)
+    if method.refits_noise:
+        likelihood = replace(likelihood, operator=scan.refitting(operator, gain))
     start, draws = gain * parts.to(device) + origin, Draws(settings.order, scan.seed)
     return Problem(likelihood, denoiser, start, estimator, draws, gain, origin)
 

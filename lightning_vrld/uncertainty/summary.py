@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from skimage import metrics
 from torch import Tensor
 
 from lightning_vrld.core import Scan
+from lightning_vrld.sampling.contracts import Parameters
 from lightning_vrld.uncertainty.conformal import Calibration
 from lightning_vrld.uncertainty.diagnostics import check_agreement, flags_for
 from lightning_vrld.uncertainty.error_bar import Image, anatomy, check_spread, spread_and_error
@@ -23,11 +24,12 @@ MAX_PSNR = 200.0
 
 
 class Sample(NamedTuple):
-    """A chain's output (H, W), its residual over the noise level, and any complex image (H, W)."""
+    """A chain's output (H, W), residual over the noise, complex image (H, W) and scanner."""
 
     image: Tensor
     residual: float
-    complex_image: Tensor | None = None
+    complex_image: Tensor | None
+    parameters: Parameters
 
 
 @dataclass  # Not frozen: Lightning rebuilds the predictions that it returns.
@@ -99,8 +101,12 @@ def summarise(
         if target is not None and target.max() > target.min():
             row |= {**scores(mean, target), "baseline_psnr": psnr(baseline, target)}
             row |= _check_error_bars(maps, chains)
-    words = {"flags": " ".join(flags), "assumed": "; ".join([*scan.assumed, *assumed])}
-    return SliceResult(maps, row | words)
+    fits = scan.refitted(
+        {name: torch.cat([s.parameters[name] for s in drawn]) for name in drawn[0].parameters}
+    )
+    said = "; ".join(filter(None, [replace(scan, fits=fits).said, *assumed]))
+    row |= {"flags": " ".join(flags), "assumed": said}
+    return SliceResult(maps, row | {"fitted": {fit.name: fit.stored() for fit in fits}})
 
 
 def _check_error_bars(maps: dict[str, Image], chains: int) -> dict[str, float]:

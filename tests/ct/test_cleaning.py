@@ -60,10 +60,10 @@ def test_a_fault_is_mended_and_named_unless_that_is_turned_off(name):
     values, settings, words, option = FAULTS[name]
     scan = scan_of(values, **settings)
     assert error(scan) < CONTROL
-    assert words in " ".join(scan.assumed)
+    assert words in scan.said
     assert scan.facts["centre"] == pytest.approx(47.5, abs=0.15)
     off = scan_of(values, **settings, **{option: False, "remove_stripes": False})
-    assert words not in " ".join(off.assumed)
+    assert words not in off.said
     assert error(off) > error(scan) + 0.01
 
 
@@ -90,7 +90,7 @@ def test_a_column_with_a_wrong_dark_level_is_dropped_whole(column, share):
     counts[:, column] = ((own - dark) * right / (right - dark)).clip(0)
     scan = scan_of(counts, **COUNTS)
     assert (scan.ray_weights == 0).nonzero()[:, 1].tolist() == [column] * 60
-    assert f"dead column {column}" in " ".join(scan.assumed)
+    assert f"dead column {column}" in scan.said
 
 
 FAINT = pytest.mark.xfail(
@@ -131,14 +131,7 @@ def test_exactly_the_zingers_are_masked():
     np.testing.assert_array_equal(scan_of(counts).ray_weights == 0, counts == 65535)
 
 
-ON_A_SLOPE = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="66% of the rings are left, for 40%: a wide stripe on a slope passes for the slope.",
-)
-
-
-@pytest.mark.parametrize("columns", [[12, 56], pytest.param([12, 44, 45, 56], marks=ON_A_SLOPE)])
+@pytest.mark.parametrize("columns", [[12, 56], [12, 44, 45, 56]])
 def test_stripes_leave_no_rings(columns):
     clean = noisy(exact(np.arange(180.0)))
     striped = clean + np.isin(np.arange(96), columns) * STRIPES / 2
@@ -147,7 +140,7 @@ def test_stripes_leave_no_rings(columns):
     plain = scan_of(clean)
     corrected, left = ((s.output(s.guess) - plain.output(plain.guess)).norm() for s in scans)
     assert corrected < 0.4 * left
-    assert ["stripes" in " ".join(scan.assumed) for scan in scans] == [True, False]
+    assert ["stripes" in scan.said for scan in scans] == [True, False]
 
 
 def test_a_beam_below_its_flat_field_moves_neither_the_air_nor_the_axis():
@@ -170,7 +163,7 @@ def test_a_clean_scan_is_left_alone(views, arc, detectors, photons):
     (task,) = tasks_of("a.npy", arc=arc, centre=(detectors - 1) / 2)
     raw = task.measurement.corrected(0)
     np.testing.assert_array_equal(raw.values, values)
-    assert (raw.counts, raw.assumed) == (None, ())
+    assert (raw.counts, raw.assumed, raw.fits) == (None, (), ())
     assert task.scan().guess.shape == (detectors, detectors)
 
 
@@ -182,7 +175,7 @@ def test_a_tube_and_a_wire_on_the_axis_are_no_stripes():
     (task,) = tasks_of("a.npy", arc=180)
     raw = task.measurement.corrected(0)
     np.testing.assert_array_equal(raw.values, np.load("a.npy"))
-    assert [words for words in raw.assumed if "axis" not in words] == []
+    assert (raw.assumed, [fit.name for fit in raw.fits]) == ((), ["centre"])
 
 
 @pytest.mark.parametrize("wall", [1, 2])
@@ -193,7 +186,7 @@ def test_a_capillary_beside_the_axis_is_no_fault_of_its_columns(shift, wall):
     across = (np.arange(3 * 96) - 143.5) / 3 - path
     outer, inner = (np.sqrt((radius**2 - across**2).clip(0)) for radius in (40, 40 - wall))
     scan = scan_of(noisy(0.15 * (outer - inner).reshape(60, 96, 3).mean(2)), centre=47.5)
-    assert "column" not in " ".join(scan.assumed)
+    assert "column" not in scan.said
 
 
 @pytest.mark.parametrize("blur", [0, 1.5])
@@ -203,7 +196,7 @@ def test_noise_that_neighbours_share_is_measured_in_the_air(blur):
     scan = scan_of(exact(detectors=200, size=200) / 2 + noise)
     # Sums are as noisy as before the blur. The level lies between theirs and single elements'.
     assert scan.facts["noise_std"] == pytest.approx((0.1 * noise_level(noise)) ** 0.5, rel=0.25)
-    assert ("in the air" in " ".join(scan.assumed)) == bool(blur)
+    assert ("in the air" in scan.said) == bool(blur)
     values = np.load("a.npy")
     air = Air.of(values, contrast(values))
     assert noise_of(values, np.ones_like(values), scan.geometry, air).coarse == pytest.approx(
@@ -230,7 +223,7 @@ def test_matter_at_the_detectors_ends_does_not_pass_for_noise(name, flicker):
     # A flickering tube voltage makes the views disagree, as shared noise would.
     clean = clean * random.normal(1, flicker, (90, 1))
     scan = scan_of(clean + random.normal(0, 0.005, clean.shape), centre=47.5)
-    assert "in the air" not in " ".join(scan.assumed)
+    assert "in the air" not in scan.said
     assert scan.facts["noise_std"] < 0.02
 
 

@@ -22,21 +22,14 @@ def test_the_axis_is_found_and_said(arc, source, size, centre):
     values = noisy(exact(np.arange(90) * arc / 90, 96, centre, source, size) * 96 / size)
     scan = scan_of(values, arc=arc, **(FAN if source == 200 else {}))
     assert scan.facts["centre"] == pytest.approx(centre, abs=0.3)
-    assert f"found at column {scan.facts['centre']:.2f}" in " ".join(scan.assumed)
+    assert f"found at column {scan.facts['centre']:.2f}" in scan.said
 
 
 def test_a_given_axis_is_kept():
     assert scan_of(noisy(exact(centre=52.0)), centre=45).facts["centre"] == 45
 
 
-ON_THE_EDGE = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="The axis is 0.58 columns off, for 0.3: the haze shifts the object's edge too.",
-)
-
-
-@pytest.mark.parametrize(("where", "width"), [(83, 3.0), pytest.param(75, 8.0, marks=ON_THE_EDGE)])
+@pytest.mark.parametrize(("where", "width"), [(83, 3.0), (75, 8.0)])
 def test_uneven_air_does_not_lead_the_axis_astray(where, width):
     haze = 0.2 * np.exp(-(((np.arange(96) - where) / width) ** 2))
     scan = scan_of(noisy(exact(np.arange(180.0), centre=45.0) + haze))
@@ -50,7 +43,7 @@ def test_an_axis_that_the_views_do_not_show_is_the_middle(settings):
         noisy(exact(np.arange(40) * settings["arc"] / 40, source=source), 2000), **settings
     )
     assert scan.facts["centre"] == 47.5
-    assert "taken to be at the middle" in " ".join(scan.assumed)
+    assert "taken to be at the middle" in scan.said
 
 
 def test_a_scan_has_one_axis_however_faint_some_rows_are():
@@ -74,7 +67,7 @@ def test_a_half_acquisition_shows_the_whole_object(centre, source):
     scan = scan_of(values, **settings)
     assert scan.facts["centre"] == pytest.approx(centre, abs=0.3)
     assert error(scan) < 0.075
-    assert "half acquisition" in " ".join(scan.assumed)
+    assert "half acquisition" in scan.said
     assert scan_of(values, widen=False, **settings).guess.shape == (56, 56)
 
 
@@ -96,7 +89,7 @@ def test_an_image_smaller_than_the_object_is_a_crop_of_the_whole():
     scan = scan_of(noisy(exact()), size=32, image_pixel=1.0)
     assert scan.output(scan.guess).shape == (32, 32)
     assert scan.geometry.shape[0] >= 62
-    assert "wider than the image" in " ".join(scan.assumed)
+    assert "wider than the image" in scan.said
 
 
 def test_an_object_that_only_grazes_one_end_of_a_full_turn_keeps_the_images_size():

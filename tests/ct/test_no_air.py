@@ -202,7 +202,8 @@ def test_a_wire_on_the_axis_keeps_its_mass_and_shows_the_axis(centre, place, hol
     scan, middle = with_flats(integrals), np.s_[27:37, 27:37]
     assert scan.facts["centre"] == pytest.approx(centre, abs=0.4)
     assert scan.output(scan.guess)[middle].sum() == pytest.approx(mass, rel=0.1)
-    assert "column " not in " ".join(words for words in scan.assumed if "axis" not in words)
+    assert "column " not in " ".join(scan.assumed)
+    assert {fit.name for fit in scan.fits} <= {"centre"}
 
 
 def test_a_lone_wires_transmission_is_known_for_one():
@@ -214,4 +215,4 @@ def test_a_lone_wires_transmission_is_known_for_one():
 def test_a_column_on_the_axis_that_no_wire_explains_is_still_dead(value):
     values = noisy(exact(centre=47.0) / 4)
     values[:, 47] += value
-    assert "dead column 47" in " ".join(scan_of(values, centre=47).assumed)
+    assert "dead column 47" in scan_of(values, centre=47).said

@@ -13,7 +13,7 @@ WHITE = np.random.default_rng(0).normal(0, 0.05, DEEP.shape)
 
 
 def is_inferred(scan):
-    return "less weight" in " ".join(scan.assumed)
+    return "less weight" in scan.said
 
 
 @pytest.mark.parametrize("dead", [[], [40]])

@@ -26,7 +26,7 @@ SAVED = {
 def test_the_control_is_right_and_nothing_is_said():
     scan = scan_of(noisy(exact()))
     assert error(scan) < CONTROL
-    assert scan.assumed == ()
+    assert not scan.said
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -34,7 +34,7 @@ def test_each_way_of_saving_gives_the_control_says_so_and_can_be_overruled(name)
     values, settings, word, off = SAVED[name]
     scan = scan_of(values, **settings)
     assert error(scan) < CONTROL
-    assert word in " ".join(scan.assumed)
+    assert word in scan.said
     plain = scan_of(values, **settings | off)
     assert plain.guess.shape != scan.guess.shape or error(plain) > 5 * CONTROL
 

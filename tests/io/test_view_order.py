@@ -266,7 +266,7 @@ def test_a_few_pins_from_sparse_views_keep_their_axis(seed, step):
     assert scan.facts["centre"] == pytest.approx(97.8, abs=0.2)
 
 
-def test_on_a_fine_half_turn_the_seam_overrules_a_mass_that_uneven_air_misleads():
+def test_on_a_fine_half_turn_the_edges_overrule_a_mass_that_uneven_air_misleads():
     degrees, columns = np.arange(360) / 2, np.arange(1200)
     values = exact(degrees, 1200, 603.0, size=960) / 10 + 0.04 * np.exp(
         -(((columns - 760) / 120) ** 2)
