@@ -10,6 +10,9 @@ from lightning_vrld.errors import require, require_positive, suggest
 MAX_SIDE = 8192
 """The longest axis of one slice: pixels, samples, coils, views or detector elements."""
 
+TABLES = ("readout_gains", "spikes", "shifts")
+"""The options that take a list of pairs."""
+
 Kind = Literal["radial", "equispaced", "random", "poisson", "none"]
 KINDS = get_args(Kind)
 
@@ -79,6 +82,17 @@ class KspaceSettings:
             Other units need `data.image_size`. Unset: the file's own, or the one named after it.
         maps: A file of coil maps (coils, H, W), or with slices, on the grid of the k-space. Where
             they are zero, so is the image. Unset: ESPIRiT finds them in the ACS region.
+        gradient_delay: In samples of the readout: one for both axes, [xx, yy] or [xx, yy, xy].
+            0: none. Unset: from the data, for straight readouts.
+        off_resonance: The cycles of phase that the signal gains in one readout of a trajectory:
+            hertz times its seconds. 0: none. Unset: from the data.
+        readout_gains: The [factor, phase in radians] by which each readout of a trajectory is off.
+            0: none. Unset: from the data, for straight readouts.
+        spikes: The [row, column] or [readout, sample] of each sample to fill in from those nearby.
+            0: none. Unset: from the data.
+        shifts: The [down, right] in pixels by which the object had moved at each measured line of
+            a grid. 0: none. Unset: from the data.
+        refine_maps: Improve ESPIRiT's maps on all the data, where they explain those badly.
     """
 
     noise_scan: str | None = None
@@ -90,10 +104,27 @@ class KspaceSettings:
     as_stored: bool = False
     trajectory: str | None = None
     maps: str | None = None
+    gradient_delay: float | list[float] | None = None
+    off_resonance: float | None = None
+    readout_gains: Literal[0] | list[list[float]] | None = None
+    spikes: Literal[0] | list[list[int]] | None = None
+    shifts: Literal[0] | list[list[float]] | None = None
+    refine_maps: bool = True
 
     def __post_init__(self) -> None:
         require_positive("data.kspace.", noise_std=self.noise_std)
         require(self.crop is None or len(self.crop) == 2, "data.kspace.crop is [height, width].")
+        fitted = ("gradient_delay", "off_resonance", *TABLES)
+        _require_finite("data.kspace.", **{name: getattr(self, name) for name in fitted})
+        require(
+            not isinstance(self.gradient_delay, list) or len(self.gradient_delay) in (2, 3),
+            "data.kspace.gradient_delay is one number, [xx, yy] or [xx, yy, xy].",
+        )
+        for name in TABLES:
+            pairs = getattr(self, name) or ()
+            require(
+                all(len(p) == 2 for p in pairs), f"data.kspace.{name} is a list of pairs, or 0."
+            )
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,12 @@ def to_kspace(images: Tensor, dims: tuple[int, ...] = _PLANE) -> Tensor:
     return to_images(images.conj(), dims).conj().resolve_conj()
 
 
+def frequencies(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Return those of centred k-space's rows (H, 1) and columns (W,), in cycles a pixel."""
+    rows, columns = ((torch.arange(side) - side // 2) / side for side in shape)
+    return rows[:, None], columns
+
+
 def central(size: int, width: int) -> slice:
     """Return the `width` indices around the centre of a k-space axis."""
     return slice(size // 2 - width // 2, size // 2 - width // 2 + width)

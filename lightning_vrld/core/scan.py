@@ -43,6 +43,8 @@ class Scan(ABC):
         crop: The (H, W) of the output, cut from the middle.
         target: The true image (H, W), as an output, where it is known.
         support: Where (H, W) x can be other than empty. Unset: everywhere.
+        bias: How far (H, W) what the model lacks may have shifted each pixel of x. All chains share
+            that error, so they do not show it.
         has_phase: Whether x is complex, and `complex_images` gives it.
         facts: Numbers to report, such as the acceleration reached.
         flags: What is odd about the slice.
@@ -62,6 +64,7 @@ class Scan(ABC):
     crop: tuple[int, ...] | None = None
     target: Tensor | None = None
     support: Tensor | None = None
+    bias: Tensor | None = None
     has_phase: bool = False
     facts: dict[str, float] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
@@ -72,8 +75,8 @@ class Scan(ABC):
     def operator(self, channels: int, device: torch.device, storage: Storage) -> Operator:
         """Return A, for a prior with so many channels."""
 
-    def refitting(self, operator: Operator, gain: float) -> Operator:
-        """Let A go on fitting the scanner while chains run, on data of this gain."""
+    def refitting(self, operator: Operator, gain: float, origin: Tensor) -> Operator:
+        """Let A go on fitting the scanner while chains run, on `gain * image + origin`."""
         return operator
 
     def refitted(self, parameters: Parameters) -> tuple[Fit, ...]:
@@ -115,7 +118,9 @@ class Scan(ABC):
 
     def output_noise(self, residual: float) -> float | Tensor:
         """Return the error, in the input's units, that adds to the one which the chains show."""
-        return 0.0
+        if self.bias is None:
+            return 0.0
+        return centre_crop(self.bias, self.crop or self.bias.shape) * self.unit
 
     def _magnitude(self, problem: Problem, x: Tensor) -> Tensor:
         return problem.unscaled(x)[:, 0]

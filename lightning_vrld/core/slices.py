@@ -52,6 +52,8 @@ class KspaceSlice:
         noise: The file's own noise scan (coils, samples), scaled to the noise of the values.
         reference: Other k-space (coils, H, W) of the same place, to find coil maps from.
         possible_echoes: How many times the header's lines there are, if that is unexplained.
+        times: When each column (W,) was measured, in any unit, if the file says.
+        fits: What was fitted of the scanner on the way.
     """
 
     values: Array
@@ -63,6 +65,8 @@ class KspaceSlice:
     noise: Array | None = None
     reference: Array | None = None
     possible_echoes: int = 0
+    times: Array | None = None
+    fits: tuple[Fit, ...] = ()
 
     def measured(self) -> Array:
         """Return the values, with zeros in the columns that do not count."""
@@ -82,6 +86,7 @@ class NonCartesianSlice:
         assumed: What was decided on the way, in words.
         noise: The file's own noise scan (coils, samples), scaled to the noise of the values.
         field: The field of view in mm that the matrix spans, if the header gives it.
+        fits: What was fitted of the scanner on the way.
     """
 
     values: Array
@@ -92,6 +97,7 @@ class NonCartesianSlice:
     assumed: tuple[str, ...] = ()
     noise: Array | None = None
     field: tuple[float, ...] = ()
+    fits: tuple[Fit, ...] = ()
 
     def measured(self) -> Array:
         """Return the values, all of which count."""

@@ -31,17 +31,15 @@ class CtScan(Scan):
         geometry: Where the rays run.
         start_from: Makes the start (H, W) again, from only the views that it is given a mask of.
         ray_weights: The factors (views, detectors) by which the rays are weighted.
-        bias: How far (H, W) matter outside the detector's view may have shifted each output pixel.
         rings: Refits the columns' offsets, if the scan has any.
     """
 
     geometry: Geometry
     start_from: Callable[[Array], Tensor]
     ray_weights: Tensor | None = None
-    bias: Tensor | None = None
     rings: Rings | None = None
 
-    def refitting(self, operator: Operator, gain: float) -> Operator:
+    def refitting(self, operator: Operator, gain: float, origin: Tensor) -> Operator:
         """Hand the projector the columns' offsets."""
         assert isinstance(operator, Projector)
         if self.rings:
@@ -57,10 +55,6 @@ class CtScan(Scan):
             return self.fits
         offsets = self.rings.stripes.fit(parameters["offsets"].mean(0).numpy())
         return tuple(offsets if fit.name == offsets.name else fit for fit in self.fits)
-
-    def output_noise(self, residual: float) -> float | Tensor:
-        """All chains start from one guess of the unseen matter, so they do not show its error."""
-        return 0.0 if self.bias is None else self.bias * self.unit
 
     def holdout(self, problem: Problem) -> Holdout | None:
         """Leave out whole views."""

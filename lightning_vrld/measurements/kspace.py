@@ -29,6 +29,8 @@ from lightning_vrld.mri.inspection import checked_moves
 from lightning_vrld.mri.model import CoilScan
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace, require_matching, to_non_cartesian
 from lightning_vrld.mri.placing import Placement, place
+from lightning_vrld.mri.spikes import despiked_grid, despiked_readouts
+from lightning_vrld.mri.timing import retimed
 from lightning_vrld.mri.undersampling import Grid, to_grid, undersample
 from lightning_vrld.mri.widening import widened
 
@@ -168,9 +170,21 @@ class KSpace(Measured):
         return covariances[len(covariances) // 4] if covariances else None, torch.cat(images)
 
     def _prepared(self, raw: KspaceSlice | NonCartesianSlice) -> Grid | NonCartesianKspace:
-        if isinstance(raw, NonCartesianSlice):
-            return self._non_cartesian(raw)
-        return self._grid(centred(raw, self._moves))
+        """Correct a slice as far as that needs no coil maps."""
+        settings = self.options.kspace
+        is_grid = isinstance(raw, KspaceSlice)
+        for name in (
+            ("gradient_delay", "off_resonance", "readout_gains") if is_grid else ("shifts",)
+        ):
+            require(
+                not getattr(settings, name),
+                f"data.kspace.{name} needs a {'trajectory' if is_grid else 'grid'}, which "
+                f"{self.reader.path} lacks. Leave it unset.",
+            )
+        if isinstance(raw, KspaceSlice):
+            return self._grid(despiked_grid(centred(raw, self._moves), settings.spikes))
+        raw = despiked_readouts(raw, self._placement.scale, settings.spikes)
+        return retimed(self._non_cartesian(raw), settings)
 
     @cached_property
     def _moves(self) -> Moves:
@@ -220,7 +234,9 @@ class KSpace(Measured):
         placement = place(raw, size, self.reader.path)
         if not placement.guessed:
             return placement
+        raw = despiked_readouts(raw, placement.scale, self.options.kspace.spikes)
         non_cartesian = to_non_cartesian(raw, placement, MaskSettings("none"), self.reader.path)
+        non_cartesian = retimed(non_cartesian, self.options.kspace)
         placement = place(raw, max(widened(non_cartesian).trajectory.shape), self.reader.path)
         words = "the image's size was chosen from the data, and data.image_size sets another"
         return replace(placement, assumed=(*placement.assumed, words))

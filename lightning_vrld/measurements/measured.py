@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from lightning_vrld.config import DataOptions
 from lightning_vrld.config.keywords import built, naming_keywords
+from lightning_vrld.config.scans import TABLES
 from lightning_vrld.core.slices import Array
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.io.bart import named_file
@@ -80,7 +81,8 @@ class Measured(Measurement):
             elif name in cls.array_options:
                 arrays[name] = numbers(value, name)
             else:
-                group[name] = numbers(value, name).squeeze().tolist()
+                values = numbers(value, name)
+                group[name] = (values if name in TABLES else values.squeeze()).tolist()
         settings = built(type(getattr(DataOptions, cls.name)), group, ("axes", *cls.keywords()))
         return built(DataOptions, {"scan": cls.name, cls.name: settings, **data}), arrays
 

@@ -65,7 +65,7 @@ def normalise(
     refit = scan.refit_noise and method.refits_noise and settings.variance is None
     likelihood = (UnknownNoise if refit else GaussianLikelihood)(operator, scaled, variance)
     if method.refits_noise:
-        likelihood = replace(likelihood, operator=scan.refitting(operator, gain))
+        likelihood = replace(likelihood, operator=scan.refitting(operator, gain, origin))
     start, draws = gain * parts.to(device) + origin, Draws(settings.order, scan.seed)
     return Problem(likelihood, denoiser, start, estimator, draws, gain, origin)
 

@@ -9,21 +9,20 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.config import KspaceSettings
-from lightning_vrld.core import Operator
 from lightning_vrld.core.grids import centre_crop, centre_of, to_images, to_kspace
-from lightning_vrld.core.operator import Weight
 from lightning_vrld.core.scan import slice_seed
 from lightning_vrld.core.slices import Array
-from lightning_vrld.core.solvers import conjugate_gradient
 from lightning_vrld.mri import coil_maps, coil_noise
 from lightning_vrld.mri.coil_maps import MAX_CALIBRATION, calibration_width
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.coils import mix, principal_coils
-from lightning_vrld.mri.encoding import MultiCoil, fold, side_by_side
+from lightning_vrld.mri.encoding import MultiCoil, fold, least_squares, sense, side_by_side
 from lightning_vrld.mri.imaginary import WithImaginaryPart
 from lightning_vrld.mri.model import CoilScan, MriScan, NonCartesianScan
+from lightning_vrld.mri.motion import Motion, steadied
 from lightning_vrld.mri.nlinv import CoarseFit, fit_centre
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace
+from lightning_vrld.mri.refining import refined_maps
 from lightning_vrld.mri.trajectory import NonCartesian
 from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
 from lightning_vrld.mri.widening import widened
@@ -94,12 +93,30 @@ def calibrated(
     if isinstance(data, NonCartesianKspace):
         scan = non_cartesian_scan(data, compression, noise, sets, maps, **fields)
     else:
-        scan = cartesian_scan(data, compression, noise, sets, maps, **fields)
+        # The lines of a volume's slices were not measured one by one.
+        shifts = settings.shifts or (
+            0 if is_noise or sources.volume is not None else settings.shifts
+        )
+        data, doubt, fields["shifts"] = _steadied(data, compression, noise, maps, shifts)
+        scan = cartesian_scan(data, compression, noise, sets, maps, settings.refine_maps, **fields)
+        if doubt is not None:
+            bias = doubt * scan.guess.square().mean().sqrt()
+            scan = replace(scan, bias=bias, flags=(*scan.flags, "motion"))
         assumed += (REFERENCE,) if data.reference is not None and maps is None else ()
     assumed += (
         (TWO_SETS,) if scan.eigenvalue_weight is not None and not sets and maps is None else ()
     )
-    return replace(scan, assumed=(*data.assumed, *assumed, *scan.assumed))
+    return replace(scan, assumed=(*data.assumed, *assumed, *scan.assumed), fits=data.fits)
+
+
+def _steadied(
+    grid: Grid, compression: Tensor, noise: Noise, maps: Tensor | None, shifts: Any
+) -> Motion:
+    if maps is None and grid.reference is not None and shifts != 0:
+        reference = mix(compression, grid.reference)
+        maps = coil_maps.find_maps(reference, grid.calibration_points, noise, 1)
+    whitening = noise.whitened(compression) / max(noise.std, 1e-5)
+    return steadied(grid, whitening, None if maps is None else noise.whitened(maps[0]), shifts)
 
 
 def _noise(
@@ -151,6 +168,7 @@ def cartesian_scan(
     noise: Noise,
     sets: int | None,
     given: Tensor | None,
+    refines: bool,
     **fields: Any,
 ) -> MriScan:
     """Take the `given` maps, or find them in a reference scan or else in the ACS region."""
@@ -160,13 +178,14 @@ def cartesian_scan(
         maps = coil_maps.find_maps(
             mix(compression, grid.reference), grid.calibration_points, noise, sets
         )
-    if maps is None:
+    if maps is None and refines:
+        maps, fields["facts"]["map_refinement"] = refined_maps(kspace, points, noise, sets)
+    elif maps is None:
         maps = coil_maps.find_maps(kspace, points, noise, sets)
     else:
         # Maps from elsewhere say nothing of phase and scale, which a SENSE image then gives.
         joined = side_by_side(maps, maps[:, 0])[0]
-        operator = MultiCoil(noise.whitened(joined), points, channels=2)
-        image = _least_squares(operator, operator.gather(noise.whitened(kspace)))
+        image = sense(noise.whitened(kspace), noise.whitened(joined), points)
         unfolded, width = to_kspace(fold(joined * image, points.shape)), MAX_CALIBRATION
         fields["scale_by"] = _unshaded(root_sum_of_squares(unfolded), given)
     maps, phase, eigenvalue_weight = side_by_side(
@@ -215,7 +234,7 @@ def non_cartesian_scan(
     # An error that neighbouring samples share does not average out over them.
     independence = 1 / (1 + fit.shared * (trajectory.density - 1) * data_weights.square())
     data_weights = data_weights * independence.sqrt()
-    image = _least_squares(NonCartesian(maps, trajectory, 2), white, 1 / trajectory.density)
+    image = least_squares(NonCartesian(maps, trajectory, 2), white, 1 / trajectory.density)
     return NonCartesianScan(
         maps=maps,
         phase=phase,
@@ -259,12 +278,3 @@ def _data_weights(fit: CoarseFit, positions: Tensor, noise_std: float) -> Tensor
     beyond = 2 * math.ceil(radii[-1] + 1)
     logs = np.interp(radius, [*radii.tolist(), beyond], [*excess.tolist(), 0])
     return torch.from_numpy(np.exp(-logs / 2)).float()
-
-
-def _least_squares(operator: Operator, y: Tensor, weight: Weight = 1.0) -> Tensor:
-    """Return a complex image (H, W) that fits data (coils, points). Stopping early tames noise."""
-
-    def normal(x: Tensor) -> Tensor:
-        return operator.normal(x, operator.everything, weight) + 0.003 * x
-
-    return torch.complex(*conjugate_gradient(normal, operator.adjoint(y[None] * weight), 12)[0])

@@ -70,7 +70,11 @@ def centred(raw: KspaceSlice, moves: Moves) -> KspaceSlice:
     )
     assert values is not None
     assumed = (*raw.assumed, *moves[0].words("rows"), *moves[1].words("columns"))
-    return replace(raw, values=values, columns=None, assumed=assumed, reference=reference)
+    times = raw.times
+    if times is not None:
+        times = replace(moves[1], alternate=False).apply(times[None, None], 2)[0, 0]
+    raw = replace(raw, values=values, columns=None, times=times)
+    return replace(raw, assumed=assumed, reference=reference)
 
 
 def summed_power(values: Array) -> Array:

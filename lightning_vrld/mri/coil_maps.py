@@ -46,32 +46,61 @@ def calibration_shape(points: Tensor, most: int = MAX_CALIBRATION) -> tuple[int,
 
 
 def find_maps(kspace: Tensor, points: Tensor, noise: Noise, sets: int | None) -> Tensor:
-    """Return maps (sets, coils, H, W) of principal coils. Unset, the data choose the sets.
+    """Return maps (sets, coils, H, W) of principal coils. Unset, the ACS region tells the sets."""
+    return Espirit(kspace, points, noise).maps(sets)
 
-    The first set's squares sum to one. The second is at right angles to it, and fades to zero away
-    from where the object folds over.
+
+class Espirit:
+    """The eigenvectors of k-space (coils, H, W), from up to `most` lines of its central `points`.
+
+    They are found on a grid of at most `side` pixels a side.
     """
-    if len(kspace) == 1:
-        return torch.ones_like(kspace)[None]
-    shape, white = kspace.shape[1:], noise.whitened(kspace)
-    grid = (min(shape[0], GRID), min(shape[1], GRID))
-    values, vectors = eigenmaps(centre_of(white, calibration_shape(points)), grid, noise.std)
-    images = blurred(centre_of(white, grid), calibration_width(points, MAX_CALIBRATION))
-    along = torch.einsum("hwcs,chw->hws", vectors.conj(), images).abs().square()
-    # Few lines or motion raise the second eigenvalue too, but not so close to 1.
-    folded = along[..., 1][values[..., 1] > 0.98].sum() > FOLDED * along.sum()
-    # Back to the coils as they are, which give the image its units.
-    if noise.whitening is not None:
-        vectors = torch.linalg.qr(torch.linalg.inv(noise.whitening) @ vectors).Q
-    if sets == 1 or not (sets or folded):
-        return _refined(vectors[..., 0], shape)[None]
-    overlap = ((values[..., 1] - 0.9) / 0.07).clamp(0, 1)
-    first, second = (_refined(one_set, shape) for one_set in untangled(vectors, overlap))
-    second = _normalised(second - first * (first.conj() * second).sum(0))
-    return torch.stack([first, second * resampled(overlap[None] + 0j, shape).real])
+
+    def __init__(
+        self,
+        kspace: Tensor,
+        points: Tensor,
+        noise: Noise,
+        most: int = MAX_CALIBRATION,
+        side: int = GRID,
+    ) -> None:
+        self._shape, self.folds, self.may_fold = kspace.shape[1:], False, False
+        if len(kspace) == 1:
+            self._vectors = torch.ones(1, 1, 1, 1) + 0j
+            return
+        white, grid = noise.whitened(kspace), (min(self._shape[0], side), min(self._shape[1], side))
+        values, vectors = eigenmaps(
+            centre_of(white, calibration_shape(points, most)), grid, noise.std
+        )
+        images = blurred(centre_of(white, grid), calibration_width(points, most))
+        along = torch.einsum("hwcs,chw->hws", vectors.conj(), images).abs().square()
+        # Few lines or motion raise the second eigenvalue too, but not so close to 1.
+        self.folds = bool(along[..., 1][values[..., 1] > 0.98].sum() > FOLDED * along.sum())
+        self._overlap = ((values[..., 1] - 0.9) / 0.07).clamp(0, 1)
+        self.may_fold = bool((along[..., 1] * self._overlap).sum() > FOLDED / 100 * along.sum())
+        # Back to the coils as they are, which give the image its units.
+        if noise.whitening is not None:
+            vectors = torch.linalg.qr(torch.linalg.inv(noise.whitening) @ vectors).Q
+        self._vectors = vectors
+
+    def maps(self, sets: int | None) -> Tensor:
+        """Return (sets, coils, H, W).
+
+        The first set's squares sum to one. The second is at right angles to it, and fades to zero
+        away from where the object folds over.
+        """
+        if self._vectors.shape[2] == 1:
+            return torch.ones(1, 1, *self._shape) + 0j
+        if sets == 1 or not (sets or self.folds):
+            return _enlarged(self._vectors[..., 0], self._shape)[None]
+        first, second = (
+            _enlarged(one, self._shape) for one in untangled(self._vectors, self._overlap)
+        )
+        second = _normalised(second - first * (first.conj() * second).sum(0))
+        return torch.stack([first, second * resampled(self._overlap[None] + 0j, self._shape).real])
 
 
-def _refined(vectors: Tensor, shape: tuple[int, ...]) -> Tensor:
+def _enlarged(vectors: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Turn vectors (h, w, coils) of any phase into maps (coils, H, W) whose squares sum to one."""
     maps = vectors.permute(2, 0, 1)
     return _normalised(resampled(maps * torch.exp(-1j * maps[0].angle()), shape))

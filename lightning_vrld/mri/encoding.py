@@ -12,7 +12,8 @@ from torch import Tensor
 
 from lightning_vrld.core import Operator
 from lightning_vrld.core.grids import to_images
-from lightning_vrld.core.operator import take
+from lightning_vrld.core.operator import Weight, take
+from lightning_vrld.core.solvers import conjugate_gradient
 from lightning_vrld.sampling.contracts import Subset
 
 
@@ -132,3 +133,18 @@ class MultiCoil(CoilBlocks):
         if len(self._blank) < chains * coils or self._blank.dtype != residual.dtype:
             self._blank = residual.new_zeros(chains * coils, *self.mask.shape)
         return self._blank[: chains * coils].unflatten(0, (chains, coils))
+
+
+def least_squares(operator: Operator, y: Tensor, weight: Weight = 1.0) -> Tensor:
+    """Return a complex image (H, W) that fits data (coils, points). Stopping early tames noise."""
+
+    def normal(x: Tensor) -> Tensor:
+        return operator.normal(x, operator.everything, weight) + 0.003 * x
+
+    return torch.complex(*conjugate_gradient(normal, operator.adjoint(y[None] * weight), 12)[0])
+
+
+def sense(kspace: Tensor, maps: Tensor, points: Tensor) -> Tensor:
+    """Return the SENSE image (H, W) of k-space (coils, H, W), which is measured at `points`."""
+    operator = MultiCoil(maps, points, channels=2)
+    return least_squares(operator, operator.gather(kspace))

@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_vrld.core import Problem, Scan, Storage
+from lightning_vrld.core import Operator, Problem, Scan, Storage
+from lightning_vrld.core.fits import Fit
 from lightning_vrld.core.grids import centre_crop
 from lightning_vrld.core.likelihood import UnknownNoise
 from lightning_vrld.core.operator import Weight
@@ -18,9 +19,10 @@ from lightning_vrld.mri import coils
 from lightning_vrld.mri.coil_maps import calibration_width
 from lightning_vrld.mri.encoding import MultiCoil, fold
 from lightning_vrld.mri.imaginary import RealPart
+from lightning_vrld.mri.shifting import Shifting, Shifts, shifts_fit
 from lightning_vrld.mri.trajectory import NonCartesian, Trajectory
 from lightning_vrld.priors.protocol import Prior
-from lightning_vrld.sampling.contracts import Denoiser
+from lightning_vrld.sampling.contracts import Denoiser, Parameters
 
 MOST_NOISE = 1.5
 """A residual that is further above the first estimate of the noise is misfit."""
@@ -84,10 +86,13 @@ class CoilScan(Scan):
             denoiser = self.imaginary(denoiser)
         return replace(self, maps=maps, y=y, guess=guess), denoiser
 
-    def output_noise(self, residual: float) -> float:
-        """Return the noise level of a full scan, if the output stands for one."""
+    def output_noise(self, residual: float) -> float | Tensor:
+        """Add the noise level of a full scan, if the output stands for one."""
         level = self.noise_std * (min(residual, MOST_NOISE) if self.refit_noise else 1)
-        return level * self.unit * self.data_consistency
+        noise, bias = level * self.unit * self.data_consistency, super().output_noise(residual)
+        return (
+            bias.double().hypot(torch.tensor(noise).double()) if isinstance(bias, Tensor) else noise
+        )
 
     def _magnitude(self, problem: Problem, x: Tensor) -> Tensor:
         if x.shape[1] == 1:
@@ -133,9 +138,26 @@ class CoilScan(Scan):
 
 @dataclass(frozen=True, kw_only=True)
 class MriScan(CoilScan):
-    """A scan of the points of a grid that `mask` (H, W) marks."""
+    """A scan of the points of a grid that `mask` (H, W) marks, and any `shifts` of its lines."""
 
     mask: Tensor
+    shifts: Shifts | None = None
+
+    def refitting(self, operator: Operator, gain: float, origin: Tensor) -> Operator:
+        """Refit the shifts."""
+        assert isinstance(operator, MultiCoil)
+        if not self.shifts:
+            return operator
+        return Shifting(
+            operator, self.shifts, operator.forward(origin.expand(1, *operator.shape))[0]
+        )
+
+    def refitted(self, parameters: Parameters) -> tuple[Fit, ...]:
+        """Put the chains' mean shifts in place of the first estimate."""
+        if not parameters:
+            return self.fits
+        shifts = shifts_fit(parameters["shifts"].mean(0))
+        return tuple(shifts if fit.name == shifts.name else fit for fit in self.fits)
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> MultiCoil:
         """Return the encoding of real or of complex images."""

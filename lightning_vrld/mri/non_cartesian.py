@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.config import MaskSettings
+from lightning_vrld.core.fits import Fit
 from lightning_vrld.core.slices import NonCartesianSlice
 from lightning_vrld.errors import require
 from lightning_vrld.mri.coil_noise import Coverage
@@ -30,6 +31,7 @@ class NonCartesianKspace:
     crop: tuple[int, ...]
     noise_gain: float = 1.0
     assumed: tuple[str, ...] = ()
+    fits: tuple[Fit, ...] = ()
     target = None
 
     @property
@@ -80,7 +82,7 @@ def to_non_cartesian(
     trajectory, gain = Trajectory(positions, placed.shape), placed.gain
     readouts = torch.from_numpy(raw.readouts)[keep]
     return NonCartesianKspace(
-        kspace / unit * gain, trajectory, readouts, unit, placed.shape, gain, assumed
+        kspace / unit * gain, trajectory, readouts, unit, placed.shape, gain, assumed, raw.fits
     )
 
 

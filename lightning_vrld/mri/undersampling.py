@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_vrld.config import MaskSettings
+from lightning_vrld.core.fits import Fit
 from lightning_vrld.core.grids import central, centre_crop, centre_of, to_images, to_kspace
 from lightning_vrld.core.slices import KspaceSlice
 from lightning_vrld.mri import masks
@@ -33,6 +34,8 @@ class Grid:
         noise_gain: The factor by which regridding has scaled the noise.
         assumed: What was decided on the way, in words.
         reference: Other k-space (coils, H, W) to find coil maps from, with a wider centre.
+        times: When each column (W,) was measured, if that is known.
+        fits: What was fitted of the scanner on the way.
     """
 
     kspace: Tensor
@@ -44,6 +47,8 @@ class Grid:
     noise_gain: float = 1.0
     assumed: tuple[str, ...] = ()
     reference: Tensor | None = None
+    times: Tensor | None = None
+    fits: tuple[Fit, ...] = ()
 
     @property
     def coverage(self) -> Coverage:
@@ -108,6 +113,8 @@ def to_grid(raw: KspaceSlice, crop: tuple[int, ...] | None, size: int | None) ->
         target = centre_crop(target, crop) if fits else None
     undersampled = raw.masked or is_undersampled(points)
     grid = Grid(kspace, points, unit, crop, target, undersampled, assumed=raw.assumed)
+    times = None if raw.times is None else torch.from_numpy(raw.times)
+    grid = replace(grid, times=times, fits=raw.fits)
     grid = _shrunk(grid, size / max(crop)) if size and size < max(crop) else grid
     if raw.reference is None:
         return grid
@@ -141,6 +148,7 @@ def _shrunk(grid: Grid, factor: float) -> Grid:
     target = None
     if grid.target is not None and not grid.undersampled:
         target = centre_crop(root_sum_of_squares(kspace), crop) * grid.unit
+    grid = replace(grid, times=None if grid.times is None else grid.times[columns])
     return replace(grid, kspace=kspace, points=points, crop=crop, target=target, noise_gain=gain)
 
 

@@ -21,7 +21,7 @@ AVERAGED = (
 COLUMNS = (
     *("name", "file", "slice", *AVERAGED, "outlier", "noise_std", "centre"),
     *("network_evaluations", "block_evaluations", "seconds", "peak_memory_mb", "flags", "assumed"),
-    *("label", "holdout_ratio", "holdout_sight", "left_out", "sampler"),
+    *("label", "holdout_ratio", "holdout_sight", "left_out", "sampler", "map_refinement"),
 )
 
 

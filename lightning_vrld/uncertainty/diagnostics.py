@@ -35,6 +35,10 @@ WARNINGS = {
         "a wedge of angles was not measured, so edges that run in those directions are the prior's "
         "guess. No left-out data can vouch for them, and the error bar may be too small there"
     ),
+    "motion": (
+        "the subject moved in a way that could not be wholly undone, as by drifting, turning or "
+        "leaving the plane. Ghosts or blur remain, and the error bar was widened to allow for them"
+    ),
     "truncated": (
         "the object is wider than the detector, so its brightness rests on a guess of the matter "
         "outside, most of all near the rim. No left-out data can vouch for that"

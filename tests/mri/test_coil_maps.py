@@ -64,11 +64,6 @@ def test_two_sets_measure_the_sum_of_two_images_and_have_an_adjoint(shape):
     torch.testing.assert_close(both.adjoint(y), by_autograd, atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="One set is used: few lines do not show a slight, dim fold-over.",
-)
 @pytest.mark.parametrize(
     ("size", "coils", "width", "mask"), [(64, 8, 40, MASK), (32, 6, 20, MaskSettings("none"))]
 )

@@ -104,7 +104,7 @@ def test_readouts_that_disagree_at_the_centre_do_not_blur_the_image(head):
     clean = measure(head(64), positions)
     # The first readouts are stronger, as the spins have not settled.
     unsettled = clean * (1 + 0.1 * np.exp(-np.arange(24) / 4))[:, None].astype("f4")
-    result = solve(task_of(unsettled, positions, noise_floor=False))
+    result = solve(task_of(unsettled, positions, noise_floor=False, readout_gains=0))
     assert "disagree near the centre" in result.row["assumed"]
     assert result.row["flags"] == ""
     assert score(result.maps["reconstruction"], head(64)) > 30

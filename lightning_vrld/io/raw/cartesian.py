@@ -194,6 +194,8 @@ class Cartesian(Assembler):
             assumed += (f"{repeats} averages were combined",)
         if shortfall(measured[:, None]) > NEARLY_WHOLE:
             assumed += (ZERO_FILLED,)
+        times = np.zeros(self.lines.shape[1])
+        times[self.lines.cells(table)[0]] = np.arange(len(table))
         has_reference = len(self._reference(image)[0]) > 0
         return KspaceSlice(
             self._values(image, index, False),
@@ -201,6 +203,7 @@ class Cartesian(Assembler):
             assumed=assumed,
             reference=self._values(image, index, True) if has_reference else None,
             possible_echoes=self.readouts.possible_echoes,
+            times=None if self.header.depth else times,
         ), float(measured.mean()) / repeats
 
     def _sampled(self, image: int) -> tuple[Array, Array]:

@@ -1,0 +1,217 @@
+"""Delays, off-resonance, spikes, motion and coil maps are fitted, reported, and can be given."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import lightning_vrld as vrld
+from lightning_vrld.core import HOST
+from lightning_vrld.mri.coils import birdcage_maps
+from tests.builders import coil_kspace, folded
+from tests.raw_files import centred_fft, exact_samples, radial, spiral, white
+
+SIDE = 80
+LINES = (np.arange(SIDE) % 2 == 0) | (abs(np.arange(SIDE) - 39.5) < 8)
+
+
+def scan_of(values, **options):
+    return vrld.KSpace(values, **options).scan(0, HOST)
+
+
+def fits_of(scan):
+    return {fit.name: np.asarray(fit.value) for fit in scan.fits}
+
+
+def phased(image):
+    return image * np.exp(1j * np.linspace(0, 2, image.shape[1]))
+
+
+def along(image, positions, delays=(0, 0, 0), cycles=0.0):
+    """Measure readouts that lag by so many samples, off resonance by so many cycles in each."""
+    speeds = np.gradient(positions, axis=1)
+    actual = positions + speeds * delays[:2] + speeds[..., ::-1] * delays[2]
+    samples = exact_samples(phased(image) * birdcage_maps(6, image.shape).numpy(), actual)
+    times = np.arange(positions.shape[1]) - np.linalg.norm(positions[0], axis=1).argmin()
+    return samples * np.exp(2j * np.pi * cycles * times / len(times)) + white(
+        *samples.shape, std=0.004
+    )
+
+
+def on_lines(images, lines=LINES):
+    """Measure each line (W,) of its own image, through coils that keep still."""
+    maps, kspace = birdcage_maps(6, (SIDE, SIDE)).numpy(), white(6, SIDE, SIDE, std=0.004)
+    for line in np.flatnonzero(lines):
+        kspace[..., line] += centred_fft(maps * images(line), (1, 2))[..., line]
+    return kspace * lines
+
+
+def shifted(image, shifts, lines=LINES):
+    spectrum = np.fft.fft2(phased(image))
+    return on_lines(lambda line: np.fft.ifft2(ndimage.fourier_shift(spectrum, shifts[line])), lines)
+
+
+def miss(result, image):
+    return np.sqrt(np.mean((result.reconstruction - image)[image > 0.1] ** 2))
+
+
+@pytest.mark.parametrize("cycles", [0, -1.3])
+@pytest.mark.parametrize("delays", [(0, 0, 0), (0.3, -0.2, 0), (1.5, 2.1, 0.3)])
+def test_the_delays_and_the_off_resonance_of_spokes_are_found(head, delays, cycles):
+    positions = radial(25, 48)
+    fits = fits_of(scan_of(along(head(48), positions, delays, cycles), trajectory=positions))
+    assert list(fits) == ["gradient_delay"] * any(delays) + ["off_resonance"] * bool(cycles)
+    np.testing.assert_allclose(fits.get("gradient_delay", 0), delays, atol=0.02)
+    assert fits.get("off_resonance", 0) == pytest.approx(cycles, abs=0.05)
+
+
+@pytest.mark.parametrize("cycles", [0, 0.5, -2.2])
+def test_a_spiral_is_brought_into_focus(head, cycles):
+    positions = spiral(6, 48, 3)
+    scan = scan_of(along(head(48), positions, cycles=cycles), trajectory=positions, image_size=48)
+    assert fits_of(scan) == pytest.approx({"off_resonance": cycles} if cycles else {}, abs=0.06)
+
+
+def test_spokes_are_as_good_as_clean_ones_and_their_fits_can_be_given_or_turned_off(head):
+    positions = radial(25, 48)
+    ways = positions[:, -1] / np.linalg.norm(positions[:, -1], axis=1, keepdims=True)
+    gains = np.exp(0.2 * np.exp(-np.arange(25) / 6) + 0.25j * ways[:, 0])
+    values = along(head(48), positions, (0.8, 0.5, 0), 0.7) * (gains / abs(gains).mean())[:, None]
+
+    def run(values, **options):
+        scan = vrld.KSpace(values, trajectory=positions, noise_floor=False, **options)
+        return vrld.reconstruct(scan, holdout=False, options={"calls": 12})
+
+    fitted, clean = run(values), miss(run(along(head(48), positions)), head(48))
+    assert list(fitted.fitted) == ["gradient_delay", "off_resonance", "readout_gains"]
+    given = run(values, **{name: fit["value"] for name, fit in fitted.fitted.items()})
+    off = run(values, **dict.fromkeys(fitted.fitted, 0))
+    assert max(miss(fitted, head(48)), miss(given, head(48))) < 1.3 * clean
+    assert miss(off, head(48)) > 3 * clean
+    assert given.fitted == off.fitted == {}
+
+
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("places", [[(15, 60)], [(20, 8), (21, 8), (22, 8), (66, 44)]])
+def test_spikes_on_a_grid_are_found_and_filled_in(head, places, turned):
+    clean = coil_kspace(head(SIDE), 6) * LINES
+    spiked = clean.copy()
+    for number, (row, column) in enumerate(places):
+        spiked[:, row, column] += (
+            0.2 * abs(clean).max() * np.exp(1j * np.arange(6) ** 2 * (number + 1))
+        )
+    if turned:
+        clean, spiked, places = (
+            clean.swapaxes(1, 2),
+            spiked.swapaxes(1, 2),
+            [p[::-1] for p in places],
+        )
+    assert sorted(map(tuple, fits_of(scan_of(spiked))["spikes"].tolist())) == sorted(places)
+    images = [
+        (scan := scan_of(values, spikes=spikes, shifts=0)).output(scan.guess)
+        for values, spikes in ((clean, None), (spiked, None), (spiked, places), (spiked, 0))
+    ]
+    found, given, off = ((image - images[0]).norm() for image in images[1:])
+    assert max(found, given) < 0.03 * off
+
+
+def test_a_spike_on_a_spoke_is_found(head):
+    values = along(head(48), positions := radial(25, 48))
+    values[:, 7, 20] += 0.2 * abs(values).max() * np.exp(1j * np.arange(6) ** 2)
+    assert fits_of(scan_of(values, trajectory=positions))["spikes"].tolist() == [[7, 20]]
+
+
+@pytest.mark.parametrize("lines", [LINES, True])
+def test_the_peaks_of_a_tagged_image_are_no_spikes(head, lines):
+    tags = (1 + np.cos(1.3 * np.arange(SIDE))) * (1 + np.cos(1.1 * np.arange(SIDE)))[:, None]
+    assert not scan_of(coil_kspace((head(SIDE) * tags).astype("f4"), 6) * lines).fits
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_shots_that_take_turns_are_brought_to_one_position(head, turned):
+    shifts = np.array([(0, 0), (1.2, -0.5), (-0.6, 1.5)])[(np.cumsum(LINES) - LINES[:41].sum()) % 3]
+    values = shifted(head(SIDE), shifts)
+    scan = scan_of(values.swapaxes(1, 2) if turned else values)
+    np.testing.assert_allclose(
+        fits_of(scan)["shifts"][:, :: 1 - 2 * turned], shifts[LINES], atol=0.1
+    )
+    assert (scan.flags, scan.eigenvalue_weight) == ((), None)
+
+
+def test_a_moved_head_is_nearly_as_good_as_a_still_one_and_its_shifts_can_be_given(head):
+    def run(pixels, **options):
+        scan = vrld.KSpace(
+            shifted(head(SIDE), np.outer(np.arange(SIDE) % 4 == 2, pixels)), **options
+        )
+        return vrld.reconstruct(scan, holdout=False, options={"calls": 12})
+
+    still, fitted = run((0, 0)), run((1, 1))
+    given = run((1, 1), shifts=fitted.fitted["shifts"]["value"])
+    assert still.fitted == given.fitted == {}
+    errors = [miss(result, head(SIDE)) for result in (still, fitted, given, run((1, 1), shifts=0))]
+    assert max(errors[1:3]) < 1.3 * errors[0] < errors[3] / 2
+
+
+def test_a_drift_is_refitted_while_sampling_and_flagged(head):
+    shifts = np.outer(np.arange(SIDE) / SIDE - 0.5, (3, 4))
+    values = shifted(head(SIDE), shifts)
+    result = vrld.reconstruct(vrld.KSpace(values))
+    first, last = fits_of(scan_of(values))["shifts"], result.fitted["shifts"]["value"]
+    before, after = (np.std(found - shifts[LINES], 0).max() for found in (first, last))
+    assert after < min(0.9 * before, 0.2)
+    assert result.flags == ["motion"]
+
+
+@pytest.mark.parametrize("change", ["rotation", "another plane"])
+def test_motion_that_is_no_shift_is_flagged_and_widens_the_error_bar(head, change):
+    image = head(SIDE)
+    other = (
+        ndimage.rotate(image, 3, reshape=False)
+        if change == "rotation"
+        else 0.7 * image + 0.3 * image.T
+    )
+    result = vrld.reconstruct(
+        vrld.KSpace(on_lines(lambda n: phased(other if n % 4 == 2 else image)))
+    )
+    assert "motion" in result.flags
+    assert np.sqrt(np.mean(result.std[image > 0.1] ** 2)) > 0.6 * miss(result, image)
+
+
+@pytest.mark.parametrize(
+    "kind", ["noisy", "folded", "phase at the scalp", "partial Fourier", "one coil"]
+)
+def test_a_still_head_is_left_alone(head, kind):
+    outline = ndimage.binary_fill_holes(head(SIDE) > 0.1)
+    scalp = (outline & ~ndimage.binary_erosion(outline, iterations=3)) * (
+        kind == "phase at the scalp"
+    )
+    coils, noise = 1 if kind == "one coil" else 6, 0.05 if kind == "noisy" else 0.004
+    values = coil_kspace(head(SIDE) * np.exp(2j * scalp), coils, noise=noise)
+    lines = LINES & (np.arange(SIDE) > 20 * (kind == "partial Fourier")) | (coils == 1)
+    scan = scan_of(folded(values, 44) if kind == "folded" else values * lines)
+    assert (scan.fits, scan.flags, scan.eigenvalue_weight is None) == ((), (), kind != "folded")
+
+
+def test_maps_from_few_lines_are_refined_on_the_others(head):
+    values, mask = folded(coil_kspace(head(64), 8), 40), vrld.MaskSettings("equispaced", 2.5, 0.25)
+    refined, plain = (
+        vrld.reconstruct(vrld.KSpace(values, mask=mask, refine_maps=on), holdout=False).metrics[0]
+        for on in (True, False)
+    )
+    assert refined["psnr"] > plain["psnr"] + 2
+    assert (refined["map_refinement"] > 0.06, "map_refinement" in plain) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"shifts": [[0, 1]]}, "a pair for each of the 48 measured lines"),
+        ({"shifts": [[0, 1, 2]]}, "a list of pairs"),
+        ({"spikes": [[3, 1]]}, "no measured row and column"),
+        ({"gradient_delay": [1, 2, 3, 4]}, "one number"),
+        ({"off_resonance": np.inf}, "must be finite"),
+        ({"gradient_delay": 1}, "needs a trajectory"),
+    ],
+)
+def test_a_value_that_cannot_be_right_is_refused(head, options, words):
+    with pytest.raises(vrld.InputError, match=words):
+        scan_of(coil_kspace(head(SIDE)) * LINES, **options)
