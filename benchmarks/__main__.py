@@ -14,7 +14,7 @@ PARTS = (
     *("release", "versus", "priors", "measured", "large", "scaling"),
     *("search_mri", "search_ct", "table_mri", "table_ct"),
     *("trajectories", "raw", "beamline", "holdout", "lesions", "pipeline", "cluster", "reduction"),
-    *("denoising", "startup"),
+    *("denoising", "startup", "faults_ct", "faults_mri", "faults_clean", "scanners"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -25,6 +25,7 @@ given = parser.parse_args()
 DIVIDED = (
     "beamline_",
     "cluster_",
+    "faults_",
     "gpu",
     "holdout_",
     "large_",
@@ -33,6 +34,7 @@ DIVIDED = (
     "priors_",
     "raw_",
     "release_",
+    "scanners_",
     "sweep_",
     "trajectories_",
     "versus_",

@@ -104,6 +104,19 @@ def best_along_trajectory(
     return max((_climb(partial(images, best, w), score) for w in (True, False)), key=score)
 
 
+def delays(samples: Tensor, positions: Tensor, folder: Path, *options: str) -> list[float]:
+    """Return `estdelay`'s [xx, yy, xy] for spokes (coils, spokes, samples) at (spokes, samples, 2)."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, array in (("at", F.pad(positions, (0, 1))), ("spokes", samples[..., None])):
+        shape = " ".join(map(str, reversed(array.shape)))
+        (folder / f"{name}.hdr").write_text(f"# Dimensions\n{shape}\n")
+        array.numpy().astype("<c8").tofile(folder / f"{name}.cfl")
+    command = ["bart", "estdelay", *options, "at", "spokes"]
+    said = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout
+    second, first, both = map(float, said.split(":"))  # As `bart traj -q` takes them.
+    return [first, second, both]
+
+
 def _climb(image: Callable[[int], Tensor], score: Callable[[Tensor], float]) -> Tensor:
     """Double or halve a weight for as long as the score of its image rises."""
     place = 0

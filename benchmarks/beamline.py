@@ -118,6 +118,7 @@ def _clean(data: Path, output: Path) -> str:
         "dead",
         "zingers",
         "stripes",
+        "hardening",
         "air was",
         "truncated",
     )

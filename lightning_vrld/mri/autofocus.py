@@ -53,7 +53,7 @@ def focused(image: Tensor, courses: Tensor) -> tuple[Tensor, Tensor, float]:
         search.step(partial(descend, reach))
     found = weights.detach()
     before, after = blurs(0 * found, math.inf), blurs(found, math.inf)
-    # Moving a regular pattern, such as tags, can save edges too. But it saves no phase.
+    # Edges can also be saved by chance, so the phase must bear them out.
     gain = float(min(before.sum() - after.sum(), 1.5 * (before[1] - after[1])) / after.sum())
     return found[:, :2], peak * to_images(turn * (courses @ found[:, 2])), gain
 

@@ -32,8 +32,8 @@ SHOTS = 8
 """The most interleaved shots that are looked for."""
 KNOTS = 48
 """The straight pieces of a drift."""
-LEAST = 0.1
-"""Smaller shifts, in pixels, are left."""
+LEAST_TURN, LEAST_DRIFT = 0.1, 0.5
+"""Smaller shifts, in pixels, are left. The maps' own errors can pass for a small jump or drift."""
 BLURRED, TURNED, CHANGED = 0.025, 0.02, 0.018
 """Motion shows where autofocus takes this share of the blur, where its rotations change the image
 by this share, or where a change in one shot's image explains this share of the misfit."""
@@ -98,8 +98,8 @@ def steadied(
     still = lines.ramped(upright(grid.kspace), shifts) + mix(torch.linalg.pinv(whitening), slopes)
     fits = grid.fits if given else (*grid.fits, shifts_fit(shifts[:, axes]))
     # Shots that take turns are known well by now, and their path is not one that refits favour.
-    path, refitted = shifts[times.argsort()].diff(dim=0).norm(dim=1), None
-    if not given and path.sum() < len(path) / 3 * shifts.std(0).norm():
+    refitted = None
+    if not (given or _takes_turns(shifts[times.argsort()])):
         refitted = Shifts(shifts[:, axes].float(), times.argsort(), axes[1])
     return Motion(replace(grid, kspace=upright(still), fits=fits), doubt, refitted)
 
@@ -153,7 +153,7 @@ class _Lines:
 
         drift, turn, gain = self._focused(image, self._centred(drifts))
         gain /= max(BLURRED, CHANCE / image.numel())
-        if gain > 1:
+        if gain > 1 and drift.abs().max() > LEAST_DRIFT:
             shifts = shifts + drift
             shifts = shifts + self._focused(self.image(shifts), self._centred(drifts))[0]
             errors.append(LEFT * (self.image(shifts) - image))
@@ -161,7 +161,7 @@ class _Lines:
             errors.append(UNSEEN * turn)
         variance = F.avg_pool2d(coil_power(torch.stack(errors))[None], 5, 1, 2)[0]
         error = (variance / image.abs().square().mean()).sqrt() if variance.any() else None
-        return shifts * (shifts.abs().max() > LEAST), error
+        return shifts, error
 
     def _of_shots(self, shots: list[Tensor], order: Tensor, maps: Tensor) -> tuple[Tensor, float]:
         """Return the shifts of shots and at jumps, and the relative error of any other change."""
@@ -177,6 +177,8 @@ class _Lines:
             if Espirit(coarse.unshifted(shifts), coarse.points, Noise(1), side=48).folds:
                 unmoved = coarse.reconciled(0 * families[0][:, :1], (math.inf,))
                 shifts, found = (shifts, found) if 2 * found.misfit < unmoved[1].misfit else unmoved
+        least = LEAST_TURN if _takes_turns(shifts[order.argsort()]) else LEAST_DRIFT
+        shifts = shifts * (shifts.abs().max() > least)
         # Maps from fewer lines err by as much as a shot's image would have to change.
         if self.known is None and calibration_width(self.points, 12) < 12:
             return shifts, 0.0
@@ -259,6 +261,11 @@ class _Lines:
     @cached_property
     def _zoom(self) -> Tensor:
         return torch.tensor(self.points.shape) / torch.tensor(self._whole)
+
+
+def _takes_turns(shifts: Tensor) -> bool:
+    """Say whether shifts (lines, 2), in order of time, go back and forth from line to line."""
+    return bool(shifts.diff(dim=0).norm(dim=1).mean() > shifts.std(0).norm() / 3)
 
 
 def _shots(counter: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ class _Trial(NamedTuple):
 def refined_maps(
     kspace: Tensor, points: Tensor, noise: Noise, sets: int | None
 ) -> tuple[Tensor, float]:
-    """Return maps (sets, coils, H, W) for k-space at `points` (H, W), and the share of misfit saved."""
+    """Return maps (sets, coils, H, W) for the `points` (H, W), and the share of misfit saved."""
     first = Espirit(kspace, points, noise)
     may_fold = not sets and first.may_fold
     is_narrow = calibration_width(points, MAX_CALIBRATION) < min(MAX_CALIBRATION, *points.shape)

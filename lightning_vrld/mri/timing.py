@@ -16,12 +16,13 @@ from torch import Tensor
 
 from lightning_vrld.config import KspaceSettings
 from lightning_vrld.core.fits import Fit
-from lightning_vrld.core.grids import blurred, to_kspace
+from lightning_vrld.core.grids import blurred, frequencies, to_images, to_kspace
 from lightning_vrld.errors import require
 from lightning_vrld.mri.autofocus import blur
 from lightning_vrld.mri.coils import coil_power, mix, principal_coils
+from lightning_vrld.mri.encoding import least_squares
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace
-from lightning_vrld.mri.trajectory import Trajectory
+from lightning_vrld.mri.trajectory import NonCartesian, Trajectory
 from lightning_vrld.system.seeding import generator
 
 DELAYS, CYCLES, GAINS = slice(0, 3), slice(3, 4), slice(4, 9)
@@ -238,22 +239,28 @@ class _Crossing:
 
 def _sharpest(coils: Tensor, clock: _Clock, trajectory: Trajectory) -> float:
     """Return the off-resonance at which the image is clearly sharpest, or else 0."""
-    peak = coil_power(trajectory.gridded(coils)).sqrt().quantile(0.99)
+    smooth = blurred(to_kspace(trajectory.gridded(coils)), 16)
+    maps = smooth / coil_power(smooth).sqrt().clamp(min=1e-20)
+    image = least_squares(NonCartesian(maps, trajectory, 2), coils, 1 / trajectory.density)
+    kspace = to_kspace(image / image.abs().quantile(0.99))
+    # Each radius of k-space is measured at about one time.
+    rings = (trajectory.radius * max(image.shape)).round().long()
+    counts, sums = torch.bincount(rings), torch.bincount(rings, clock.times)
+    radii = (torch.bincount(rings, trajectory.radius) / counts)[counts > 0]
+    times = np.interp(torch.hypot(*frequencies(image.shape)), radii, (sums / counts)[counts > 0])
 
     @cache
     def tiles(cycles: float) -> Tensor:
-        images = trajectory.gridded(coils * torch.exp(-2j * math.pi * cycles * clock.times.float()))
-        smooth = blurred(to_kspace(images), 16)
-        image = (images * smooth.conj()).sum(0) / coil_power(smooth).sqrt().clamp(min=1e-20)
+        trial = to_images(kspace * torch.exp(-2j * math.pi * cycles * torch.tensor(times).float()))
         return F.adaptive_avg_pool2d(
-            blur(image / peak, torch.ones(1) + 0j).sum(0)[None], 6
+            blur(trial, blurred(to_kspace(trial), 16)).sum(0)[None], 6
         ).flatten()
 
     def total(cycles: float) -> float:
         return float(tiles(cycles).sum())
 
-    best = min(np.arange(-3, 3.1, 0.75).tolist(), key=total)
-    for step in (0.75 * 0.5 ** np.arange(1, 7)).tolist():
+    best = min(np.arange(-4, 4.1, 0.25).tolist(), key=total)
+    for step in (0.25 * 0.5 ** np.arange(1, 6)).tolist():
         best = min((best, best - step, best + step), key=total)
     gains = tiles(0.0) - tiles(best)  # Of each tile. Most must gain.
     is_clear = gains.mean() > 3 * gains.std() / len(gains) ** 0.5

@@ -153,11 +153,12 @@ def test_a_moved_head_is_nearly_as_good_as_a_still_one_and_its_shifts_can_be_giv
 
 def test_a_drift_is_refitted_while_sampling_and_flagged(head):
     shifts = np.outer(np.arange(SIDE) / SIDE - 0.5, (3, 4))
-    values = shifted(head(SIDE), shifts)
+    lines = (np.arange(SIDE) % 3 == 1) | (abs(np.arange(SIDE) - 39.5) < 8)
+    values = shifted(head(SIDE), shifts, lines)
     result = vrld.reconstruct(vrld.KSpace(values))
     first, last = fits_of(scan_of(values))["shifts"], result.fitted["shifts"]["value"]
-    before, after = (np.std(found - shifts[LINES], 0).max() for found in (first, last))
-    assert after < min(0.9 * before, 0.2)
+    assert np.std(last - shifts[lines], 0).max() < 0.15
+    assert np.abs(last - first).max() > 0.02
     assert result.flags == ["motion"]
 
 
