@@ -105,7 +105,7 @@ def best_along_trajectory(
 
 
 def delays(samples: Tensor, positions: Tensor, folder: Path, *options: str) -> list[float]:
-    """Return `estdelay`'s [xx, yy, xy] for spokes (coils, spokes, samples) at (spokes, samples, 2)."""
+    """Return `estdelay`'s [xx, yy, xy] for (coils, spokes, samples) at (spokes, samples, 2)."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, array in (("at", F.pad(positions, (0, 1))), ("spokes", samples[..., None])):
         shape = " ".join(map(str, reversed(array.shape)))

@@ -16,7 +16,9 @@ from tests.builders import ROOT
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *ROOT.glob("docs/*.md")]
 
 
-@pytest.mark.parametrize(("page", "count"), [("python.md", 3), ("architecture.md", 4)])
+@pytest.mark.parametrize(
+    ("page", "count"), [("python.md", 3), ("scanner.md", 1), ("architecture.md", 4)]
+)
 def test_the_manuals_programs_run(page, count, monkeypatch):
     for module, table in ((formats, "FORMATS"), (kinds, "KINDS")):
         monkeypatch.setattr(module, table, getattr(module, table).copy())
