@@ -2,11 +2,13 @@
 
 import importlib.util
 from collections import deque
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy import ndimage
 
 import lightning_vrld as vrld
@@ -102,7 +104,7 @@ def _delays(data: Path, output: Path) -> str:
         speeds = torch.gradient(positions, dim=1)[0]
         nominal = torch.arange(positions.shape[1]) - (positions.shape[1] - 1) / 2
         stored = ((positions * speeds).sum(-1) / speeds.square().sum(-1) - nominal).mean(1)
-        ways = torch.nn.functional.normalize(speeds.mean(1))
+        ways = F.normalize(speeds.mean(1))
         terms = torch.cat([ways.square(), 2 * ways.prod(1, keepdim=True)], 1)
         known = torch.linalg.lstsq(terms, stored[:, None]).solution[:, 0]
         fits = {fit.name: fit.value for fit in scan.scan(0, HOST).fits}
@@ -167,9 +169,16 @@ def _error(measurement: Any) -> tuple[float, str]:
     weights = scan.data_weights if measurement.name == "kspace" else scan.ray_weights
     weights = torch.ones(1) if weights is None else weights
     counted = holdout.left_out * (weights > 0) / weights.clamp(min=1e-6)
-    data = (
-        likelihood.y
-        - likelihood.operator.forward(problem.origin.expand(1, *problem.guess.shape))[0]
-    )
+    empty = problem.origin.expand(1, *problem.guess.shape)
+    data = likelihood.y - likelihood.operator.forward(empty)[0]
+    if measurement.name == "sinogram":  # Both are brought back to the values as they were measured.
+        slopes = torch.from_numpy(measurement._corrected(measurement.indices[0]).slopes)
+        misses = misses / F.adaptive_avg_pool1d(slopes, len(data.T))
+        raw = measurement.with_options(sinogram=replace(measurement.options.sinogram, hardening=0))
+        raw = raw.corrected(measurement.indices[0])
+        values, pixel = torch.from_numpy(raw.values), rays_of(raw, measurement.options)[1]
+        data = (
+            F.adaptive_avg_pool1d(values, len(data.T)) * weights * problem.gain / scan.unit / pixel
+        )
     error = float((misses * counted).norm() / (data * counted).norm())
     return error, ", ".join(f"`{fit.name}`" for fit in scan.fits)

@@ -120,6 +120,14 @@ class KspaceSettings:
             not isinstance(self.gradient_delay, list) or len(self.gradient_delay) in (2, 3),
             "data.kspace.gradient_delay is one number, [xx, yy] or [xx, yy, xy].",
         )
+        require(
+            max(map(abs, _listed(self.gradient_delay or 0))) <= 10,
+            "data.kspace.gradient_delay is over 10. Give it in samples of the readout.",
+        )
+        require(
+            abs(self.off_resonance or 0) <= 20,
+            "data.kspace.off_resonance is over 20. Give cycles: hertz times a readout's seconds.",
+        )
         for name in TABLES:
             pairs = getattr(self, name) or ()
             require(

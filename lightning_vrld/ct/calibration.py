@@ -227,7 +227,8 @@ class ScanCalibration:
         said = ("the image was widened, as the scan is a half acquisition",) if self.breadth else ()
         column = axis.column + axis.tilt * self._height(index)
         require(
-            0 <= column <= raw.values.shape[1] - 1 or not self.settings.tilt,
+            all(0 <= at < raw.values.shape[1] for at in (column, axis.column))
+            or not self.settings.tilt,
             f"data.sinogram.tilt is {axis.tilt} columns a row, which takes the axis off the "
             f"detector of {self.path} in row {index}. Lower it.",
         )

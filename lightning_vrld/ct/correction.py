@@ -57,7 +57,7 @@ def corrected(raw: SinogramSlice, index: int, calibration: ScanCalibration) -> C
         f"{calibration.path}. Give one that rises, or leave it unset.",
     )
     if settings.hardening is None:
-        deepest = np.quantile(values, 0.999) / np.quantile(raw.values, 0.999) - 1
+        deepest = np.polyval([*curve[::-1], 0], np.quantile(raw.values, 0.999).clip(0))
         words = f"beam hardening was undone, which raised the deepest rays by {deepest:.0%}"
         raw = replace(raw, fits=(*raw.fits, Fit("hardening", curve, HARDENING, words)))
     raw = with_counts(raw) if settings.weigh_rays else raw

@@ -141,12 +141,13 @@ def _lone(slopes: Array, across: Array, least: float) -> Array:
             offsets[run.start + 1 : run.stop + 1] = (
                 path - np.linspace(0, path[-1], len(path) + 1)[1:]
             )
-    # The wall of a tube around the axis has a twin across it, and a wire on the axis is its own.
+    # A wall or a gap around the axis has a twin across it, and a wire or a pore on it is its own.
     steady = np.pad(np.cumsum(means), (1, 0))
-    walls = ndimage.maximum_filter1d(steady - ndimage.median_filter(steady, 9), 5)
-    twins = np.interp(across, range(len(offsets)), walls, 0, 0)
+    steady -= ndimage.median_filter(steady, 15)
     for (run,) in ndimage.find_objects(ndimage.label(offsets)[0]):
-        offsets[run] *= not -offsets[run].min() < offsets[run].max() < 2 * twins[run].max()
+        height = offsets[run][abs(offsets[run]).argmax()]
+        shares = ndimage.maximum_filter1d(steady / height, 5)
+        offsets[run] *= np.interp(across[run], range(len(offsets)), shares, 0, 0).max() < 0.5
     return offsets
 
 

@@ -22,7 +22,7 @@ from lightning_vrld.mri.coils import coil_power, mix
 from lightning_vrld.mri.disagreement import Disagreement
 from lightning_vrld.mri.encoding import sense
 from lightning_vrld.mri.shifting import Shifts, shifts_fit
-from lightning_vrld.mri.undersampling import Grid
+from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
 
 SIDE = 160
 """The most lines, and the most samples of each, that are fitted."""
@@ -71,14 +71,39 @@ def steadied(
     has_centre = calibration_width(grid.points, MIN_CALIBRATION) == MIN_CALIBRATION
     if given in (0, []) or not (is_lines and (has_centre or maps is not None)):
         return Motion(grid)
+    if any(has_gaps) or grid.times is not None:
+        return _steadied(grid, whitening, maps, given, has_gaps[0])
+    # A full array does not say which axis its lines are. Ghosts look like a fold-over either way.
+    if isinstance(given, list):
+        sides = [turned for turned in (False, True) if (columns, rows)[turned].sum() == len(given)]
+        trials = [_steadied(grid, whitening, maps, given, turned) for turned in sides or [False]]
+        return min(trials, key=lambda trial: root_sum_of_squares(trial.grid.kspace).sum())
+    found = _steadied(grid, whitening, maps, None, False)
+    if (
+        found.grid is grid
+        and Espirit(mix(whitening, grid.kspace), grid.points, Noise(1), side=48).folds
+    ):
+        other = _steadied(grid, whitening, maps, None, True)
+        return found if other.grid is grid else other
+    return found
+
+
+def _steadied(
+    grid: Grid,
+    whitening: Tensor,
+    maps: Tensor | None,
+    given: int | list[list[float]] | None,
+    turned: bool,
+) -> Motion:
+    """Steady a grid whose lines are its columns or, `turned`, its rows."""
 
     def upright(values: Tensor) -> Tensor:
         """Make the lines columns, or undo that."""
-        return values.mT if has_gaps[0] else values
+        return values.mT if turned else values
 
-    points, axes = upright(grid.points), [1, 0] if has_gaps[0] else [0, 1]
+    points, axes = upright(grid.points), [1, 0] if turned else [0, 1]
     numbers = points.any(0).nonzero()[:, 0]
-    times = numbers if grid.times is None or has_gaps[0] else grid.times[numbers]
+    times = numbers if grid.times is None or turned else grid.times[numbers]
     kspace = upright(mix(whitening, grid.kspace))
     lines = _Lines(kspace, points, maps if maps is None else upright(maps), numbers, times)
     if isinstance(given, list):

@@ -55,7 +55,9 @@ def retimed(data: NonCartesianKspace, settings: KspaceSettings) -> NonCartesianK
     trajectory = data.trajectory
     if values[DELAYS].any():
         trajectory = Trajectory(clock.places(values).float(), trajectory.shape)
-    if settings.off_resonance is None and not clock.is_straight:
+    # Readouts that all start at the centre agree at any off-resonance.
+    is_outward = not clock.is_straight or clock.times.min() > -0.1
+    if settings.off_resonance is None and is_outward and not values[CYCLES]:
         values[CYCLES] = _sharpest(coils, clock, trajectory)
     fits = _fits(values * is_free, clock, data.readouts)
     kspace = kspace / clock.factors(values).to(kspace)

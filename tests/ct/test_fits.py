@@ -71,6 +71,12 @@ def test_the_sampler_takes_out_more_of_the_rings_than_the_sinogram_shows(size):
     assert np.std(last - OFFSETS) < min(0.95 * np.std(first - OFFSETS), 0.6 * OFFSETS.std())
 
 
+@pytest.mark.parametrize(("radius", "place"), [(1.2, 0), (2, 0), (2, 0.5), (3.2, 0)])
+def test_a_pore_on_the_axis_is_no_stripe(radius, place):
+    integrals, _ = discs([(0.03, 4, 2, 30), (-0.03, place, 0, radius)], 96)
+    assert not scan_of(noisy(integrals, 60_000)).fits
+
+
 def test_a_tube_around_the_axis_outlasts_the_removal_of_rings():
     integrals, image = discs([(0.1, 0, 0, 30), (-0.1, 0, 0, 28.5), (0.01, 5, 3, 12)], 96)
     scan = vrld.Sinogram(noisy(integrals + OFFSETS), arc=180, intensities=False)
@@ -104,9 +110,10 @@ def test_a_round_object_whose_views_all_agree_loses_its_cupping():
 
 
 def test_a_scans_rows_share_one_curve_which_can_be_given_back():
-    values = noisy(hardened(exact()[:, None] * np.array([1.3, 0.1, 1])[:, None]))
+    values = noisy(hardened(exact()[:, None] * np.array([1.3, 0, 1])[:, None]))
     scans = rows_of(values, axes="vsd")
-    (curve,) = {fits_of(scan)["hardening"] for scan in scans}
+    assert "nan" not in scans[1].said
+    (curve,) = {tuple(fits_of(scan)["hardening"]) for scan in scans}
     for found, given in zip(scans, rows_of(values, axes="vsd", hardening=curve), strict=True):
         np.testing.assert_array_equal(found.y, given.y)
         assert not given.fits
@@ -133,6 +140,7 @@ def test_what_was_fitted_is_stored_with_its_units_and_reported(tmp_path):
         ({"hardening": [1, 2, 3]}, r"hardening is \[a, b\]"),
         ({"hardening": [np.nan, 0]}, "hardening must be finite"),
         ({"column_offsets": [0.1, 0]}, "each of the 96 columns"),
+        ({"tilt": 200}, "takes the axis off the detector"),
         ({"tilt": 200, "centre": 47}, "takes the axis off the detector"),
     ],
 )

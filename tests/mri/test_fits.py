@@ -71,6 +71,23 @@ def test_a_spiral_is_brought_into_focus(head, cycles):
     assert fits_of(scan) == pytest.approx({"off_resonance": cycles} if cycles else {}, abs=0.06)
 
 
+@pytest.mark.parametrize("cycles", [0, 0.4, 1])
+def test_spokes_from_the_centre_are_brought_into_focus(head, cycles):
+    halves = radial(40, 48)[:, 48:]
+    positions = np.concatenate([halves, -halves])
+    scan = scan_of(along(head(48), positions, cycles=cycles), trajectory=positions)
+    assert fits_of(scan) == pytest.approx({"off_resonance": cycles} if cycles else {}, abs=0.06)
+
+
+def test_the_lines_of_a_full_array_may_be_its_rows(head):
+    shifts = np.outer(np.arange(SIDE) % 2, (1, -0.6))
+    values = shifted(head(SIDE), shifts, np.ones(SIDE, bool)).swapaxes(1, 2)
+    found = scan_of(values)
+    np.testing.assert_allclose(fits_of(found)["shifts"], shifts[:, ::-1], atol=0.1)
+    given = scan_of(values, shifts=fits_of(found)["shifts"])
+    np.testing.assert_allclose(given.guess, found.guess, atol=1e-4)
+
+
 def test_spokes_are_as_good_as_clean_ones_and_their_fits_can_be_given_or_turned_off(head):
     positions = radial(25, 48)
     ways = positions[:, -1] / np.linalg.norm(positions[:, -1], axis=1, keepdims=True)
@@ -209,6 +226,8 @@ def test_maps_from_few_lines_are_refined_on_the_others(head):
         ({"shifts": [[0, 1, 2]]}, "a list of pairs"),
         ({"spikes": [[3, 1]]}, "no measured row and column"),
         ({"gradient_delay": [1, 2, 3, 4]}, "one number"),
+        ({"gradient_delay": 100}, "in samples"),
+        ({"off_resonance": 120}, "hertz times"),
         ({"off_resonance": np.inf}, "must be finite"),
         ({"gradient_delay": 1}, "needs a trajectory"),
     ],
