@@ -15,6 +15,7 @@ from lightning_vrld.methods.table import METHODS, build_method
 from tests import ct_files
 from tests.builders import TINY, finish, start, stored
 from tests.methods.test_devices import posed_on
+from tests.mri.test_fits import LINES, shifted
 from tests.prior_files import WRITERS
 from tests.raw_files import exact_samples, radial, white
 from tests.test_api import DEGREES, MAPS, PHASE, SIDE, error, measured
@@ -56,12 +57,24 @@ def counted(views):
     return vrld.Sinogram(counts[:views], angles=DEGREES[:views])
 
 
+def striped(_):
+    offsets = np.random.default_rng(0).normal(0, 0.02, ct_files.SIZE)
+    return vrld.Sinogram(ct_files.noisy(ct_files.exact() + offsets), arc=180)
+
+
+def test_a_drift_is_refitted_on_cuda(head):
+    shifts = np.outer(np.arange(80) / 80 - 0.5, (3, 4))
+    result = vrld.reconstruct(vrld.KSpace(shifted(head(80), shifts)))
+    assert np.std(result.fitted["shifts"]["value"] - shifts[LINES], 0).max() < 0.15
+
+
 SCANS = {
     "lines": lambda image: vrld.KSpace(measured(image)),
     "given maps": lambda image: vrld.KSpace(torch.tensor(measured(image)).cuda(), maps=MAPS),
     "two sets": lambda image: vrld.KSpace(measured(image), map_sets=2),
     "spokes": along_spokes,
     "counts": lambda _: counted(None),
+    "rings": striped,
     "wedge": lambda _: counted(3 * len(DEGREES) // 4),
 }
 

@@ -199,9 +199,10 @@ class _Lines:
             trials = (coarse.reconciled(one, (10, 20, 40, *[math.inf] * 7)) for one in families)
             shifts, found = min(trials, key=lambda trial: trial[1].misfit)
             # Fold-over disagrees with one set of maps too, but no shift cures it.
-            if Espirit(coarse.unshifted(shifts), coarse.points, Noise(1), side=48).folds:
-                unmoved = coarse.reconciled(0 * families[0][:, :1], (math.inf,))
-                shifts, found = (shifts, found) if 2 * found.misfit < unmoved[1].misfit else unmoved
+            folds = Espirit(coarse.unshifted(shifts), coarse.points, Noise(1), side=48).folds
+            unmoved = coarse.reconciled(0 * families[0][:, :1], (math.inf,))
+            if found.misfit > (0.5 if folds else 0.97) * unmoved[1].misfit:
+                shifts, found = unmoved
         least = LEAST_TURN if _takes_turns(shifts[order.argsort()]) else LEAST_DRIFT
         shifts = shifts * (shifts.abs().max() > least)
         # Maps from fewer lines err by as much as a shot's image would have to change.

@@ -8,7 +8,16 @@ import lightning_vrld as vrld
 from lightning_vrld.core import HOST
 from lightning_vrld.mri.coils import birdcage_maps
 from tests.builders import coil_kspace, folded
-from tests.raw_files import centred_fft, exact_samples, radial, spiral, white
+from tests.raw_files import (
+    WRITERS,
+    Protocol,
+    centred_fft,
+    exact_samples,
+    lines_of,
+    radial,
+    spiral,
+    white,
+)
 
 SIDE = 80
 LINES = (np.arange(SIDE) % 2 == 0) | (abs(np.arange(SIDE) - 39.5) < 8)
@@ -152,6 +161,16 @@ def test_shots_that_take_turns_are_brought_to_one_position(head, turned):
         fits_of(scan)["shifts"][:, :: 1 - 2 * turned], shifts[LINES], atol=0.1
     )
     assert (scan.flags, scan.eigenvalue_weight) == ((), None)
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_a_raw_file_gives_the_order_of_its_lines(head, writer):
+    order, shifts = np.random.default_rng(0).permutation(SIDE), np.zeros((SIDE, 2))
+    shifts[order[SIDE // 2 :]] = 1.5, -1  # One jump, halfway through lines in no order.
+    shifts -= shifts[SIDE // 2]
+    values = shifted(head(SIDE), shifts, np.ones(SIDE, bool))
+    WRITERS[writer]("a", lines_of(values, order), Protocol((SIDE, SIDE)))
+    np.testing.assert_allclose(fits_of(vrld.read("a").scan(0, HOST))["shifts"], shifts, atol=0.1)
 
 
 def test_a_moved_head_is_nearly_as_good_as_a_still_one_and_its_shifts_can_be_given(head):
