@@ -42,11 +42,9 @@ def aligned(
     drift = np.linalg.lstsq(ways * sizes[:, None], sizes)[0]
     both, start = np.stack([values, slopes * (1 - ways @ drift)[:, None]]), column
     images, error = torch.zeros(2, 1, 1, 1), math.inf
-    for count in (
-        32,
-        64,
-        *(n for n in (128, 256) if n * (1 if is_cut and n == 128 else 3) <= detectors),
-    ):
+    # Finer grids cost more, so they are for wide detectors, and for truncated views that need them.
+    finest = max(64, detectors // 3, min(detectors, 128) * is_cut)
+    for count in (count for count in (32, 64, 128, 256) if count <= finest):
         merging, kept = coarse_elements(detectors, count, 0.5), some_views(len(angles), count)
         width, ends = detectors / len(merging), slice(1, -1) if is_cut else slice(None)
         data = torch.from_numpy(both[:, kept] @ merging[ends].T).float()
@@ -61,9 +59,8 @@ def aligned(
             # Far from the axis, the image's edges hold the steps back.
             haste = 2 if count == 32 and step * costs[0, 1] < 0 else 1
             step = float(np.clip(-haste * costs[0, 1] / costs[1, 1], -2 * width, 2 * width))
-            error = 3 * math.sqrt(
-                costs[0, 0] / costs[1, 1] / data[0].numel()
-            )  # Misfit is not white.
+            # The misfit is not white, and errors come out three times as large as if it were.
+            error = 3 * math.sqrt(costs[0, 0] / costs[1, 1] / data[0].numel())
             column, images[0] = column + step, images[0] + step * images[1]
             if not 0 < column < detectors - 1:
                 return start, math.inf

@@ -182,6 +182,7 @@ class _Lines:
             shifts = shifts + drift
             shifts = shifts + self._focused(self.image(shifts), self._centred(drifts))[0]
             errors.append(LEFT * (self.image(shifts) - image))
+        # A rotation is only flagged, so half the evidence will do.
         if gain > 0.47 and turn.norm() > TURNED * image.norm():
             errors.append(UNSEEN * turn)
         variance = F.avg_pool2d(coil_power(torch.stack(errors))[None], 5, 1, 2)[0]
