@@ -73,15 +73,15 @@ def run(data: Path | None, output: Path, part: str) -> str:
         label = ", ".join(name if name in KINDS else f"{name} {n}" for name, n in faults.items())
         rows.append(_row(label, _scores(data, part, faults), clean[kind]))
         print(rows[-1], flush=True)
-    return markdown(["Scan", "Error", "Over clean", "`std` / error", "`motion`", "Time"], rows)
+    return markdown(["Scan", "Error", "Over clean", "`std` / error", "Flagged `motion`"], rows)
 
 
 def _row(label: str, scores: np.ndarray, clean: np.ndarray) -> list[str]:
     def spread(values: np.ndarray) -> str:
         return f"{np.median(values):.2f} ({values.min():.2f} to {values.max():.2f})"
 
-    (errors, bars, flagged), slower = scores[:3], np.median(scores[4] / clean[4])
-    cells = [spread(errors / clean[0]), spread(bars), f"{flagged.sum():.0f}", f"{slower:.2f}"]
+    errors, bars, flagged = scores[:3]
+    cells = [spread(errors / clean[0]), spread(bars), f"{flagged.sum():.0f}"]
     return [label, f"{np.median(errors):.1%}", *cells]
 
 

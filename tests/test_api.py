@@ -343,7 +343,7 @@ def test_neither_lightning_nor_an_unused_network_is_imported():
     np.save("a.npy", FULL)
     program = "import sys, lightning_vrld as v; v.reconstruct(v.read('a.npy'), method='direct')"
     program += "; from lightning_vrld.cli import main; assert not main(sys.argv[1:])"
-    program += "; print(sorted({'lightning', 'diffusers'} & sys.modules.keys()))"
+    program += "; print(sorted({'lightning', 'diffusers', 'sympy'} & sys.modules.keys()))"
     typed = ("predict", "--config=kspace.yaml", "--data.path=a.npy", "--model.method=direct")
     assert subprocess.check_output([sys.executable, "-c", program, *typed]).strip() == b"[]"
     assert vrld.Result.load("runs/predict").reconstruction.any()

@@ -7,7 +7,7 @@ from lightning_vrld.system.process import keep_freed_memory
 
 MODULES = (
     *("tests.forked", "diffusers.models.unets.unet_2d", "docstring_parser", "pytest"),
-    *("matplotlib.backends.backend_agg", "skimage.metrics.simple_metrics"),
+    *("matplotlib.backends.backend_agg", "skimage.metrics.simple_metrics", "scipy.optimize"),
     *(f"lightning_vrld.cli.{name}" for name in ("predict", "fit", "tune", "compare")),
 )
 
