@@ -81,9 +81,12 @@ def _rings(data: Path, output: Path) -> str:
     circles = (np.hypot(down, right) // 3 * 2 + (down > 0)).astype(int)
     melt = ndimage.binary_erosion(ndimage.gaussian_filter(images["Ours"], 3) > 1.25, iterations=4)
 
+    numbers, counts = np.unique(circles[melt], return_counts=True)
+
     def rings(name: str) -> float:
-        medians = ndimage.median(images[name].numpy(), circles * melt, np.unique(circles[melt])[1:])
-        return float(np.std(medians[:220]) / np.mean(medians[:220]))
+        medians = ndimage.median(images[name].numpy()[melt], circles[melt], numbers)
+        mean = np.average(medians, weights=counts)
+        return float(np.average((medians / mean - 1) ** 2, weights=counts) ** 0.5)
 
     names = ["None", *sorted(list(images)[2:], key=rings)[:1], "Ours"]
     blurred = {k: torch.from_numpy(ndimage.gaussian_filter(images[k], 1.5)) for k in names}

@@ -58,6 +58,9 @@ class Stripes:
         # A median of slopes passes over the edges that cross a column in a few of the views.
         slopes = np.stack([np.median(part, 0) for part in np.array_split(np.diff(values), SECTORS)])
         profiles = np.pad(np.cumsum(slopes, 1, dtype=float), ((0, 0), (1, 0)))
+        # Its errors add up across the detector, so coarse detail is from plain means.
+        means = np.stack([part.mean(0) for part in np.array_split(values, SECTORS)])
+        profiles += _blurred(means - profiles, 1.5)
         across, least = 2 * centre - np.arange(detectors), FAINT * np.ptp(profiles)
         lone = _lone(slopes, across, least)
         variances = _variances(*_steady(profiles - lone), across)
