@@ -24,6 +24,11 @@ def frequencies(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     return rows[:, None], columns
 
 
+def has_gaps(measured: Tensor) -> bool:
+    """Say whether any lines are missing between the first and the last that are marked (lines,)."""
+    return bool((measured.nonzero()[:, 0].diff() > 1).any())
+
+
 def central(size: int, width: int) -> slice:
     """Return the `width` indices around the centre of a k-space axis."""
     return slice(size // 2 - width // 2, size // 2 - width // 2 + width)

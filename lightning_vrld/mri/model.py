@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_vrld.core import Operator, Problem, Scan, Storage
 from lightning_vrld.core.fits import Fit
-from lightning_vrld.core.grids import centre_crop
+from lightning_vrld.core.grids import centre_crop, has_gaps
 from lightning_vrld.core.likelihood import UnknownNoise
 from lightning_vrld.core.operator import Weight
 from lightning_vrld.core.problem import EVERY, Holdout, spread_out
@@ -210,10 +210,10 @@ def of_grid(mask: Tensor) -> tuple[Tensor, str]:
     """Mark (H, W) whole lines of the measured points, or else thin sectors, and say how many."""
     rows, columns = mask.any(1), mask.any(0)
     if torch.equal(mask, rows[:, None] & columns):
-        if not _has_gaps(rows):
+        if not has_gaps(rows):
             lines = _lines(columns)
             return mask & lines, f"{int(lines.sum())} of {int(columns.sum())} lines"
-        if not _has_gaps(columns):
+        if not has_gaps(columns):
             left_out, words = of_grid(mask.T)
             return left_out.T, words
     down, right = torch.meshgrid(*(torch.arange(n) - n // 2 for n in mask.shape), indexing="ij")
@@ -225,10 +225,6 @@ def of_grid(mask: Tensor) -> tuple[Tensor, str]:
     filled, numbers = sectors[is_outer].unique(return_inverse=True)
     left_out = torch.zeros_like(mask).masked_scatter_(is_outer, spread_out(len(filled))[numbers])
     return left_out, f"{int(left_out.sum())} of {int(mask.sum())} points"
-
-
-def _has_gaps(measured: Tensor) -> bool:
-    return bool((measured.nonzero()[:, 0].diff() > 1).any())
 
 
 def _lines(measured: Tensor) -> Tensor:

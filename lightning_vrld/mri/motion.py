@@ -13,7 +13,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_vrld.core.grids import central, centre_of, frequencies, to_images, to_kspace
+from lightning_vrld.core.grids import (
+    central,
+    centre_of,
+    frequencies,
+    has_gaps,
+    to_images,
+    to_kspace,
+)
 from lightning_vrld.errors import require
 from lightning_vrld.mri.autofocus import focused
 from lightning_vrld.mri.coil_maps import MIN_CALIBRATION, Espirit, calibration_width, resampled
@@ -65,14 +72,14 @@ def steadied(
         given: The shifts, or 0 for none.
     """
     rows, columns = grid.points.any(1), grid.points.any(0)
-    has_gaps = [bool((lines.nonzero()[:, 0].diff() > 1).any()) for lines in (rows, columns)]
-    is_lines = torch.equal(grid.points, rows[:, None] & columns) and not all(has_gaps)
+    gaps = has_gaps(rows), has_gaps(columns)
+    is_lines = torch.equal(grid.points, rows[:, None] & columns) and not all(gaps)
     require(is_lines or not given, "data.kspace.shifts needs a grid of whole lines. Unset it.")
     has_centre = calibration_width(grid.points, MIN_CALIBRATION) == MIN_CALIBRATION
     if given in (0, []) or not (is_lines and (has_centre or maps is not None)):
         return Motion(grid)
-    if any(has_gaps) or grid.times is not None:
-        return _steadied(grid, whitening, maps, given, has_gaps[0])
+    if any(gaps) or grid.times is not None:
+        return _steadied(grid, whitening, maps, given, gaps[0])
     # A full array does not say which axis its lines are. Ghosts look like a fold-over either way.
     if isinstance(given, list):
         sides = [turned for turned in (False, True) if (columns, rows)[turned].sum() == len(given)]

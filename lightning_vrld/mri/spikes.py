@@ -9,9 +9,11 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+import torch
 from scipy import ndimage
 
 from lightning_vrld.core.fits import Fit
+from lightning_vrld.core.grids import has_gaps
 from lightning_vrld.core.slices import Array, KspaceSlice, NonCartesianSlice
 from lightning_vrld.errors import require
 
@@ -28,7 +30,8 @@ def despiked_grid(raw: KspaceSlice, given: Given) -> KspaceSlice:
     """Mend centred k-space. Its spikes are named by their row and column."""
     values = raw.measured()
     points = (values != 0).any(0)
-    if is_turned := _has_gaps(points.any(1)) and not _has_gaps(points.any(0)):
+    gaps = [has_gaps(torch.from_numpy(points.any(axis))) for axis in (1, 0)]
+    if is_turned := gaps[0] and not gaps[1]:
         values, points = values.swapaxes(1, 2), points.T
     rows, columns = np.flatnonzero(points.any(1)), np.flatnonzero(points.any(0))
     offsets = np.meshgrid(rows - len(points) // 2, columns - points.shape[1] // 2)
@@ -153,7 +156,3 @@ def _over_usual(power: Array, positions: Array) -> Array:
     rings, numbers = np.unique(depths[measured].round(), return_inverse=True)
     medians = ndimage.median(power[measured], numbers, np.arange(len(rings)))
     return np.asarray(power / np.exp(np.interp(depths, rings, np.log(medians))))
-
-
-def _has_gaps(measured: Array) -> bool:
-    return bool((np.diff(np.flatnonzero(measured)) > 1).any())
