@@ -73,9 +73,20 @@ def test_the_delays_and_the_off_resonance_of_spokes_are_found(head, delays, cycl
     assert fits.get("off_resonance", 0) == pytest.approx(cycles, abs=0.05)
 
 
-@pytest.mark.parametrize("cycles", [0, 0.5, -2.2])
-def test_a_spiral_is_brought_into_focus(head, cycles):
-    positions = spiral(6, 48, 3)
+def missed(reason):
+    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
+
+
+@pytest.mark.parametrize(
+    ("turns", "cycles"),
+    [
+        *((3, cycles) for cycles in (0, 0.5, -2.2)),
+        *((1.2, cycles) for cycles in (0, 0.5)),
+        pytest.param(1.2, -2.2, marks=missed("None is found: aliases outweigh the blur.")),
+    ],
+)
+def test_a_spiral_is_brought_into_focus(head, turns, cycles):
+    positions = spiral(6, 48, turns)
     scan = scan_of(along(head(48), positions, cycles=cycles), trajectory=positions, image_size=48)
     assert fits_of(scan) == pytest.approx({"off_resonance": cycles} if cycles else {}, abs=0.06)
 
@@ -163,16 +174,21 @@ def test_shots_that_take_turns_are_brought_to_one_position(head, turned):
     assert (scan.flags, scan.eigenvalue_weight) == ((), None)
 
 
-@pytest.mark.parametrize("writer", WRITERS)
-def test_a_raw_file_gives_the_order_of_its_lines(head, writer):
+@pytest.mark.parametrize(
+    ("writer", "lines"),
+    [
+        *((writer, np.s_[10:-10]) for writer in WRITERS),
+        pytest.param("vd", np.s_[:], marks=missed("A faint line falls on the jump's wrong side.")),
+    ],
+)
+def test_a_raw_file_gives_the_order_of_its_lines(head, writer, lines):
     order, shifts = np.random.default_rng(0).permutation(SIDE), np.zeros((SIDE, 2))
     shifts[order[SIDE // 2 :]] = 1.5, -1  # One jump, halfway through lines in no order.
     shifts -= shifts[SIDE // 2]
     values = shifted(head(SIDE), shifts, np.ones(SIDE, bool))
     WRITERS[writer]("a", lines_of(values, order), Protocol((SIDE, SIDE)))
     found = fits_of(vrld.read("a").scan(0, HOST))["shifts"]
-    # The outermost lines hold too little signal to say on which side of the jump they lie.
-    np.testing.assert_allclose(found[10:-10], shifts[10:-10], atol=0.1)
+    np.testing.assert_allclose(found[lines], shifts[lines], atol=0.1)
 
 
 def test_a_moved_head_is_nearly_as_good_as_a_still_one_and_its_shifts_can_be_given(head):
@@ -198,6 +214,16 @@ def test_a_drift_is_refitted_while_sampling_and_flagged(head):
     assert np.std(last - shifts[lines], 0).max() < 0.15
     assert np.abs(last - first).max() > 0.02
     assert result.flags == ["motion"]
+
+
+@missed("Autofocus is already within 0.06 pixels here, and the refit comes no closer.")
+def test_the_refit_of_a_drift_is_closer_than_autofocus(head):
+    shifts = np.outer(np.arange(SIDE) / SIDE - 0.5, (3, 4))
+    values = shifted(head(SIDE), shifts)
+    first = fits_of(scan_of(values))["shifts"]
+    last = vrld.reconstruct(vrld.KSpace(values)).fitted["shifts"]["value"]
+    before, after = (np.std(found - shifts[LINES], 0).max() for found in (first, last))
+    assert after < min(0.9 * before, 0.2)
 
 
 @pytest.mark.parametrize("change", ["rotation", "another plane"])
