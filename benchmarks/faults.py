@@ -47,6 +47,12 @@ MRI: list[Faults] = [
     *({kind: 1, "cycles": cycles} for kind in ("radial", "spiral") for cycles in (0.5, 2)),
     {"radial": 1, "delay": 1, "cycles": 1},
     {"radial": 1, "delay": 1, "spikes": 0.2},
+    *(
+        {kind: 1, name: size}
+        for kind in ("radial", "spiral")
+        for name, size in (("shots", 0.5), ("drift", 2), ("late rotation", 4), ("other plane", 0.3))
+    ),
+    {"radial": 1, "delay": 1, "jump": 2},
 ]
 KINDS = ("fan", "truncated", "radial", "spiral")
 OFF = {
@@ -105,11 +111,13 @@ def _scores(data: Path, part: str, faults: Faults, options: Faults | None = None
         result = vrld.reconstruct(make(**(options or {})), progress=False)
         seconds = (time.perf_counter() - began) / len(result.metrics)
         found, std = result.maps["reconstruction"][0], result.maps["std"][0]
+        moves = {"drift", "jump", "shots"} if faults.keys() & set(KINDS) else {"drift", "jump"}
+        has_moved = bool(moves & faults.keys())
         # A drifting object has no one position, and a hardened beam no one scale.
         moved = phase_cross_correlation(
             found, truth(np.zeros(2)), upsample_factor=50, normalization=None
         )[0]
-        target = truth(moved * bool({"drift", "jump"} & faults.keys()))
+        target = truth(moved * has_moved)
         inside = ndimage.binary_fill_holes(target > 0.1 * target.max())
         inside &= np.hypot(*(np.indices(target.shape) - SIDE / 2)) < SIDE * (
             0.45 if part == "ct" else 1
@@ -166,7 +174,7 @@ def _kspace(image: np.ndarray, faults: Faults) -> tuple[Any, Any]:
     """Take eight coils: every third line and 16 central ones, 48 spokes, or a spiral at 1.5x."""
     random, maps = np.random.default_rng(0), birdcage_maps(8, image.shape).numpy()
     down, right = np.indices(image.shape) / SIDE - 0.5
-    phase, numbers = np.exp(2j * (right + down**2)), np.arange(SIDE)
+    phase = np.exp(2j * (right + down**2))
 
     def moved(shift: np.ndarray, values: np.ndarray = image) -> np.ndarray:
         return maps * np.fft.ifft2(ndimage.fourier_shift(np.fft.fft2(values * phase), shift))
@@ -174,29 +182,32 @@ def _kspace(image: np.ndarray, faults: Faults) -> tuple[Any, Any]:
     def noise(*shape: int) -> np.ndarray:
         return random.normal(0, 0.007, (*shape, 2)) @ [1, 1j]
 
-    options, still = {"noise_floor": False}, np.zeros(2)
+    def seen(count: int) -> Iterator[np.ndarray]:
+        """Yield the coils' images during each of so many lines or readouts."""
+        for number in range(count):
+            is_odd, is_late = number % 2, number > 0.58 * count
+            sizes = {"shots": is_odd, "jump": is_late, "drift": 2 * number / count - 1}
+            shift = sum(faults.get(name, 0) * size for name, size in sizes.items())
+            turn = faults.get("rotation", 0) * is_odd + faults.get("late rotation", 0) * is_late
+            values = ndimage.rotate(image, turn, reshape=False) if turn else image
+            values = values + faults.get("other plane", 0) * is_odd * (image.T - image)
+            yield moved(shift * np.array((0.6, 0.8)), values)
+
+    options = {"noise_floor": False}
     if faults.keys() & set(KINDS):
         positions = options["trajectory"] = _spokes() if "radial" in faults else _spiral()
         actual = positions + np.gradient(positions, axis=1) * faults.get("delay", 0) * [1, 0.7]
-        points = np.ascontiguousarray(2 * np.pi * actual.reshape(-1, 2).T / SIDE)
-        values = (
-            finufft.nufft2d2(*points, moved(still), nthreads=1).reshape(8, len(actual), -1) / SIDE
-        )
+        paths = np.ascontiguousarray(2 * np.pi * actual.swapaxes(1, 2) / SIDE)
+        pairs = zip(paths, seen(len(paths)), strict=True)
+        values = np.stack([finufft.nufft2d2(*k, x, nthreads=1) / SIDE for k, x in pairs], 1)
         values *= np.exp(2j * np.pi * faults.get("cycles", 0) * np.linspace(0, 1, values.shape[-1]))
         values, options["image_size"] = values + noise(*values.shape), SIDE
     else:
-        is_odd, is_late = numbers % 2 == 1, numbers > 0.58 * SIDE
-        sizes = {"shots": is_odd, "jump": is_late, "drift": 2 * numbers / SIDE - 1}
-        shifts = sum(
-            faults.get(name, 0) * np.outer(size, (0.6, 0.8)) for name, size in sizes.items()
-        )
-        turns = faults.get("rotation", 0) * is_odd + faults.get("late rotation", 0) * is_late
         values = np.zeros(maps.shape, complex)
-        for line in numbers[(numbers % 3 == SIDE // 2 % 3) | (abs(numbers - SIDE / 2 + 0.5) < 8)]:
-            seen = ndimage.rotate(image, turns[line], reshape=False) if turns[line] else image
-            seen = seen + faults.get("other plane", 0) * is_odd[line] * (image.T - image)
-            kspace = to_kspace(torch.from_numpy(moved(shifts[line], seen))).numpy()
-            values[..., line] = kspace[..., line] + noise(8, SIDE)
+        for line, images in enumerate(seen(SIDE)):
+            if line % 3 == SIDE // 2 % 3 or abs(line - SIDE / 2 + 0.5) < 8:
+                kspace = to_kspace(torch.from_numpy(images)).numpy()
+                values[..., line] = kspace[..., line] + noise(8, SIDE)
     flat, peak = values.reshape(8, -1), abs(values).max()
     for point in random.choice(np.flatnonzero(flat[0]), 3):
         flat[:, point] += faults.get("spikes", 0) * peak * np.exp(2j * np.pi * random.random(8))

@@ -19,6 +19,7 @@ from lightning_vrld.core import HOST
 from lightning_vrld.ct.fbp import fbp
 from lightning_vrld.ct.measured import rays_of
 from lightning_vrld.methods.chains import run_groups
+from lightning_vrld.mri.timing import retimed
 from lightning_vrld.mri.trajectory import Trajectory
 from lightning_vrld.report.tables import markdown
 
@@ -129,7 +130,7 @@ def _delays(data: Path, output: Path) -> str:
 
 def _pics(scan: vrld.KSpace, output: Path) -> str:
     """Return BART's error on the data that our check leaves out, with its weight tuned on them."""
-    data = scan._prepared(scan.reader.read(0))
+    data = retimed(scan._prepared(scan.reader.read(0)), scan.options.kspace)
     left_out, positions = scan.scan(0, HOST)._spare()[0], data.trajectory.positions
     kept, unused = (
         Trajectory(positions[part], data.trajectory.shape) for part in (~left_out, left_out)

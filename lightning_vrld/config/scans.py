@@ -90,8 +90,8 @@ class KspaceSettings:
             0: none. Unset: from the data, for straight readouts.
         spikes: The [row, column] or [readout, sample] of each sample to fill in from those nearby.
             0: none. Unset: from the data.
-        shifts: The [down, right] in pixels by which the object had moved at each measured line of
-            a grid. 0: none. Unset: from the data.
+        shifts: The [down, right] in pixels by which the object had moved at each measured line or
+            readout. 0: none. Unset: from the data.
         refine_maps: Improve ESPIRiT's maps on all the data, where they explain those badly.
     """
 

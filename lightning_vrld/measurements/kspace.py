@@ -170,21 +170,11 @@ class KSpace(Measured):
         return covariances[len(covariances) // 4] if covariances else None, torch.cat(images)
 
     def _prepared(self, raw: KspaceSlice | NonCartesianSlice) -> Grid | NonCartesianKspace:
-        """Correct a slice as far as that needs no coil maps."""
-        settings = self.options.kspace
-        is_grid = isinstance(raw, KspaceSlice)
-        for name in (
-            ("gradient_delay", "off_resonance", "readout_gains") if is_grid else ("shifts",)
-        ):
-            require(
-                not getattr(settings, name),
-                f"data.kspace.{name} needs a {'trajectory' if is_grid else 'grid'}, which "
-                f"{self.reader.path} lacks. Leave it unset.",
-            )
+        """Centre a slice, and take its spikes out."""
+        spikes = self.options.kspace.spikes
         if isinstance(raw, KspaceSlice):
-            return self._grid(despiked_grid(centred(raw, self._moves), settings.spikes))
-        raw = despiked_readouts(raw, self._placement.scale, settings.spikes)
-        return retimed(self._non_cartesian(raw), settings)
+            return self._grid(despiked_grid(centred(raw, self._moves), spikes))
+        return self._non_cartesian(despiked_readouts(raw, self._placement.scale, spikes))
 
     @cached_property
     def _moves(self) -> Moves:
@@ -204,6 +194,9 @@ class KSpace(Measured):
 
     def _grid(self, raw: KspaceSlice) -> Grid:
         path, crop = self.reader.path, self._crop(raw.values.shape[1:])
+        for name in ("gradient_delay", "off_resonance", "readout_gains"):
+            fix = f"data.kspace.{name} needs a trajectory, which {path} lacks. Leave it unset."
+            require(not getattr(self.options.kspace, name), fix)
         grid = undersample(to_grid(raw, crop, self.options.image_size), self.options.mask)
         require(
             min(grid.crop) >= MIN_SIDE,

@@ -13,7 +13,7 @@ from lightning_vrld.core.grids import centre_crop, centre_of, to_images, to_kspa
 from lightning_vrld.core.scan import slice_seed
 from lightning_vrld.core.slices import Array
 from lightning_vrld.mri import coil_maps, coil_noise
-from lightning_vrld.mri.coil_maps import MAX_CALIBRATION, calibration_width
+from lightning_vrld.mri.coil_maps import MAX_CALIBRATION, calibration_width, resampled
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.coils import mix, principal_coils
 from lightning_vrld.mri.encoding import MultiCoil, fold, least_squares, sense, side_by_side
@@ -23,8 +23,11 @@ from lightning_vrld.mri.motion import Motion, steadied
 from lightning_vrld.mri.nlinv import CoarseFit, fit_centre
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace
 from lightning_vrld.mri.refining import refined_maps
+from lightning_vrld.mri.shifting import shifts_fit
+from lightning_vrld.mri.timing import retimed
 from lightning_vrld.mri.trajectory import NonCartesian
 from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
+from lightning_vrld.mri.wandering import motion_of, unshifted
 from lightning_vrld.mri.widening import widened
 
 MAX_VIRTUAL_COILS = 16
@@ -64,8 +67,11 @@ def calibrated(
         blank = torch.zeros(1, *data.crop)
         fields |= {"maps": blank + 0j, "y": blank + 0j, "mask": blank[0] > 0, "guess": blank[0]}
         return MriScan(noise_std=0, flags=("empty",), **fields)
+    # The readouts of a volume's slices were not measured one by one.
+    shifts, doubt = settings.shifts or (settings.shifts if sources.volume is None else 0), None
+    if isinstance(data, NonCartesianKspace):
+        data, doubt = _corrected(data, replace(settings, shifts=shifts), maps is None)
     if maps is None:
-        data = widened(data) if isinstance(data, NonCartesianKspace) else data
         compression = _principal(data.centre)
     else:
         # The operator keeps a norm of 1, and the image the units of the maps' SENSE image.
@@ -93,20 +99,36 @@ def calibrated(
     if isinstance(data, NonCartesianKspace):
         scan = non_cartesian_scan(data, compression, noise, sets, maps, **fields)
     else:
-        # The lines of a volume's slices were not measured one by one.
-        shifts = settings.shifts or (
-            0 if is_noise or sources.volume is not None else settings.shifts
-        )
+        shifts = shifts or (0 if is_noise else shifts)
         data, doubt, fields["shifts"] = _steadied(data, compression, noise, maps, shifts)
         scan = cartesian_scan(data, compression, noise, sets, maps, settings.refine_maps, **fields)
-        if doubt is not None:
-            bias = doubt * scan.guess.square().mean().sqrt()
-            scan = replace(scan, bias=bias, flags=(*scan.flags, "motion"))
         assumed += (REFERENCE,) if data.reference is not None and maps is None else ()
+    if doubt is not None:
+        bias = resampled(doubt[None] + 0j, scan.guess.shape)[0].real
+        bias = bias * scan.guess.square().mean().sqrt()
+        scan = replace(scan, bias=bias, flags=(*scan.flags, "motion"))
     assumed += (
         (TWO_SETS,) if scan.eigenvalue_weight is not None and not sets and maps is None else ()
     )
     return replace(scan, assumed=(*data.assumed, *assumed, *scan.assumed), fits=data.fits)
+
+
+def _corrected(
+    raw: NonCartesianKspace, settings: KspaceSettings, widens: bool
+) -> tuple[NonCartesianKspace, Tensor | None]:
+    """Return readouts without their errors of timing and their shifts, and what motion leaves."""
+
+    def timed(shifts: Tensor | None) -> NonCartesianKspace:
+        data = retimed(raw if shifts is None else unshifted(raw, shifts), settings)
+        return widened(data) if widens else data
+
+    if settings.shifts is not None:
+        return timed(torch.tensor(settings.shifts).float() if settings.shifts else None), None
+    shifts, doubt = motion_of(data := timed(None))
+    if shifts is None:
+        return data, doubt
+    data = timed(shifts)  # Motion hides the errors of timing, or passes for them.
+    return replace(data, fits=(*data.fits, shifts_fit(shifts))), doubt
 
 
 def _steadied(

@@ -4,7 +4,6 @@ The coils see more than an image needs. At each place along the readout, the bes
 dense problem, so it can be projected out of a Gauss-Newton step exactly (variable projection).
 """
 
-import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from lightning_vrld.core.grids import frequencies, to_images, to_kspace
 from lightning_vrld.mri.coils import coil_power
+from lightning_vrld.mri.shifting import changes_of, slopes_of
 
 CLEAR = 0.05
 """The share of the misfit that a course of motion must explain."""
@@ -71,11 +71,6 @@ class Disagreement:
         cost += (MAP_ERROR * data).abs().square().sum()
         return cls(image, residual, float(cost) + 1e-20, sees, encode, factor)
 
-    def _slopes(self) -> Tensor:
-        """Return how the image changes (2, H, W) as it moves down and right by a pixel."""
-        spectrum = -2j * math.pi * to_kspace(self.image)
-        return torch.stack([to_images(along * spectrum) for along in frequencies(spectrum.shape)])
-
     def _effects(self, changes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Weigh changes (n, H, W) of the image that each line sees, against the misfit.
 
@@ -98,7 +93,7 @@ class Disagreement:
 
         Those (lines, 2) are already undone. All are in pixels that are `zoom` (2,) of the image's.
         """
-        falls, alone, asked = self._effects(self._slopes())
+        falls, alone, asked = self._effects(slopes_of(self.image))
         lost = self._taken_up(asked).flatten(1)
         of_lines, misfit = torch.block_diag(*alone) - lost.T @ lost, self.misfit
         basis = torch.kron(courses.contiguous(), zoom.double().diag())
@@ -125,19 +120,7 @@ class Disagreement:
 
         Returns the share of the misfit that this explains, and its size over that of the image.
         """
-        (down, right), slopes = frequencies(self.image.shape), self._slopes()
-        tall = len(down) / len(right)  # Its pixels are not square, but its field is taken to be.
-        moves = [
-            right * slopes[0] * tall - down * slopes[1],
-            down * slopes[0] * tall,
-            right * slopes[1],
-        ]
-        shades = [
-            torch.cos(math.pi * m * (down + 0.5)) * torch.cos(math.pi * n * (right + 0.5))
-            for m in range(3)
-            for n in range(3 - m)
-        ]
-        changes = torch.stack([*moves, 1j * self.image, *(self.image * shade for shade in shades)])
+        changes = changes_of(self.image)
         changes = changes / changes.flatten(1).norm(dim=1)[:, None, None].clamp(min=1e-20)
         falls, alone, asked = self._effects(changes * self.image.norm())
         shots = shots[:, shots.mean(0) > 0.2]

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.core.grids import (
@@ -25,10 +24,10 @@ from lightning_vrld.errors import require
 from lightning_vrld.mri.autofocus import focused
 from lightning_vrld.mri.coil_maps import MIN_CALIBRATION, Espirit, calibration_width, resampled
 from lightning_vrld.mri.coil_noise import Noise
-from lightning_vrld.mri.coils import coil_power, mix
+from lightning_vrld.mri.coils import mix
 from lightning_vrld.mri.disagreement import Disagreement
 from lightning_vrld.mri.encoding import sense
-from lightning_vrld.mri.shifting import Shifts, shifts_fit
+from lightning_vrld.mri.shifting import Shifts, coil_slopes, error_map, shifts_fit
 from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
 
 SIDE = 160
@@ -53,7 +52,7 @@ UNSEEN = 2.5
 
 
 class Motion(NamedTuple):
-    """K-space without its shifts, the error (H, W) that motion leaves, and what refits them."""
+    """K-space without its shifts, a map of the error that motion leaves, and what refits them."""
 
     grid: Grid
     doubt: Tensor | None = None
@@ -121,8 +120,7 @@ def _steadied(
         shifts, doubt = torch.tensor(given).double()[:, axes], None
     else:
         shifts, doubt = lines.cut(SIDE, SIDE).motion()
-    if doubt is not None:
-        doubt = upright(F.interpolate(doubt[None, None], points.shape, mode="bilinear")[0, 0])
+    doubt = doubt if doubt is None else upright(doubt)
     if not shifts.any():
         return Motion(grid, doubt)
     # The slopes of the maps are known only for the virtual coils.
@@ -192,9 +190,8 @@ class _Lines:
         # A rotation is only flagged, so half the evidence will do.
         if gain > 0.47 and turn.norm() > TURNED * image.norm():
             errors.append(UNSEEN * turn)
-        variance = F.avg_pool2d(coil_power(torch.stack(errors))[None], 5, 1, 2)[0]
-        error = (variance / image.abs().square().mean()).sqrt() if variance.any() else None
-        return shifts, error
+        error = error_map(errors, image)
+        return shifts, error if error.any() else None
 
     def _of_shots(self, shots: list[Tensor], order: Tensor, maps: Tensor) -> tuple[Tensor, float]:
         """Return the shifts of shots and at jumps, and the relative error of any other change."""
@@ -265,10 +262,7 @@ class _Lines:
 
     def _slopes(self, shifts: Tensor, maps: Tensor, image: Tensor) -> Tensor:
         """Return what moving the coils has added to k-space (coils, H, W)."""
-        slopes = torch.stack(torch.gradient(maps, dim=(1, 2)))
-        # What all coils share of a slope cannot be told from the image's.
-        shared = (maps.conj() * slopes).sum(1, keepdim=True) / coil_power(maps).clamp(min=1e-12)
-        changes = to_kspace((slopes - maps * shared) * image)
+        changes = to_kspace(coil_slopes(maps) * image)
         return (self._by_column(shifts)[:, None, None] * changes).sum(0) * self.points
 
     def _by_column(self, shifts: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ This is nonlinear inversion (Uecker et al. 2008): Gauss-Newton steps under a pen
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +13,9 @@ from torch import Tensor
 from lightning_vrld.core.solvers import LinearMap, conjugate_gradient
 from lightning_vrld.mri.trajectory import Trajectory
 
-STEPS = 14
+STEPS = 12
+SETTLED = 0.9
+"""Readouts are compared with the image once it leaves less than this share of their power."""
 TERMS = 16
 """Cosines along each axis of a map."""
 
@@ -42,7 +45,7 @@ def fit_centre(samples: Tensor, trajectory: Trajectory, reach: tuple[float, ...]
         for side, cycles in zip(trajectory.shape, reach, strict=True)
     )
     samples, coarse = samples[:, used], Trajectory(trajectory.positions[used], shape)
-    images = _invert(samples, coarse)
+    images = torch.mul(*invert(samples, coarse)[:2])
     residual = samples - coarse.nufft.forward(images)
     # What one image and its maps cannot explain goes back in, for ESPIRiT to judge.
     images, misfit = images + coarse.gridded(residual), residual.abs().square().mean(0) / 2
@@ -65,34 +68,93 @@ def _shared(residual: Tensor, trajectory: Trajectory) -> float:
     return float((1 - white / residual[:, crowded].abs().square().sum()).nan_to_num().clamp(0, 1))
 
 
-def _invert(samples: Tensor, trajectory: Trajectory) -> Tensor:
-    """Return coil images (coils, H, W) that are one image times smooth maps."""
+class PerReadout(NamedTuple):
+    """Real unknowns that each readout has to itself, and whose means over the readouts are zero.
+
+    Args:
+        numbers: The readout (points,) of each sample, counted from 0.
+        readouts: How many there are.
+        effects: What a value of 1 adds (unknowns, coils, points) to the samples.
+        radians: The phase (unknowns, points) that it then takes from them.
+    """
+
+    numbers: Tensor
+    readouts: int
+    effects: Tensor
+    radians: Tensor
+
+    def undone(self, samples: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return samples without values (unknowns, readouts), and how fast each lowers them."""
+        values = values[:, self.numbers]
+        samples = samples * torch.exp(1j * (self.radians * values).sum(0))
+        slopes = self.effects - 1j * self.radians[:, None] * samples
+        return samples - (self.effects * values[:, None]).sum(0), slopes
+
+
+class Inversion(NamedTuple):
+    """An image (H, W), its maps (coils, H, W), values (unknowns, readouts), and the misfit."""
+
+    image: Tensor
+    maps: Tensor
+    values: Tensor
+    misfit: float
+
+
+def invert(samples: Tensor, trajectory: Trajectory, each: PerReadout | None = None) -> Inversion:
+    """Explain samples (coils, points) by one image times smooth maps."""
     shape, coils, forward = trajectory.shape, len(samples), trajectory.nufft.forward
     rows, columns = map(_cosines, shape)
     order = torch.arange(TERMS).square()
     smooth = (1 + (order[:, None] + order) / 100) ** -8
-    scale = 100 / max(float((samples.abs().square() / trajectory.density).sum().sqrt()), 1e-20)
-    pixels = shape[0] * shape[1]
 
-    def unpack(state: Tensor) -> tuple[Tensor, Tensor]:
-        terms = state[pixels:].view(coils, TERMS, TERMS)
-        return state[:pixels].view(shape), rows @ (terms * smooth) @ columns.T
+    def power(values: Tensor) -> Tensor:
+        return (values.abs().square() / trajectory.density).sum((-2, -1))
 
-    def back(residual: Tensor, image: Tensor, maps: Tensor) -> Tensor:
-        images = trajectory.gridded(residual)
+    scale = 100 / max(float(power(samples).sqrt()), 1e-20)
+    zeros = units = torch.zeros(0, 1)
+    if each:  # These units give a readout's unknowns about the curvature of the others.
+        zeros = torch.zeros(len(each.effects), each.readouts)
+        sizes = power(scale * each.undone(samples, zeros)[1])
+        units = (2 * each.readouts / (sizes[:, None] + 1)).sqrt()
+    lengths = [shape[0] * shape[1], coils * TERMS**2, zeros.numel()]
+
+    def centred(values: Tensor) -> Tensor:
+        return (values - values.mean(1, keepdim=True)) * units
+
+    def unpack(state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        image, terms, values = state.split(lengths)
+        maps = rows @ (terms.view(coils, TERMS, TERMS) * smooth) @ columns.T
+        return image.view(shape), maps, centred(values.real.view_as(zeros))
+
+    def linearised(state: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        image, maps, values = unpack(state)
+        data, slopes = each.undone(samples, values) if each else (samples, zeros)
+        return scale * data - forward(image * maps), (image, maps, scale * slopes)
+
+    def back(residual: Tensor, at: tuple[Tensor, ...]) -> Tensor:
+        (image, maps, slopes), images, values = at, trajectory.gridded(residual), zeros
         terms = rows.T @ (images * image.conj()) @ columns * smooth
-        return torch.cat([(images * maps.conj()).sum(0).flatten(), terms.flatten()])
+        if each:
+            products = (slopes * residual.conj()).sum(1).real / trajectory.density
+            values = centred(zeros.index_add(1, each.numbers, products))
+        return torch.cat([one.flatten() for one in ((images * maps.conj()).sum(0), terms, values)])
 
-    def normal(image: Tensor, maps: Tensor, penalty: float, change: Tensor) -> Tensor:
-        of_image, of_maps = unpack(change)
-        return back(forward(of_image * maps + image * of_maps), image, maps) + penalty * change
+    def normal(at: tuple[Tensor, ...], penalty: float, change: Tensor) -> Tensor:
+        (image, maps, slopes), (of_image, of_maps, of_values) = at, unpack(change)
+        moved = forward(of_image * maps + image * of_maps)
+        if each:
+            moved += (slopes * of_values[:, None, each.numbers]).sum(0)
+        return back(moved, at) + penalty * change
 
-    state = torch.cat([torch.ones(pixels), torch.zeros(coils * TERMS**2)]) + 0j
+    start = state = torch.cat([torch.ones(lengths[0]), torch.zeros(sum(lengths[1:]))]) + 0j
     for step in range(STEPS):
-        penalty, (image, maps) = 0.5**step, unpack(state)
-        descent = back(scale * samples - forward(image * maps), image, maps) - penalty * state
-        state = state + _solve(partial(normal, image, maps, penalty), descent)
-    return torch.mul(*unpack(state)) / scale
+        penalty, (residual, at) = 0.44**step, linearised(state)
+        if power(residual) > SETTLED * 100**2:
+            at = (*at[:2], 0 * at[2])
+        descent = back(residual, at) + penalty * (start - state)
+        state = state + _solve(partial(normal, at, penalty), descent)
+    image, maps, values = unpack(state)
+    return Inversion(image / scale, maps, values, float(power(linearised(state)[0])) / scale**2)
 
 
 def _solve(normal: LinearMap, right: Tensor) -> Tensor:

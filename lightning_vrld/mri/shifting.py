@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrld.core.fits import Fit
+from lightning_vrld.core.grids import frequencies, to_images, to_kspace
 from lightning_vrld.core.operator import take
+from lightning_vrld.mri.coils import coil_power
 from lightning_vrld.mri.encoding import MultiCoil
 from lightning_vrld.sampling.contracts import Parameters, Subset
 
@@ -19,8 +22,44 @@ STEADY = 100.0
 
 def shifts_fit(shifts: Tensor) -> Fit:
     """Report shifts (lines, 2)."""
-    words = f"shifts of up to {shifts.norm(dim=1).max():.1f} pixels between the lines were undone"
+    words = (
+        f"shifts of up to {shifts.norm(dim=1).max():.1f} pixels between the readouts were undone"
+    )
     return Fit("shifts", shifts, "pixels, down and right", words)
+
+
+def slopes_of(image: Tensor) -> Tensor:
+    """Return how an image (H, W) changes (2, H, W) as it moves down and right by a pixel."""
+    spectrum = -2j * math.pi * to_kspace(image)
+    return torch.stack([to_images(along * spectrum) for along in frequencies(image.shape)])
+
+
+def changes_of(image: Tensor) -> Tensor:
+    """Return how else it may change (10, H, W): in phase, in shading, by a turn or by a stretch."""
+    (down, right), slopes = frequencies(image.shape), slopes_of(image)
+    # Its pixels may not be square, but its field is taken to be.
+    slopes = slopes * torch.tensor(image.shape).view(2, 1, 1)
+    moves = [right * slopes[0] - down * slopes[1], down * slopes[0], right * slopes[1]]
+    shades = [
+        torch.cos(math.pi * m * (down + 0.5)) * torch.cos(math.pi * n * (right + 0.5))
+        for m in range(3)
+        for n in range(3 - m)
+    ]
+    return torch.stack([1j * image, *(image * shade for shade in shades), *moves])
+
+
+def coil_slopes(maps: Tensor) -> Tensor:
+    """Return (2, coils, H, W) what maps gain as they are moved back with an object, by a pixel."""
+    slopes = torch.stack(torch.gradient(maps, dim=(1, 2)))
+    # What all coils share of a slope cannot be told from the image's.
+    shared = (maps.conj() * slopes).sum(1, keepdim=True) / coil_power(maps).clamp(min=1e-12)
+    return slopes - maps * shared
+
+
+def error_map(errors: list[Tensor], image: Tensor) -> Tensor:
+    """Return the local size (H, W) of some errors (H, W), over an image's root mean square."""
+    variance = F.avg_pool2d(coil_power(torch.stack(errors))[None], 5, 1, 2)[0]
+    return (variance / image.abs().square().mean()).sqrt()
 
 
 @dataclass(frozen=True)

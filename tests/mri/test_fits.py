@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage.registration import phase_cross_correlation
 
 import lightning_vrld as vrld
 from lightning_vrld.core import HOST
@@ -189,6 +190,64 @@ def test_a_raw_file_gives_the_order_of_its_lines(head, writer, lines):
     WRITERS[writer]("a", lines_of(values, order), Protocol((SIDE, SIDE)))
     found = fits_of(vrld.read("a").scan(0, HOST))["shifts"]
     np.testing.assert_allclose(found[lines], shifts[lines], atol=0.1)
+
+
+def wandering(image, positions, shifts, delay=0):
+    """Measure each readout of an image that has its own shift, through coils that keep still."""
+    spectrum, maps = np.fft.fft2(phased(image)), birdcage_maps(6, image.shape).numpy()
+    actual = positions + np.gradient(positions, axis=1) * delay
+    images = (np.fft.ifft2(ndimage.fourier_shift(spectrum, shift)) for shift in shifts)
+    pairs = zip(images, actual[:, None], strict=True)
+    samples = np.concatenate([exact_samples(one * maps, path) for one, path in pairs], 1)
+    return samples + white(*samples.shape, std=0.004)
+
+
+READOUTS = {"radial": radial(25, 48), "spiral": spiral(6, 48, 3)}
+
+
+@pytest.mark.parametrize("kind", READOUTS)
+def test_readouts_of_a_moving_head_are_as_good_as_still_ones_and_shifts_can_be_given(head, kind):
+    positions, image = READOUTS[kind], np.pad(head(42), 3)
+    shifts = np.outer(np.sin(np.arange(len(positions)) * 7 / len(positions)), (1, -0.7))
+    shifts -= shifts.mean(0)
+
+    def run(path, **options):
+        values = wandering(image, positions, path)
+        scan = vrld.KSpace(values, trajectory=positions, image_size=48, **options)
+        return vrld.reconstruct(scan, holdout=False, options={"calls": 12})
+
+    def registered(result):  # A head that moves has no one position.
+        gap = phase_cross_correlation(
+            result.reconstruction, image, upsample_factor=50, normalization=None
+        )[0]
+        return miss(result, abs(np.fft.ifft2(ndimage.fourier_shift(np.fft.fft2(image), gap))))
+
+    still, fitted = run(0 * shifts), run(shifts)
+    given = run(shifts, shifts=fitted.fitted["shifts"]["value"])
+    assert (still.fitted, given.fitted, fitted.flags) == ({}, {}, [])
+    assert np.sqrt(np.mean((fitted.fitted["shifts"]["value"] - shifts) ** 2)) < 0.15
+    errors = [registered(result) for result in (still, fitted, given, run(shifts, shifts=0))]
+    assert max(errors[1:3]) < 1.3 * errors[0] < errors[3] / 2
+
+
+def test_delays_are_found_behind_motion(head):
+    positions, shifts = READOUTS["radial"], np.outer(np.arange(25) % 2, (1.5, 1))
+    values = wandering(np.pad(head(42), 3), positions, shifts, delay=0.6)
+    fits = fits_of(scan_of(values, trajectory=positions))
+    assert list(fits) == ["gradient_delay", "shifts"]
+    np.testing.assert_allclose(fits["gradient_delay"], (0.6, 0.6, 0), atol=0.05)
+    with pytest.raises(vrld.InputError, match="each of the 25 readouts"):
+        scan_of(values, trajectory=positions, shifts=[[0, 1]])
+
+
+@pytest.mark.parametrize("kind", READOUTS)
+def test_a_rotation_between_readouts_is_flagged_and_widens_the_error_bar(head, kind):
+    positions, image = READOUTS[kind], head(48)
+    values = along(image, positions)
+    values[:, 1::3] = along(ndimage.rotate(image, 5, reshape=False), positions)[:, 1::3]
+    result = vrld.reconstruct(vrld.KSpace(values, trajectory=positions, image_size=48))
+    assert "motion" in result.flags
+    assert np.sqrt(np.mean(result.std[image > 0.1] ** 2)) > 0.6 * miss(result, image)
 
 
 def test_a_moved_head_is_nearly_as_good_as_a_still_one_and_its_shifts_can_be_given(head):
