@@ -25,7 +25,7 @@ REACH = 10
 """The cycles from the centre within which readouts are compared."""
 WIDER, SIDE = 1.25, 30
 """The coarse field over the image's, as matter outside it would pass for motion, and its pixels."""
-SCANNER, SHIFTS, OTHERS = slice(0, 4), slice(4, 6), slice(6, 14)
+SCANNER, SHIFTS, OTHERS = slice(0, 4), slice(4, 6), slice(6, 12)
 """A readout's unknowns: its gain and its eddy currents' phase, its shift, and all other changes."""
 CLEAR = 1.6
 """Shifts, or other changes, show where the misfit is so many times larger without them."""
@@ -37,15 +37,15 @@ def motion_of(data: NonCartesianKspace) -> tuple[Tensor | None, Tensor | None]:
     """Return any shifts (readouts, 2), and the relative error (H, W) that other motion leaves."""
     centre = _Centre(data)
     noise = 2 * estimate_variance(data.kspace, data.coverage) * len(centre.samples)
-    if not centre.plain.misfit > noise * (1 / centre.coarse.density).sum():
+    if not centre.plain.misfit > noise * centre.cells:
         return None, None
     free = centre.freed(OTHERS.stop, centre.plain)
     if not centre.plain.misfit > CLEAR * free.misfit:
         return None, None
     still, shifted = (centre.freed(part.stop, free) for part in (SCANNER, SHIFTS))
     shifts = shifted.values[SHIFTS].T * centre.pixel
-    is_shifted = still.misfit > CLEAR * shifted.misfit and shifts.square().mean() > LEAST**2 / 2
-    doubt = centre.error(free) if shifted.misfit > CLEAR * free.misfit else None
+    is_shifted = centre.prefers(shifted, still) and shifts.square().sum(1).mean() > LEAST**2
+    doubt = centre.error(free) if centre.prefers(free, shifted) else None
     return shifts if is_shifted else None, doubt
 
 
@@ -71,10 +71,10 @@ def _radians(trajectory: Trajectory) -> Tensor:
 
 
 def _effects(image: Tensor, maps: Tensor) -> Tensor:
-    """Return what each unknown adds (14, coils, H, W) to the coils' images, beside phase ramps."""
+    """Return what each unknown adds (12, coils, H, W) to the coils' images, beside phase ramps."""
     down, right = frequencies(image.shape)
     phases = torch.stack([3j * down * image, 3j * right * image, 1j * image, image])
-    others = changes_of(image)[2:, None] * maps
+    others = changes_of(image)[2:-2, None] * maps  # Off-resonance would pass for a stretch.
     return torch.cat([phases[:, None] * maps, coil_slopes(maps) * image, others])
 
 
@@ -90,6 +90,14 @@ class _Centre:
         self.pixel = WIDER * torch.tensor(whole.shape) / SIDE
         self.numbers = data.readouts.unique(return_inverse=True)[1]
         self.plain = invert(self.samples, self.coarse)
+        self.cells = float((1 / self.coarse.density).sum())
+        # The real numbers that a readout has measured, beyond its share of the image.
+        self.spare = 2 * (self.samples.numel() - self.cells) / len(self.numbers[self.used].unique())
+
+    def prefers(self, fit: Inversion, simpler: Inversion) -> bool:
+        """Say whether a fit is clearly better, beyond the misfit that any unknowns take up."""
+        left, more = (self.spare - len(one.values) for one in (fit, simpler))
+        return left > self.spare / 2 and simpler.misfit / more > CLEAR * fit.misfit / left
 
     def freed(self, count: int, near: Inversion) -> Inversion:
         """Give each readout the first so many of its unknowns, as they act on an earlier fit."""
