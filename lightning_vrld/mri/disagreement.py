@@ -4,7 +4,9 @@ The coils see more than an image needs. At each place along the readout, the bes
 dense problem, so it can be projected out of a Gauss-Newton step exactly (variable projection).
 """
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -16,9 +18,11 @@ from lightning_vrld.core.grids import frequencies, to_images, to_kspace
 from lightning_vrld.mri.coils import coil_power
 from lightning_vrld.mri.shifting import changes_of, slopes_of
 
-CLEAR = 0.05
+CLEAR = 0.03
 """The share of the misfit that a course of motion must explain."""
 MOST_COURSES = 12
+APART = 1.2
+"""How many times better the lines must fit with an image for each shot."""
 MAP_ERROR = 0.012
 """The share of the data that maps may miss. It counts as misfit even where the image hides it."""
 PRIOR = 0.3
@@ -134,3 +138,19 @@ class Disagreement:
         return float(gains.max()), float(
             torch.tensordot(sizes[gains.argmax()].to(changes), changes, 1).norm()
         )
+
+
+def between_shots(kspace: Tensor, maps: Tensor, lines: Tensor) -> float:
+    """Return how far, as a share, two or three shots of neighbouring lines (W,) saw other images.
+
+    A fold-over also fits better with an image for each shot, but the more shots, the better still.
+    """
+    numbers = torch.arange(len(lines))
+    judged = partial(Disagreement.of, kspace, maps, reach=math.inf)
+    fits = [[judged(lines & (numbers % n == shot)) for shot in range(n)] for n in range(1, 5)]
+    misfits = [sum(fit.misfit for fit in shots) for shots in fits]
+    for shots, misfit, further in zip(fits[1:], misfits[1:], misfits[2:], strict=False):
+        if misfits[0] > APART * misfit and further > 1.05 * misfit:
+            spectra = torch.stack([to_kspace(fit.image, (-1,))[:, lines] for fit in shots])
+            return float(spectra.std(0).norm() / spectra.mean(0).norm())
+    return 0.0

@@ -22,10 +22,16 @@ from lightning_vrld.core.grids import (
 )
 from lightning_vrld.errors import require
 from lightning_vrld.mri.autofocus import focused
-from lightning_vrld.mri.coil_maps import MIN_CALIBRATION, Espirit, calibration_width, resampled
+from lightning_vrld.mri.coil_maps import (
+    MAX_CALIBRATION,
+    MIN_CALIBRATION,
+    Espirit,
+    calibration_width,
+    resampled,
+)
 from lightning_vrld.mri.coil_noise import Noise
 from lightning_vrld.mri.coils import mix
-from lightning_vrld.mri.disagreement import Disagreement
+from lightning_vrld.mri.disagreement import Disagreement, between_shots
 from lightning_vrld.mri.encoding import sense
 from lightning_vrld.mri.shifting import Shifts, coil_slopes, error_map, shifts_fit
 from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
@@ -45,7 +51,7 @@ BLURRED, TURNED, CHANGED = 0.025, 0.02, 0.018
 by this share, or where a change in one shot's image explains this share of the misfit."""
 CHANCE = 280
 """Autofocus takes up to this, over the number of pixels, from an image that did not move."""
-LEFT = 0.13
+LEFT = 0.09
 """The share of a drift's effect that is taken to outlast its correction."""
 UNSEEN = 2.5
 """How many times the fitted part of other motion its whole error is taken to be."""
@@ -198,13 +204,13 @@ class _Lines:
         jumps = order[:, None] >= torch.arange(1, len(order))
         families = [self._centred(torch.cat([family, jumps], 1)) for family in shots]
         coarse = self.cut(SAMPLES, SIDE)
-        first = replace(coarse, known=resampled(maps, tuple(coarse.points.shape)))
-        shifts, found = first.reconciled(torch.cat(families, 1), (30,))
+        maps = resampled(maps, tuple(coarse.points.shape))
+        shifts, found = replace(coarse, known=maps).reconciled(torch.cat(families, 1), (30,))
         if shifts.any():
             trials = (coarse.reconciled(one, (10, 20, 40, *[math.inf] * 7)) for one in families)
             shifts, found = min(trials, key=lambda trial: trial[1].misfit)
             # Fold-over disagrees with one set of maps too, but no shift cures it.
-            folds = Espirit(coarse.unshifted(shifts), coarse.points, Noise(1), side=48).folds
+            folds = replace(coarse, kspace=coarse.unshifted(shifts))._espirit.folds
             unmoved = coarse.reconciled(0 * families[0][:, :1], (math.inf,))
             if found.misfit > (0.5 if folds else 0.97) * unmoved[1].misfit:
                 shifts, found = unmoved
@@ -214,22 +220,26 @@ class _Lines:
         if self.known is None and calibration_width(self.points, 12) < 12:
             return shifts, 0.0
         share, change = found.change(torch.cat(shots, 1)[self._used].double())
-        return shifts, UNSEEN * change * (min(share, change) > CHANGED)
+        doubt = UNSEEN * change * (min(share, change) > CHANGED)
+        # A change of any other shape is a ghost, which ESPIRiT takes for a fold-over.
+        if self.known is None and not shifts.any() and self._espirit.folds:
+            lines = torch.zeros_like(self.points[0])
+            lines[central(len(lines), calibration_width(self.points, MAX_CALIBRATION))] = True
+            doubt = max(doubt, between_shots(coarse.kspace * coarse._taper, maps, lines))
+        return shifts, doubt
 
     def reconciled(
         self, courses: Tensor, reaches: tuple[float, ...]
     ) -> tuple[Tensor, Disagreement]:
         """Fit a few of some courses (lines, courses), on the lines within each reach in turn."""
-        # A sharp end to the readouts would not commute with the maps.
-        taper = torch.cos(math.pi * frequencies(self.points.shape)[0]).clamp(min=0.01)
         shifts, kspace, used = torch.zeros(len(courses), 2).double(), self.kspace, self._used
         for reach in reaches:
             maps = self.maps(kspace)
-            found = Disagreement.of(kspace * taper, maps, self.points.any(0), reach)
+            found = Disagreement.of(kspace * self._taper, maps, self.points.any(0), reach)
             last, shifts = shifts, courses @ found.weights(courses[used], shifts[used], self._zoom)
             if math.isinf(reach) and (shifts - last).abs().max() < 0.02:
                 break
-            image = to_images(to_kspace(found.image) / taper.clamp(min=0.3))
+            image = to_images(to_kspace(found.image) / self._taper.clamp(min=0.3))
             kspace = self.ramped(self.kspace, shifts) - self._slopes(shifts, maps, image)
         return shifts, found
 
@@ -243,7 +253,8 @@ class _Lines:
         """Return one set (coils, H, W) for this k-space."""
         if self.known is not None:
             return self.known
-        return Espirit(kspace, self.points, Noise(1), side=48).maps(1)[0]
+        lines = self if kspace is self.kspace else replace(self, kspace=kspace)
+        return lines._espirit.maps(1)[0]
 
     def image(self, shifts: Tensor) -> Tensor:
         """Return the SENSE image (H, W) without some shifts."""
@@ -273,6 +284,15 @@ class _Lines:
     def _centred(self, courses: Tensor) -> Tensor:
         middle = (self.numbers - self._whole[1] // 2).abs().argmin()
         return courses.double() - courses[middle].double()
+
+    @cached_property
+    def _espirit(self) -> Espirit:
+        return Espirit(self.kspace, self.points, Noise(1), side=48)
+
+    @cached_property
+    def _taper(self) -> Tensor:
+        """A sharp end to the readouts would not commute with the maps."""
+        return torch.cos(math.pi * frequencies(self.points.shape)[0]).clamp(min=0.01)
 
     @property
     def _whole(self) -> tuple[int, ...]:

@@ -285,16 +285,20 @@ def test_the_refit_of_a_drift_is_closer_than_autofocus(head):
     assert after < min(0.9 * before, 0.2)
 
 
-@pytest.mark.parametrize("change", ["rotation", "another plane"])
-def test_motion_that_is_no_shift_is_flagged_and_widens_the_error_bar(head, change):
+@pytest.mark.parametrize(
+    ("change", "lines"),
+    [("rotation", LINES), ("another plane", LINES), ("another contrast", np.ones(SIDE, bool))],
+)
+def test_motion_that_is_no_shift_is_flagged_and_widens_the_error_bar(head, change, lines):
     image = head(SIDE)
-    other = (
-        ndimage.rotate(image, 3, reshape=False)
-        if change == "rotation"
-        else 0.7 * image + 0.3 * image.T
-    )
+    other = {
+        "rotation": ndimage.rotate(image, 3, reshape=False),
+        "another plane": 0.7 * image + 0.3 * image.T,
+        "another contrast": 0.7 * image + 0.18 * (image > 0.1) * (1 - image),
+    }[change]
+    is_second = np.arange(SIDE) % 2 == 1 if lines.all() else np.arange(SIDE) % 4 == 2
     result = vrld.reconstruct(
-        vrld.KSpace(on_lines(lambda n: phased(other if n % 4 == 2 else image)))
+        vrld.KSpace(on_lines(lambda n: phased(other if is_second[n] else image), lines))
     )
     assert "motion" in result.flags
     assert np.sqrt(np.mean(result.std[image > 0.1] ** 2)) > 0.6 * miss(result, image)
