@@ -77,6 +77,8 @@ class Operator(ABC):
     """The blocks are dealt into so many subsets for methods that do not ask `batch_size`."""
     independence = 1.0
     """The share of the data that count in a mean square."""
+    fits_only_data = False
+    """Whether the scanner's parameters correct the data, and leave the map and its norms alone."""
 
     def __init__(self, shape: tuple[int, ...], blocks: int, device: torch.device) -> None:
         self.shape = shape
@@ -87,11 +89,11 @@ class Operator(ABC):
         self._known: dict[Hashable, Any] = {}
 
     def at(self, parameters: Parameters) -> Self:
-        """Return the operator of a scanner with these parameters. Its norms are measured anew."""
-        if not parameters:
+        """Return the operator of a scanner with these parameters, and with its own norms."""
+        if not (parameters or self.parameters):
             return self
         changed = copy.copy(self)
-        changed.parameters, changed._known = parameters, {}
+        changed.parameters, changed._known = parameters, self._known if self.fits_only_data else {}
         return changed
 
     def fit(self, x: Tensor, y: Tensor, kept: Tensor | None = None) -> Parameters:

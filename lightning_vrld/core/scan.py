@@ -80,8 +80,8 @@ class Scan(ABC):
         return operator
 
     def refitted(self, parameters: Parameters) -> tuple[Fit, ...]:
-        """Return the fits, with what chains have made of that operator's parameters."""
-        return self.fits
+        """Return the fits that the mean of that operator's parameters over the chains replaces."""
+        return ()
 
     def suited(
         self, denoiser: Denoiser, prior: "Prior", energy: float | None

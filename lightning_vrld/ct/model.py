@@ -50,11 +50,9 @@ class CtScan(Scan):
         return operator
 
     def refitted(self, parameters: Parameters) -> tuple[Fit, ...]:
-        """Put the chains' mean offsets in place of the first estimate."""
-        if not (self.rings and parameters):
-            return self.fits
-        offsets = self.rings.stripes.fit(parameters["offsets"].mean(0).numpy())
-        return tuple(offsets if fit.name == offsets.name else fit for fit in self.fits)
+        """Report the offsets."""
+        assert self.rings
+        return (self.rings.stripes.fit(parameters["offsets"].numpy()),)
 
     def holdout(self, problem: Problem) -> Holdout | None:
         """Leave out whole views."""

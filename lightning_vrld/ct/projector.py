@@ -5,11 +5,9 @@ linear interpolation. The same weights are either stored as sparse matrices, whi
 worked out on every pass, which needs almost no memory.
 """
 
-import copy
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Self
 
 import torch
 import torch.nn.functional as F
@@ -36,6 +34,7 @@ class Projector(Operator):
         device: Where images are.
     """
 
+    fits_only_data = True
     rings: Rings | None = None
     """Set where the columns' offsets are among the scanner's parameters."""
 
@@ -55,12 +54,6 @@ class Projector(Operator):
         self._ray_weights = None if ray_weights is None else ray_weights.float().to(self.device)
         self._counts = torch.arange(max(geometry.shape), device=self.device, dtype=torch.float32)
         self._matrices: dict[Subset, tuple[Tensor, Tensor]] = {}
-
-    def at(self, parameters: Parameters) -> Self:
-        """Keep the norms, as offsets change only the data."""
-        changed = copy.copy(self)
-        changed.parameters = parameters
-        return changed
 
     def fit(self, x: Tensor, y: Tensor, kept: Tensor | None = None) -> Parameters:
         """Fit the columns' offsets."""

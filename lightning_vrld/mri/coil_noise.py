@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_vrld.core.grids import to_images
+from lightning_vrld.core.grids import frequencies, to_images
 from lightning_vrld.mri.coils import mix
 
 
@@ -28,8 +28,7 @@ class Coverage:
     @classmethod
     def of_grid(cls, points: Tensor) -> "Coverage":
         """Describe the measured points (H, W) of a grid."""
-        rows, columns = ((torch.arange(side) - side // 2) / side for side in points.shape)
-        radius = torch.hypot(rows[:, None], columns).where(points, torch.nan)
+        radius = torch.hypot(*frequencies(points.shape)).where(points, torch.nan)
         return cls(radius, to_images, int(points.sum()) / points.numel())
 
     def ring(self, inner: float, outer: float = 1.0) -> Tensor:

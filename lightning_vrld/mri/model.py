@@ -153,11 +153,8 @@ class MriScan(CoilScan):
         )
 
     def refitted(self, parameters: Parameters) -> tuple[Fit, ...]:
-        """Put the chains' mean shifts in place of the first estimate."""
-        if not parameters:
-            return self.fits
-        shifts = shifts_fit(parameters["shifts"].mean(0))
-        return tuple(shifts if fit.name == shifts.name else fit for fit in self.fits)
+        """Report the shifts."""
+        return (shifts_fit(parameters["shifts"]),)
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> MultiCoil:
         """Return the encoding of real or of complex images."""

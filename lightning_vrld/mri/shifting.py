@@ -1,9 +1,7 @@
 """Refit the shift of each line while chains run. Their images are far sharper than SENSE's."""
 
-import copy
 import math
 from dataclasses import dataclass
-from typing import Self
 
 import torch
 import torch.nn.functional as F
@@ -80,6 +78,8 @@ class Shifting(MultiCoil):
         empty: The data (coils, points) of empty space, which does not move.
     """
 
+    fits_only_data = True
+
     def __init__(self, still: MultiCoil, shifts: Shifts, empty: Tensor) -> None:
         vars(self).update(vars(still))
         height, width = self.mask.shape
@@ -89,12 +89,6 @@ class Shifting(MultiCoil):
         self._lines = cycles[:, shifts.axis].unique(return_inverse=True)[1]
         self._first = shifts.first.to(self.device)
         self._steps = torch.eye(len(shifts.order))[shifts.order].diff(dim=0).to(self.device)
-
-    def at(self, parameters: Parameters) -> Self:
-        """Keep the norms, as shifts are taken out of the data."""
-        changed = copy.copy(self)
-        changed.parameters = parameters
-        return changed
 
     def _data(self, y: Tensor, part: Subset) -> Tensor:
         data, empty = take(y, part, self.device), take(self._empty, part, self.device)

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from lightning_vrld.core.grids import blurred, to_kspace
+from lightning_vrld.core.grids import blurred, frequencies, to_kspace
 from lightning_vrld.mri.coil_noise import estimate_variance
 from lightning_vrld.mri.coils import mix, principal_coils
 from lightning_vrld.mri.nlinv import fit_centre
@@ -46,6 +47,7 @@ def _factor(data: NonCartesianKspace) -> float:
     # The very centre never fits well.
     ring = data.trajectory.positions.norm(dim=1) > reach / 3
 
+    @cache
     def fit(factor: float) -> tuple[float, Tensor]:
         found = fit_centre(samples, _grown(data.trajectory, factor), (reach * factor,) * 2)
         return float(found.misfit[ring[found.used]].mean()), found.images
@@ -55,8 +57,8 @@ def _factor(data: NonCartesianKspace) -> float:
         return 1
     least, images = fit(WIDEST)
     image = blurred(to_kspace(images), 2 * len(images[0]) // 3).norm(dim=0)
-    rows, columns = ((torch.arange(side) - side // 2).abs() * 2 / side for side in image.shape)
-    bright = WIDEST * torch.maximum(rows[:, None], columns)[image > 0.2 * image.max()].max()
+    rows, columns = (2 * along.abs() for along in frequencies(image.shape))
+    bright = WIDEST * torch.maximum(rows, columns)[image > 0.2 * image.max()].max()
     return next(
         factor
         for factor in FACTORS

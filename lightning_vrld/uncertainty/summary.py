@@ -101,12 +101,13 @@ def summarise(
         if target is not None and target.max() > target.min():
             row |= {**scores(mean, target), "baseline_psnr": psnr(baseline, target)}
             row |= _check_error_bars(maps, chains)
-    fits = scan.refitted(
-        {name: torch.cat([s.parameters[name] for s in drawn]) for name in drawn[0].parameters}
-    )
-    said = "; ".join(filter(None, [replace(scan, fits=fits).said, *assumed]))
+    fits = {fit.name: fit for fit in scan.fits}
+    if names := drawn[0].parameters:
+        means = {name: torch.cat([s.parameters[name] for s in drawn]).mean(0) for name in names}
+        fits |= {fit.name: fit for fit in scan.refitted(means)}
+    said = "; ".join(filter(None, [replace(scan, fits=tuple(fits.values())).said, *assumed]))
     row |= {"flags": " ".join(flags), "assumed": said}
-    return SliceResult(maps, row | {"fitted": {fit.name: fit.stored() for fit in fits}})
+    return SliceResult(maps, row | {"fitted": {name: fit.stored() for name, fit in fits.items()}})
 
 
 def _check_error_bars(maps: dict[str, Image], chains: int) -> dict[str, float]:

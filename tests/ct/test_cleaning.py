@@ -96,7 +96,7 @@ def test_a_column_with_a_wrong_dark_level_is_dropped_whole(column, share):
 FAINT = pytest.mark.xfail(
     strict=True,
     raises=AssertionError,
-    reason="None of the column's 60 rays is dropped: its error is under 5% of the contrast.",
+    reason="The column is kept: a rule that is keen enough for it drops a capillary's wall too.",
 )
 
 
