@@ -125,4 +125,8 @@ class Shifting(MultiCoil):
             (matrix + torch.einsum("clpq,lm->clpmq", curvature, lines)).flatten(3).flatten(1, 2)
         )
         step = torch.linalg.solve(matrix, slope - (smooth @ shifts).flatten(1))
-        return {"shifts": shifts + step.view_as(shifts)}
+        shifts = shifts + step.view_as(shifts)
+        # The data allow any shift that all lines share, so each chain's image would wander off.
+        pulls = (curvature @ (shifts - self._first)[..., None]).sum(1)
+        shared = torch.linalg.solve(curvature.sum(1) + axes, pulls)
+        return {"shifts": shifts - shared.mT}

@@ -268,7 +268,9 @@ def test_a_drift_is_refitted_while_sampling_and_flagged(head):
     shifts = np.outer(np.arange(SIDE) / SIDE - 0.5, (3, 4))
     lines = (np.arange(SIDE) % 3 == 1) | (abs(np.arange(SIDE) - 39.5) < 8)
     values = shifted(head(SIDE), shifts, lines)
-    result = vrld.reconstruct(vrld.KSpace(values))
+    result = vrld.reconstruct(vrld.KSpace(values), save_samples=True)
+    apart = phase_cross_correlation(*result.samples, upsample_factor=100, normalization=None)[0]
+    assert abs(apart).max() < 0.05
     first, last = fits_of(scan_of(values))["shifts"], result.fitted["shifts"]["value"]
     assert np.std(last - shifts[lines], 0).max() < 0.15
     assert np.abs(last - first).max() > 0.02
