@@ -53,8 +53,8 @@ CHANCE = 280
 """Autofocus takes up to this, over the number of pixels, from an image that did not move."""
 LEFT = 0.09
 """The share of a drift's effect that is taken to outlast its correction."""
-UNSEEN = 2.5
-"""How many times the fitted part of other motion its whole error is taken to be."""
+UNSEEN, UNSEEN_TURN = 2.5, 3.5
+"""How many times its fitted part the error of a shot's change, or of a rotation, is taken to be."""
 
 
 class Motion(NamedTuple):
@@ -193,9 +193,9 @@ class _Lines:
             shifts = shifts + drift
             shifts = shifts + self._focused(self.image(shifts), self._centred(drifts))[0]
             errors.append(LEFT * (self.image(shifts) - image))
-        # A rotation is only flagged, so half the evidence will do.
-        if gain > 0.47 and turn.norm() > TURNED * image.norm():
-            errors.append(UNSEEN * turn)
+        # A rotation is only flagged, so a third of the evidence will do.
+        if gain > 1 / 3 and turn.norm() > TURNED * image.norm():
+            errors.append(UNSEEN_TURN * turn)
         error = error_map(errors, image)
         return shifts, error if error.any() else None
 
