@@ -97,7 +97,8 @@ class ModelOptions:
 
     Args:
         prior: A bundled name (`mri`, `brain`, `xray`, `ct`), what `fit` wrote, the paper's
-            `fastmri_brain.pth`, an MRI prior of InverseBench, or a diffusers pipeline's folder.
+            `fastmri_brain.pth`, an MRI prior of InverseBench, a diffusers pipeline's folder, or
+            OWNER/NAME on the Hugging Face Hub.
             A program may also give a `Prior`. Unset: `mri` for measured k-space, `brain` for
             simulated MRI, and `xray` for CT.
         chains: Samples of each slice. Their mean is the image, and their spread gives its error

@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from lightning_vrld.errors import InputError, require
+from lightning_vrld.priors.hub import download, is_hub_id
 from lightning_vrld.priors.inversebench import load_inversebench
 from lightning_vrld.priors.paper import load_paper_prior
 from lightning_vrld.priors.pipeline import load_pipeline
@@ -27,7 +28,8 @@ def load_prior(prior: str | Path, option: str = "model.prior") -> Prior:
 
     Args:
         prior: A bundled name; what `fit` wrote; the paper's `fastmri_brain.pth`; an MRI prior of
-            InverseBench; or the folder of a diffusers pipeline. No code in a file is run.
+            InverseBench; a diffusers pipeline's folder; or OWNER/NAME on the Hugging Face Hub. No
+            code in a file is run.
         option: What errors call it.
     """
     shipped = {path.stem: path for path in sorted(bundled("checkpoints").glob("*.safetensors"))}
@@ -35,12 +37,17 @@ def load_prior(prior: str | Path, option: str = "model.prior") -> Prior:
     # A folder of data may well be called `brain`.
     path = path if path.is_file() else shipped.get(str(prior), path)
     names = ", ".join(shipped)
-    require(path.exists(), f"{option}: {prior} is neither a file nor a bundled prior ({names}).")
+    is_remote = isinstance(prior, str) and not path.exists() and is_hub_id(prior)
+    require(
+        is_remote or path.exists(),
+        f"{option}: {prior} is neither a file nor a bundled prior ({names}).",
+    )
     fix = (
         "Give a last.ckpt, a prior.safetensors, the paper's fastmri_brain.pth, an InverseBench MRI "
         f"prior, a diffusers pipeline's folder or a bundled name ({names})."
     )
     try:
+        path = download(str(prior)) if is_remote else path
         with torch.random.fork_rng(devices=[]):  # Building a network must not move the seed.
             loaded = next((found for load in KINDS if (found := load(path)) is not None), None)
     except InputError as error:

@@ -11,9 +11,11 @@ from torch import Tensor
 from lightning_vrld.errors import InputError, require
 from lightning_vrld.priors.learned import LearnedPrior
 from lightning_vrld.priors.states import read_weights, require_finite, require_scans
+from lightning_vrld.system.seeding import generator
 
 PREDICTIONS = ("epsilon", "v_prediction", "sample")
 WEIGHTS = "diffusion_pytorch_model"
+COLOURS = 3
 
 
 class _Pipeline(LearnedPrior):
@@ -21,10 +23,14 @@ class _Pipeline(LearnedPrior):
 
     peak_quantile = 1.0
 
-    def __init__(self, unet: Any, span: tuple[float, float]) -> None:
+    def __init__(self, unet: Any, span: tuple[float, float], levels: tuple[float, float]) -> None:
         super().__init__()
         config = unet.config
-        self.unet, self.channels = unet, config.in_channels
+        self.unet, self.is_colour = unet, config.in_channels == COLOURS
+        self.channels = 1 if self.is_colour else config.in_channels
+        # The mean of three colours has less noise than each.
+        self.gain = COLOURS**0.5 if self.is_colour else 1.0
+        self.noise_range = (levels[0] / self.gain, levels[1] / self.gain)
         self.span = span if self.channels == 1 else (0.0, 1.0)
         self.multiple = 2 ** (len(config.block_out_channels) - 1)
         sides = config.sample_size
@@ -32,12 +38,19 @@ class _Pipeline(LearnedPrior):
         kind = "images" if self.channels == 1 else "real and imaginary parts, with magnitudes"
         low, high = self.span
         self.assumed = (f"the prior was taken to expect {kind} from {low:g} to a peak of {high:g}",)
+        if self.is_colour:
+            self.assumed += ("a prior of colour pictures was shown grey ones",)
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         """Past its last level, shrink the input to that level's noise. Below the first, hold it."""
         known = sigma.clamp(*self.noise_range)
         x = x * (known / sigma).clamp(max=1)
-        return x.lerp(self._within(x, known), (sigma / known).clamp(max=1).square())
+        if self.is_colour:
+            level = self.gain * known
+            denoised = self._within(x + level * _hues(x, known), level).mean(1, keepdim=True)
+        else:
+            denoised = self._within(x, known)
+        return x.lerp(denoised, (sigma / known).clamp(max=1).square())
 
     @abstractmethod
     def _within(self, x: Tensor, sigma: Tensor) -> Tensor:
@@ -45,12 +58,23 @@ class _Pipeline(LearnedPrior):
 
     def _output(self, x: Tensor, level: Tensor) -> Tensor:
         # Any further channels are a learned variance.
-        return self._padded(lambda x: self.unet(x, level.flatten()).sample, x)[:, : self.channels]
+        return self._padded(lambda x: self.unet(x, level.flatten()).sample, x)[:, : x.shape[1]]
 
     def _meaning(self) -> str:
         """Name a few settings, and not the whole config, which a later diffusers may add to."""
         settings = ("act_fn", "center_input_sample", "flip_sin_to_cos", "freq_shift")
         return repr([self.noise_range, *map(self.unet.config.get, settings)])
+
+
+def _hues(x: Tensor, sigma: Tensor) -> Tensor:
+    """Return the noise (batch, 3, H, W) of level 1 that colours have beside that of their mean.
+
+    It depends on the level alone, so that twins, ranks and a continued run all agree.
+    """
+    noise = torch.randn(2, COLOURS, *x.shape[2:], generator=generator(0)).to(x)
+    one, other = noise - noise.mean(1, keepdim=True)
+    turn = 20 * sigma.log()
+    return one * turn.cos() + other * turn.sin()
 
 
 class VariancePreserving(_Pipeline):
@@ -60,14 +84,14 @@ class VariancePreserving(_Pipeline):
     log_sigmas: Tensor
 
     def __init__(self, unet: Any, alphas_cumprod: Tensor, prediction: str) -> None:
-        super().__init__(unet, (-1.0, 1.0))
-        self.prediction = prediction
         logs = ((1 / alphas_cumprod.double() - 1).log() / 2).float()
         # A schedule may begin with no noise, stand still, or end with no signal.
         usable = logs.isfinite() & (logs.diff(prepend=logs[:1] - 1) > 0)
+        low, high = logs[usable][[0, -1]].exp().tolist()
+        super().__init__(unet, (-1.0, 1.0), (low, high))
+        self.prediction = prediction
         self.register_buffer("steps", usable.nonzero()[:, 0].float())
         self.register_buffer("log_sigmas", logs[usable])
-        self.noise_range = (float(logs[usable][0].exp()), float(logs[usable][-1].exp()))
 
     def _step_of(self, sigma: Tensor) -> Tensor:
         """Interpolate between the steps. Rounding would be off by a fifth at the lowest ones."""
@@ -92,8 +116,7 @@ class VarianceExploding(_Pipeline):
     """A network that is told sigma and predicts the score, of images on [0, 1]."""
 
     def __init__(self, unet: Any, noise_range: tuple[float, float]) -> None:
-        super().__init__(unet, (0.0, 1.0))
-        self.noise_range = noise_range
+        super().__init__(unet, (0.0, 1.0), noise_range)
 
     def _within(self, x: Tensor, sigma: Tensor) -> Tensor:
         return x + sigma.square() * self._output(x, sigma)
@@ -105,13 +128,10 @@ def load_pipeline(path: Path) -> LearnedPrior | None:
     if path.is_file() and not path.name.startswith((WEIGHTS, "model_index.", "config.json")):
         return None
     folder = folder.parent if folder.name == "unet" else folder
-    parts = _json(folder / "model_index.json")
-    # Early pipelines keep all of their files in one folder.
-    home = folder / "unet" if (folder / "unet").is_dir() else folder
-    config = _json(home / "config.json")
-    if not (parts or "_class_name" in config):
+    home = _home(folder)
+    if not (_json(folder / "model_index.json") or "_class_name" in _json(home / "config.json")):
         return None
-    _require_plain(folder, parts, config)
+    require_plain(folder)
     scheduler = _scheduler(folder)
     unet, settings = _unet(home), scheduler.config
     learns_variance = str(settings.get("variance_type")).startswith("learned")
@@ -143,7 +163,14 @@ def _json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged ({error}). Download it again.") from error
 
 
-def _require_plain(folder: Path, parts: dict[str, Any], config: dict[str, Any]) -> None:
+def _home(folder: Path) -> Path:
+    """Return the U-Net's folder. Early pipelines keep all of their files in one."""
+    return folder / "unet" if (folder / "unet").is_dir() else folder
+
+
+def require_plain(folder: Path) -> None:
+    """Refuse a pipeline whose settings are not those of an unconditional U-Net of pixels."""
+    parts, config = _json(folder / "model_index.json"), _json(_home(folder) / "config.json")
     present = {name for name, part in parts.items() if isinstance(part, list) and any(part)}
     coders = [
         name for name in ("vae", "vqvae", "movq") if name in present or (folder / name).exists()
@@ -161,7 +188,7 @@ def _require_plain(folder: Path, parts: dict[str, Any], config: dict[str, Any]) 
         or bool(config.get("num_class_embeds") or config.get("class_embed_type"))
         or channels > config.get("out_channels", 3)  # An image is stacked on the input.
     )
-    require_scans(folder, channels, is_conditional)
+    require_scans(folder, 1 if channels == COLOURS else channels, is_conditional)
     require(kind == "UNet2DModel", f"{folder} holds a {kind}. Give a pipeline with a UNet2DModel.")
 
 

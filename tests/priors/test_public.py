@@ -133,6 +133,23 @@ def test_a_learned_variance_is_dropped_and_a_learned_embedding_is_told_whole_ste
     assert_moves_alike(load_prior("pipeline")(x, (1 / signal - 1) ** 0.5), expected, x, 2e-3)
 
 
+def test_a_colour_pipeline_denoises_grey_as_the_mean_of_three_noisy_colours():
+    scheduler = DDPMScheduler(clip_sample=False)
+    unet = write_pipeline(scheduler=scheduler, in_channels=3, out_channels=3)
+    prior, seen = load_prior("pipeline"), []
+    prior.unet.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
+    signal = float(scheduler.alphas_cumprod[100])
+    level = (1 / signal - 1) ** 0.5
+    x = level / 3**0.5 * torch.randn(1, 1, 48, 48)
+    found, (sample,) = prior(x, level / 3**0.5), seen
+    colours = sample / signal**0.5
+    torch.testing.assert_close(colours.mean(1, keepdim=True), x)
+    covariance = (colours[0].flatten(1) / level).cov()
+    torch.testing.assert_close(covariance, torch.eye(3), atol=0.1, rtol=0)
+    expected = scheduler.step(unet(sample, 100).sample, 100, sample).pred_original_sample
+    assert_moves_alike(found, expected.mean(1, keepdim=True), x, 2e-3)
+
+
 def test_past_its_levels_a_pipeline_keeps_its_last_score_and_sheds_all_of_the_noise():
     write_pipeline()
     prior, noise = load_prior("pipeline"), torch.randn(1, 1, 8, 8)
@@ -197,7 +214,6 @@ def without(key):
 
 WEIGHTS = "p/unet/diffusion_pytorch_model.safetensors"
 REFUSED = {
-    "colour": lambda: write_pipeline("p", in_channels=3, out_channels=3),
     "colour model, with 3": lambda: write_inversebench("p", channels=3),
     "colour model,": lambda: write_paper("p", channels=3),
     "latent": lambda: write_pipeline("p", in_channels=4, out_channels=4),
