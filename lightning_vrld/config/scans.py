@@ -10,8 +10,8 @@ from lightning_vrld.errors import require, require_positive, suggest
 MAX_SIDE = 8192
 """The longest axis of one slice: pixels, samples, coils, views or detector elements."""
 
-TABLES = ("readout_gains", "spikes", "shifts")
-"""The options that take a list of pairs."""
+TABLES = {"readout_gains": "factor, radians", "spikes": "row, column", "shifts": "down, right"}
+"""The options that take a list of pairs, and what a pair holds."""
 
 Kind = Literal["radial", "equispaced", "random", "poisson", "none"]
 KINDS = get_args(Kind)
@@ -128,10 +128,11 @@ class KspaceSettings:
             abs(self.off_resonance or 0) <= 20,
             "data.kspace.off_resonance is over 20. Give cycles: hertz times a readout's seconds.",
         )
-        for name in TABLES:
+        for name, pair in TABLES.items():
             pairs = getattr(self, name) or ()
             require(
-                all(len(p) == 2 for p in pairs), f"data.kspace.{name} is a list of pairs, or 0."
+                all(len(p) == 2 for p in pairs),
+                f"data.kspace.{name} is a list of pairs [{pair}], or 0.",
             )
 
 

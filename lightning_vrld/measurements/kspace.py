@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -27,10 +27,15 @@ from lightning_vrld.mri.coil_maps import calibration_width
 from lightning_vrld.mri.encoding import repeat
 from lightning_vrld.mri.inspection import checked_moves
 from lightning_vrld.mri.model import CoilScan
-from lightning_vrld.mri.non_cartesian import NonCartesianKspace, require_matching, to_non_cartesian
+from lightning_vrld.mri.non_cartesian import (
+    NonCartesianKspace,
+    require_matching,
+    require_one_each,
+    to_non_cartesian,
+)
 from lightning_vrld.mri.placing import Placement, place
 from lightning_vrld.mri.spikes import despiked_grid, despiked_readouts
-from lightning_vrld.mri.timing import retimed
+from lightning_vrld.mri.timing import TIMING, retimed
 from lightning_vrld.mri.undersampling import Grid, to_grid, undersample
 from lightning_vrld.mri.widening import widened
 
@@ -194,7 +199,7 @@ class KSpace(Measured):
 
     def _grid(self, raw: KspaceSlice) -> Grid:
         path, crop = self.reader.path, self._crop(raw.values.shape[1:])
-        for name in ("gradient_delay", "off_resonance", "readout_gains"):
+        for name in TIMING:
             fix = f"data.kspace.{name} needs a trajectory, which {path} lacks. Leave it unset."
             require(not getattr(self.options.kspace, name), fix)
         grid = undersample(to_grid(raw, crop, self.options.image_size), self.options.mask)
@@ -214,6 +219,7 @@ class KSpace(Measured):
 
     def _non_cartesian(self, raw: NonCartesianSlice) -> NonCartesianKspace:
         non_cartesian = to_non_cartesian(raw, self._placement, self.options.mask, self.reader.path)
+        require_one_each(non_cartesian, self.options.kspace)
         return replace(non_cartesian, crop=self._crop(non_cartesian.crop) or non_cartesian.crop)
 
     @cached_property
@@ -228,8 +234,10 @@ class KSpace(Measured):
         if not placement.guessed:
             return placement
         raw = despiked_readouts(raw, placement.scale, self.options.kspace.spikes)
+        # Any gains that are given are those of the mask's readouts alone.
+        gains: Literal[0] | None = 0 if self.options.kspace.readout_gains == 0 else None
         non_cartesian = to_non_cartesian(raw, placement, MaskSettings("none"), self.reader.path)
-        non_cartesian = retimed(non_cartesian, self.options.kspace)
+        non_cartesian = retimed(non_cartesian, replace(self.options.kspace, readout_gains=gains))
         placement = place(raw, max(widened(non_cartesian).trajectory.shape), self.reader.path)
         words = "the image's size was chosen from the data, and data.image_size sets another"
         return replace(placement, assumed=(*placement.assumed, words))

@@ -24,7 +24,7 @@ from lightning_vrld.mri.nlinv import CoarseFit, fit_centre
 from lightning_vrld.mri.non_cartesian import NonCartesianKspace
 from lightning_vrld.mri.refining import refined_maps
 from lightning_vrld.mri.shifting import shifts_fit
-from lightning_vrld.mri.timing import retimed
+from lightning_vrld.mri.timing import TIMING, retimed
 from lightning_vrld.mri.trajectory import NonCartesian
 from lightning_vrld.mri.undersampling import Grid, root_sum_of_squares
 from lightning_vrld.mri.wandering import motion_of, unshifted
@@ -118,17 +118,23 @@ def _corrected(
 ) -> tuple[NonCartesianKspace, Tensor | None]:
     """Return readouts without their errors of timing and their shifts, and what motion leaves."""
 
-    def timed(shifts: Tensor | None) -> NonCartesianKspace:
+    def timed(shifts: Tensor | None, settings: KspaceSettings = settings) -> NonCartesianKspace:
         data = retimed(raw if shifts is None else unshifted(raw, shifts), settings)
         return widened(data) if widens else data
 
     if settings.shifts is not None:
         return timed(torch.tensor(settings.shifts).float() if settings.shifts else None), None
-    shifts, doubt = motion_of(data := timed(None))
-    if shifts is None:
-        return data, doubt
-    data = timed(shifts)  # Motion hides the errors of timing, or passes for them.
-    return replace(data, fits=(*data.fits, shifts_fit(shifts))), doubt
+    found = motion_of(data := timed(None))
+    if found.shifts is None:
+        return data, found.doubt
+    # Motion hides the errors of timing or passes for them, so they are fitted again without it.
+    if len(data.fits) > len(raw.fits):
+        unfitted: dict[str, Any] = {name: getattr(settings, name) or 0 for name in TIMING}
+        plain = motion_of(timed(None, replace(settings, **unfitted)))
+        found = plain if plain.shifts is not None and plain.misfit < 1.2 * found.misfit else found
+    assert found.shifts is not None
+    data = timed(found.shifts)
+    return replace(data, fits=(*data.fits, shifts_fit(found.shifts))), found.doubt
 
 
 def _steadied(

@@ -73,19 +73,19 @@ class PerReadout(NamedTuple):
 
     Args:
         numbers: The readout (points,) of each sample, counted from 0.
-        readouts: How many there are.
+        start: The values (unknowns, readouts) that the fit starts from, and is drawn to.
         effects: What a value of 1 adds (unknowns, coils, points) to the samples.
         radians: The phase (unknowns, points) that it then takes from them.
     """
 
     numbers: Tensor
-    readouts: int
+    start: Tensor
     effects: Tensor
     radians: Tensor
 
     def undone(self, samples: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Return samples without values (unknowns, readouts), and how fast each lowers them."""
-        values = values[:, self.numbers]
+        """Return samples without the start and further values, and how fast each lowers them."""
+        values = (self.start + values)[:, self.numbers]
         samples = samples * torch.exp(1j * (self.radians * values).sum(0))
         slopes = self.effects - 1j * self.radians[:, None] * samples
         return samples - (self.effects * values[:, None]).sum(0), slopes
@@ -113,9 +113,9 @@ def invert(samples: Tensor, trajectory: Trajectory, each: PerReadout | None = No
     scale = 100 / max(float(power(samples).sqrt()), 1e-20)
     zeros = units = torch.zeros(0, 1)
     if each:  # These units give a readout's unknowns about the curvature of the others.
-        zeros = torch.zeros(len(each.effects), each.readouts)
+        zeros = torch.zeros_like(each.start)
         sizes = power(scale * each.undone(samples, zeros)[1])
-        units = (2 * each.readouts / (sizes[:, None] + 1)).sqrt()
+        units = (2 * zeros.shape[1] / (sizes[:, None] + 1)).sqrt()
     lengths = [shape[0] * shape[1], coils * TERMS**2, zeros.numel()]
 
     def centred(values: Tensor) -> Tensor:
@@ -154,6 +154,7 @@ def invert(samples: Tensor, trajectory: Trajectory, each: PerReadout | None = No
         descent = back(residual, at) + penalty * (start - state)
         state = state + _solve(partial(normal, at, penalty), descent)
     image, maps, values = unpack(state)
+    values = each.start + values if each else values
     return Inversion(image / scale, maps, values, float(power(linearised(state)[0])) / scale**2)
 
 

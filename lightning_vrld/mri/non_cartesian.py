@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_vrld.config import MaskSettings
+from lightning_vrld.config import KspaceSettings, MaskSettings
 from lightning_vrld.core.fits import Fit
 from lightning_vrld.core.slices import NonCartesianSlice
 from lightning_vrld.errors import require
@@ -97,6 +97,18 @@ def _readouts(count: int, mask: MaskSettings, path: Path) -> Tensor:
     if mask.kind == "random":
         numbers = np.random.default_rng(mask.seed).choice(count, len(numbers), replace=False)
     return torch.from_numpy(np.isin(np.arange(count), numbers))
+
+
+def require_one_each(non_cartesian: NonCartesianKspace, settings: KspaceSettings) -> None:
+    """Refuse tables of the readouts' values that have another length."""
+    count = len(non_cartesian.readouts.unique())
+    for name in ("shifts", "readout_gains"):
+        pairs = getattr(settings, name) or ()
+        require(
+            len(pairs) in (0, count),
+            f"data.kspace.{name} has {len(pairs)} pairs. Give one for each of the {count} readouts "
+            "that are used.",
+        )
 
 
 def require_matching(non_cartesian: NonCartesianKspace, path: Path) -> None:

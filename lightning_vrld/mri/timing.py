@@ -25,6 +25,8 @@ from lightning_vrld.mri.non_cartesian import NonCartesianKspace
 from lightning_vrld.mri.trajectory import NonCartesian, Trajectory
 from lightning_vrld.system.seeding import generator
 
+TIMING = ("gradient_delay", "off_resonance", "readout_gains")
+"""The options of these fits."""
 DELAYS, CYCLES, GAINS = slice(0, 3), slice(3, 4), slice(4, 9)
 """The parts of the nine values that are fitted."""
 REACH = 4.0
@@ -45,7 +47,7 @@ def retimed(data: NonCartesianKspace, settings: KspaceSettings) -> NonCartesianK
     delay, values = settings.gradient_delay or 0, torch.zeros(9, dtype=torch.float64)
     values[DELAYS] = torch.tensor([*delay, 0][:3] if isinstance(delay, list) else [delay, delay, 0])
     values[CYCLES] = settings.off_resonance or 0
-    given = (settings.gradient_delay, settings.off_resonance, settings.readout_gains)
+    given = [getattr(settings, name) for name in TIMING]
     is_free = torch.tensor([one is None for one in given]).repeat_interleave(
         torch.tensor([3, 1, 5])
     )
@@ -67,13 +69,9 @@ def retimed(data: NonCartesianKspace, settings: KspaceSettings) -> NonCartesianK
 def _without_gains(data: NonCartesianKspace, given: int | list[list[float]] | None) -> Tensor:
     if not isinstance(given, list):
         return data.kspace
-    used, numbers = data.readouts.unique(return_inverse=True)
+    numbers = data.readouts.unique(return_inverse=True)[1]
     sizes, phases = torch.tensor(given, dtype=torch.float32).T
-    require(
-        len(sizes) == len(used) and (sizes > 0).all(),
-        f"data.kspace.readout_gains needs a positive factor and a phase for each of the "
-        f"{len(used)} readouts that are used.",
-    )
+    require((sizes > 0).all(), "data.kspace.readout_gains needs factors that are positive.")
     return data.kspace / torch.polar(sizes, phases)[numbers]
 
 

@@ -230,6 +230,14 @@ def test_readouts_of_a_moving_head_are_as_good_as_still_ones_and_shifts_can_be_g
     assert max(errors[1:3]) < 1.3 * errors[0] < errors[3] / 2
 
 
+def test_a_jump_among_spokes_in_order_is_no_fault_of_the_scanner(head):
+    positions, shifts = radial(60, 48), np.outer(np.arange(60) > 35, (2, -1))
+    values = wandering(np.pad(head(42), 3), positions, shifts)
+    fits = fits_of(scan_of(values, trajectory=positions))
+    assert list(fits) == ["shifts"]
+    assert np.sqrt(np.mean((fits["shifts"] - shifts + shifts.mean(0)) ** 2)) < 0.15
+
+
 def test_delays_are_found_behind_motion(head):
     positions, shifts = READOUTS["radial"], np.outer(np.arange(25) % 2, (1.5, 1))
     values = wandering(np.pad(head(42), 3), positions, shifts, delay=0.6)
