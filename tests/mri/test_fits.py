@@ -315,6 +315,16 @@ def test_motion_that_is_no_shift_is_flagged_and_widens_the_error_bar(head, chang
 
 
 @pytest.mark.parametrize(
+    "first",
+    [46, pytest.param(56, marks=missed("So far out in k-space, autofocus gains too little."))],
+)
+def test_one_turn_of_the_head_is_flagged(head, first):
+    turned = ndimage.rotate(head(SIDE), 4, reshape=False)
+    values = on_lines(lambda n: phased(turned if n >= first else head(SIDE)))
+    assert "motion" in scan_of(values).flags
+
+
+@pytest.mark.parametrize(
     "kind", ["noisy", "folded", "phase at the scalp", "partial Fourier", "one coil"]
 )
 def test_a_still_head_is_left_alone(head, kind):
