@@ -29,8 +29,7 @@ WIDER, SIDE = 1.25, 30
 SCANNER, SHIFTS, OTHERS = slice(0, 4), slice(4, 6), slice(6, 12)
 """A readout's unknowns: its gain and its eddy currents' phase, its shift, and all other changes."""
 CLEAR, LIKELY = 1.6, 1.35
-"""Shifts, or other changes, show where the misfit is so many times larger without them. Shifts that
-are only likely are flagged, but not undone."""
+"""Shifts are undone, and any motion is flagged, if the misfit is so many times larger without."""
 LEAST, UNSETTLED = 0.05, 0.1
 """In pixels along the readouts: smaller shifts are left, and a larger last step is flagged."""
 UNSEEN = 2.0
@@ -51,7 +50,7 @@ def motion_of(data: NonCartesianKspace) -> Wandering:
     if not centre.plain.misfit > centre.of_noise():
         return Wandering()
     free = centre.freed(OTHERS.stop, centre.plain)
-    if not centre.plain.misfit > CLEAR * free.misfit:
+    if not centre.plain.misfit > LIKELY * free.misfit:
         return Wandering()
     still, shifted = (centre.freed(part.stop, free) for part in (SCANNER, SHIFTS))
     shifts, left = None, torch.zeros_like(free.values)
@@ -61,7 +60,7 @@ def motion_of(data: NonCartesianKspace) -> Wandering:
             shifted, step = centre.settled(shifted)
             shifts = shifted.values[SHIFTS].T * centre.pixel
             left[SHIFTS] = UNSEEN * step[SHIFTS] * (centre.size(step) > UNSETTLED)
-    if centre.gain(free, shifted) > CLEAR:
+    if centre.gain(free, shifted) > LIKELY:
         left[OTHERS] = free.values[OTHERS]
     doubt = centre.error(free, left) if left.any() else None
     return Wandering(shifts, doubt, shifted.misfit / centre.power)
