@@ -18,8 +18,8 @@ from lightning_vrld.core.grids import frequencies, to_images, to_kspace
 from lightning_vrld.mri.coils import coil_power
 from lightning_vrld.mri.shifting import changes_of, slopes_of
 
-CLEAR = 0.03
-"""The share of the misfit that a course of motion must explain."""
+FIRST, FURTHER = 0.03, 0.05
+"""The share of the misfit that the first course of motion, and each further one, must explain."""
 MOST_COURSES = 12
 APART = 1.2
 """How many times better the lines must fit with an image for each shot."""
@@ -113,7 +113,7 @@ class Disagreement:
             blocks = (curvature - known)[pairs[:, :, None], pairs[:, None]]
             left = (slope - curvature @ weights)[pairs]
             gains = (left * torch.linalg.solve(blocks + 1e-6 * misfit * torch.eye(2), left)).sum(1)
-            if not gains.max() > CLEAR * misfit:
+            if not gains.max() > (FURTHER if taken else FIRST) * misfit:
                 break
             taken += pairs[gains.argmax()].tolist()
             weights[taken] = torch.linalg.solve(curvature[taken][:, taken], slope[taken])

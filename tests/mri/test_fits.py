@@ -258,6 +258,16 @@ def test_a_rotation_between_readouts_is_flagged_and_widens_the_error_bar(head, k
     assert np.sqrt(np.mean(result.std[image > 0.1] ** 2)) > 0.6 * miss(result, image)
 
 
+@pytest.mark.parametrize(
+    "pixels", [2, 2.5, pytest.param(3, marks=missed("Some lines end 0.48 pixels off."))]
+)
+def test_two_shots_get_no_jumps_besides(head, pixels):
+    lines = (np.arange(SIDE) % 3 == 0) | (abs(np.arange(SIDE) - 39.5) < 8)
+    shifts = np.outer(np.arange(SIDE) % 2, (0, pixels))
+    found = fits_of(scan_of(shifted(head(SIDE), shifts, lines)))["shifts"]
+    np.testing.assert_allclose(found, shifts[lines], atol=0.1)
+
+
 def test_a_moved_head_is_nearly_as_good_as_a_still_one_and_its_shifts_can_be_given(head):
     def run(pixels, **options):
         scan = vrld.KSpace(
