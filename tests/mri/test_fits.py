@@ -230,6 +230,18 @@ def test_readouts_of_a_moving_head_are_as_good_as_still_ones_and_shifts_can_be_g
     assert max(errors[1:3]) < 1.3 * errors[0] < errors[3] / 2
 
 
+@missed("Shifts across the spokes come out too small, so the image lies 0.1 pixels off.")
+def test_spokes_of_a_moving_head_show_it_at_its_mean_position(head):
+    positions, image = READOUTS["radial"], np.pad(head(42), 3)
+    shifts = np.outer(np.sin(np.arange(25) * 7 / 25), (1, -0.7))
+
+    def error(path):
+        scan = vrld.KSpace(wandering(image, positions, path), trajectory=positions, image_size=48)
+        return miss(vrld.reconstruct(scan, holdout=False, options={"calls": 12}), image)
+
+    assert error(shifts - shifts.mean(0)) < 1.3 * error(0 * shifts)
+
+
 def test_a_jump_among_spokes_in_order_is_no_fault_of_the_scanner(head):
     positions, shifts = radial(60, 48), np.outer(np.arange(60) > 35, (2, -1))
     values = wandering(np.pad(head(42), 3), positions, shifts)
