@@ -44,7 +44,7 @@ class Fit(Command):
     products = ("checkpoints", "prior.safetensors", "tensorboard")
     free = (
         *("model.learning_rate", "model.network.temperature", "model.network.any_orientation"),
-        *("data.workers", "data.cached_slices", "data.*_size"),
+        *("model.compile", "data.workers", "data.cached_slices", "data.*_size"),
     )
     trainer_defaults: ClassVar = {"num_sanity_val_steps": 0}
     model: ScoreModule

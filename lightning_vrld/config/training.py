@@ -93,10 +93,12 @@ class TrainingOptions:
             takes its architecture and scaling over a preset's. Unset: none.
         jitter: The relative error in the noise level that the network is told. A network that can
             trust it takes any excess for detail, and chains then lock that noise in.
-        draws: The times that each crop is used in a step, each with other noise. It keeps a GPU
-            busy where reading and varying the crops cannot.
+        draws: The times that each crop is used on average, in later steps and with other noise. A
+            step takes this many times `data.batch_size`. It keeps a GPU busy where varying the
+            crops cannot.
         weight_decay: The share of the inner kernels that a step takes away, over the learning rate.
             Long runs need about 0.1.
+        compile: Pass the network through `torch.compile`, which takes a minute at first.
     """
 
     network: NetworkSpec = NetworkSpec()
@@ -108,6 +110,7 @@ class TrainingOptions:
     jitter: float = 0.0
     draws: int = 1
     weight_decay: float = 0.0
+    compile: bool = False
 
     def __post_init__(self) -> None:
         require_positive(

@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -18,6 +20,7 @@ from lightning_vrld.system.hardware import has_fast_bfloat16, require_precision
 from lightning_vrld.system.ranks import gather
 from lightning_vrld.system.seeding import generator
 from lightning_vrld.train.muon import Muon
+from lightning_vrld.train.replay import Replay
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +49,12 @@ def load_start(start: str) -> ScoreNetwork:
     return donor
 
 
+@cache
+def _compiled() -> Callable[[ScoreNetwork, Tensor, Tensor], Tensor]:
+    """Compile for training batches alone. Validation slices each have a shape of their own."""
+    return torch.compile(ScoreNetwork.forward, dynamic=False)
+
+
 class ScoreModule(LightningModule):
     """An NCSN-style score network and its training.
 
@@ -68,7 +77,8 @@ class ScoreModule(LightningModule):
         self.average_decay = options.average_decay
         self.seed = options.seed
         self.jitter = options.jitter
-        self.draws = options.draws
+        self.replay = Replay(options.draws)
+        self.compiles = options.compile
         self.weight_decay = options.weight_decay
         self.sigmas = torch.logspace(
             math.log10(options.network.sigma_min),
@@ -84,21 +94,23 @@ class ScoreModule(LightningModule):
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         """Add noise at a random level to each image, and score the denoiser."""
-        batch = batch.repeat(self.draws, 1, 1, 1)
         # The noise is a function of the step, so a resumed run repeats an unbroken one.
         part = batch_idx % self.trainer.accumulate_grad_batches
         keys = (self.seed, self.global_step, part, self.global_rank)
+        random = generator(*keys, 1, device=self.device)
+        batch = self.replay(batch, random)
         # Noise far above the image's range is easy to denoise, so it is drawn less often.
         odds = (1 / self.sigmas).clamp(0.05, 1)
         drawn = torch.multinomial(odds, len(batch), True, generator=generator(*keys, 0))
         sigma = self.sigmas[drawn].to(self.device, non_blocking=True)
-        random = generator(*keys, 1, device=self.device)
         noise = torch.randn(batch.shape, generator=random, device=self.device)
         if self.network.relative_phase:
             # A real image gets real noise, so an imaginary part of zero tells that it is real.
             noise[:, 1] *= batch[:, 1].flatten(1).any(1).view(-1, 1, 1)
         errors = self.jitter * torch.randn(len(batch), generator=random, device=self.device)
-        denoised = self(batch + sigma.view(-1, 1, 1, 1) * noise, sigma * errors.exp())
+        denoise = _compiled() if self.compiles else ScoreNetwork.__call__
+        noisy = batch + sigma.view(-1, 1, 1, 1) * noise
+        denoised = denoise(self.network, noisy, sigma * errors.exp())
         loss = score_matching_loss(denoised, batch, sigma, self.spread).mean()
         if self.global_step % 50 == 0 and not loss.isfinite():
             raise DivergenceError("The training loss is not finite. Lower model.learning_rate.")

@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 from lightning_vrld import InputError, ScoreModule, load_prior
 from lightning_vrld.config import NetworkSpec
 from lightning_vrld.train.muon import Muon
+from lightning_vrld.train.replay import Replay
 
 
 def train(module, images, batch):
@@ -49,9 +50,20 @@ def test_each_draw_of_a_crop_has_its_own_level_and_noise():
     module.network.register_forward_pre_hook(lambda _, given: calls.append(given))
     train(module, torch.tensor([0.0, 1.0]).view(2, 1, 1, 1).expand(2, 1, 32, 32), 2)
     ((noisy, told),) = calls
-    assert sorted(noisy.mean((1, 2, 3)).round().tolist()) == [0, 0, 0, 1, 1, 1]
+    assert len(noisy) == 6
+    assert set(noisy.mean((1, 2, 3)).round().tolist()) == {0, 1}
     assert len(told.unique()) == 6
     assert torch.corrcoef(noisy.flatten(1)).triu(1).abs().max() < 0.15
+
+
+def test_a_replay_adds_recent_crops_and_uses_each_as_often():
+    replay, random = Replay(draws=4, kept=10), torch.manual_seed(0)
+    batches = torch.arange(3000.0).view(-1, 3, 1, 1, 1)
+    steps = torch.stack([replay(batch, random) for batch in batches])
+    assert torch.equal(steps[:, :3], batches)
+    ages = torch.arange(len(steps))[:, None] - steps[:, 3:].flatten(1) // 3
+    assert ages.unique().tolist() == list(range(10))
+    assert float(ages.mean()) == pytest.approx(4.5, abs=0.15)
 
 
 def test_muon_moves_kernels_as_torchs_moves_their_matrices():
