@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import draw, milliseconds
-from benchmarks.release import RELEASE, ROOT, checked_out, predict_with
+from benchmarks.release import ROOT, checked_out, predict_with
 from lightning_vrld.ct.compiled import CompiledProjector
 from lightning_vrld.ct.geometry import Geometry
 from lightning_vrld.ct.projector import Projector
@@ -28,6 +28,7 @@ from lightning_vrld.report.tables import markdown
 from lightning_vrld.sampling.draws import partition
 from tests.builders import write_2detect
 
+RELEASE = "2fb0140"
 TIMED_NETWORK = """
 import atexit, runpy, sys, time
 from lightning_vrld.priors.network import ScoreNetwork
@@ -154,7 +155,7 @@ def _release(output: Path) -> str:
     options = ["--config=sinogram.yaml", f"--data.path={folder}/head.npy", "--overwrite=true"]
     results: dict[str, list[Any]] = {}
     images = {}
-    with checked_out() as released:
+    with checked_out(RELEASE) as released:
         for label, code in {"Ours": ROOT, RELEASE: released}.items():
             job = partial(predict_with, code, [*options, "--data.sinogram.arc=180"], folder / label)
             whole, summary = _timed(job)

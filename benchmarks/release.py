@@ -1,6 +1,5 @@
-"""The presets beside those of the release of format 1, which is taken from the clone's history."""
+"""The defaults beside those of the last release, which is taken from the clone's history."""
 
-import itertools
 import json
 import os
 import subprocess
@@ -10,51 +9,65 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks.common import PRIORS, data_option
+from benchmarks.common import data_option
 from lightning_vrld.report.tables import markdown
 
-RELEASE, ROOT, PEOPLE = "2fb0140", Path(__file__).parents[1], 6
-MEASURES = {
-    "network_evaluations": ("Calls a chain", ".0f"),
-    "psnr": ("PSNR, dB", ".2f"),
-    "spread_error": ("`std` / error", ".2f"),
-    "coverage_90": ("90% cover", ".1%"),
-    "rank_correlation": ("Rank correlation", ".3f"),
+RELEASE, ROOT, PEOPLE = "2b9a5c6", Path(__file__).parents[1], 6
+MEASURED = ["brain_8coil_full.cfl", "brain_8coil_folded.mat"]
+MEASURED += ["abdomen_4coil.npy", "head_16coil_small.npy"]
+
+
+def _mask(kind: str, acceleration: int) -> list[str]:
+    return [f"--data.mask.kind={kind}", f"--data.mask.acceleration={acceleration}"]
+
+
+SCANS = {
+    "lines": {
+        f"{coils} coils, {kind} {fold}x": ("mri", [f"--data.coils={coils}", *_mask(kind, fold)])
+        for coils, kind, fold in [
+            *((4, "equispaced", 4), (4, "random", 6)),
+            *((6, "equispaced", 8), (6, "random", 4)),
+            *((8, "equispaced", 6), (8, "random", 8)),
+        ]
+    },
+    "presets": {"`mri.yaml`": ("mri", []), "`ct.yaml`": ("ct", [])},
+    "views": {f"CT, {views} views": ("ct", [f"--data.views={views}"]) for views in (20, 60)},
+    "measured": {
+        f"Measured, {kind} {fold}x": ("kspace", _mask(kind, fold))
+        for kind, fold in [("equispaced", 4), ("equispaced", 6), ("random", 5)]
+    },
 }
+"""In each group, every row's preset and its further options."""
 
 
-def run(data: Path | None, output: Path, *only: str) -> str:
-    """Run each code's own `predict` in turn, on the same test people, or `only` a scan and size."""
+def run(data: Path | None, output: Path, *groups: str) -> str:
+    """Run each code's own `predict` in turn, on all groups of scans or on those named."""
     if data is None:
         return "This part needs --data.\n"
-    rows = []
-    with checked_out() as released:
-        for scan, size in itertools.product(PRIORS, (192, 256)):
-            if only and only != (scan, str(size)):
-                continue
-            options = [f"--config={scan}.yaml", f"--data.image_size={size}", "--overwrite=true"]
-            options.append(f"--model.prior={PRIORS[scan]}")
-            options.append(data_option(data.resolve(), scan, "test", PEOPLE))
-            summaries = {
-                label: predict_with(
-                    code, options, output.resolve() / f"release/{scan} {size} {label}"
-                )
-                for label, code in {RELEASE: released, "now": ROOT}.items()
-            }
-            for label, own in summaries.items():
-                cells = [format(own[key], how) for key, (_, how) in MEASURES.items()]
-                share = own["seconds"] / summaries[RELEASE]["seconds"]
-                seconds = f"{own['seconds'] / own['slices']:.1f}"
-                rows.append([f"{scan.upper()} {size}", label, *cells, seconds, f"{share:.2f}"])
-    headings = [heading for heading, _ in MEASURES.values()]
-    return markdown(["Scan", "Code", *headings, "Seconds a slice", "Time ratio"], rows)
+    data, output, rows = data.resolve(), output.resolve() / "release", []
+    scans = {label: scan for group in groups or SCANS for label, scan in SCANS[group].items()}
+    measured = f"--data.path={json.dumps([str(data / 'kspace' / name) for name in MEASURED])}"
+    with checked_out(RELEASE) as released:
+        for label, (preset, options) in scans.items():
+            files = measured if preset == "kspace" else data_option(data, preset, "test", PEOPLE)
+            options = [f"--config={preset}.yaml", files, *options, "--overwrite=true"]
+            before, now = (
+                predict_with(code, options, output / name / label)
+                for name, code in {RELEASE: released, "now": ROOT}.items()
+            )
+            figures = [before["psnr"], now["psnr"], now["psnr"] - before["psnr"]]
+            figures += [before["spread_error"], now["spread_error"]]
+            figures.append(now["seconds"] / before["seconds"])
+            rows.append([label, *(f"{figure:.2f}" for figure in figures)])
+    headings = [f"{RELEASE}, dB", "Now, dB", "Gain", f"{RELEASE}, `std` / error", "Now"]
+    return markdown(["Scan", *headings, "Time ratio"], rows)
 
 
 @contextmanager
-def checked_out() -> Iterator[Path]:
-    """Unpack the release into a temporary folder."""
+def checked_out(commit: str) -> Iterator[Path]:
+    """Unpack a commit into a temporary folder."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
 

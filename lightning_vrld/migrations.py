@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 Stored = dict[str, Any]
 
-SAMPLER = 2
+SAMPLER = 3
 """The revision of the sampler and of its calibration. Raise it with any change in their results."""
 
 _FIRST_SCHEDULE = {
@@ -34,8 +34,17 @@ def sampler_of(config: Mapping[str, Any]) -> int:
     model = config.get("model")
     if not isinstance(model, dict):
         return SAMPLER
-    is_first = config.get("format_version") == 1 and "method" in model
-    return int(model.get("version") or (1 if is_first else SAMPLER))
+    # So far, each sampler has come with the format of configs of its number.
+    saved_by = config.get("format_version", SAMPLER) if "method" in model else SAMPLER
+    return int(model.get("version") or saved_by)
+
+
+def _is_preconditioned(settings: Mapping[str, Any]) -> bool:
+    """Say whether these dotted settings may give MRI lines. On other scans, sampler 3 is 2."""
+    is_2d = settings.get("data.mask.kind") in ("radial", "poisson")
+    is_2d = is_2d and not settings.get("data.mask.file")
+    scan = settings.get("data.scan")
+    return scan == "kspace" or (scan == "mri" and not is_2d)
 
 
 def config(stored: Stored) -> Stored:
@@ -44,15 +53,20 @@ def config(stored: Stored) -> Stored:
     if not isinstance(settings.get("model"), dict):
         return settings
     model = settings["model"] = {k: v for k, v in settings["model"].items() if k != "version"}
-    if sampler_of(stored) == SAMPLER:
+    if (sampler := sampler_of(stored)) == SAMPLER:
+        return settings
+    data = settings.get("data") or {}
+    mask = {f"data.mask.{key}": value for key, value in (data.get("mask") or {}).items()}
+    is_lines = _is_preconditioned({"data.scan": data.get("scan"), **mask})
+    if model.get("calibration") and (sampler == 1 or is_lines):
+        _say_uncalibrated(model["calibration"])
+        model["calibration"] = None
+    if sampler == 2:
         return settings
     if model.get("method", "fast") == "fast":
         options = (model.get("options") or {}).items()
         model["options"] = {k: v for k, v in options if v not in _FIRST_SCHEDULE.get(k, ())}
-    if calibration := model.get("calibration"):
-        _say_uncalibrated(calibration)
-        model["calibration"] = None
-    if isinstance(sinogram := (settings.get("data") or {}).get("sinogram"), dict):
+    if isinstance(sinogram := data.get("sinogram"), dict):
         sinogram = {"end_included": False, "refuse_cone": False} | sinogram
         settings["data"] = settings["data"] | {"sinogram": sinogram}
     return settings
@@ -72,6 +86,8 @@ def calibration(stored: Stored) -> Stored:
     fields = {key: value for key, value in stored.items() if key != "format_version"}
     settings = {"model.holdout": False, "model.explore": 0} | fields["settings"]
     settings.setdefault("sampler", settings.pop("model.version", 1))
+    if settings["sampler"] == 2 and not _is_preconditioned(settings):
+        settings["sampler"] = 3
     return fields | {"settings": settings}
 
 

@@ -12,7 +12,7 @@ import torch
 
 from lightning_vrld.config import LikelihoodSettings, ModelOptions, takes
 from lightning_vrld.config.keywords import flatten
-from lightning_vrld.config.sampling import CHAINS, EXPLORERS, PRIORS, SCHEDULES
+from lightning_vrld.config.sampling import CHAINS, COASTING, EXPLORERS, FIRST_LEVELS, PRIORS
 from lightning_vrld.core import Problem, Scan, Storage
 from lightning_vrld.errors import DivergenceError, require
 from lightning_vrld.measurements import Measurement, Task
@@ -90,12 +90,23 @@ class Reconstructor:
         if not self._kind or prior != self.prior_name:
             self.network = _prior(prior, name)  # The attribute is the key in checkpoints.
             self._denoisers = {}
-        usual = SCHEDULES.get(kind, {}) if name == "fast" else {}
+        self.method, self._kind, self.prior_name = self._method_for(kind), kind, prior
+
+    def _method_for(self, kind: str) -> Method:
+        name, likelihood = self.method_name, self.options.likelihood
         calibrated = self.calibration.options(name) if self.calibration else {}
-        given = usual | calibrated | (self.options.options or {})
+        given = calibrated | (self.options.options or {})
         known = sampled_noise_range(self.network)
-        self.method = build_method(name, given, self.network.temperature, known)
-        self._kind, self.prior_name = kind, prior
+        if name == "fast" and kind in FIRST_LEVELS:
+            given.setdefault("sigma_max", min(FIRST_LEVELS[kind], known[1]))
+        method = build_method(name, given, self.network.temperature, known)
+        if name != "fast" or likelihood.takes_subsets:
+            return method
+        factors = {key: f for key, f in COASTING.get(kind, {}).items() if key not in given}
+        if not self.network.temperature:  # An exact prior needs none.
+            factors.pop("temperature", None)
+        paced = {key: round(factor * getattr(method, key), 3) for key, factor in factors.items()}
+        return build_method(name, given | paced, self.network.temperature, known)
 
     def reconstruct(self, task: Task, observers: Sequence[Observer] = ()) -> SliceResult | None:
         """Return a slice's result. Of ranks that share it, only the first does."""

@@ -16,6 +16,7 @@ from lightning_vrld.methods.normalising import estimator_for
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.mri import coils
 from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.mri.lines import Lines
 from lightning_vrld.mri.masks import draw
 from lightning_vrld.priors.closed_form import GaussianMixture
 from lightning_vrld.sampling.draws import Draws, chain_generators, partition
@@ -33,6 +34,9 @@ def gaussian_problem(scan, noise=0.02, **settings):
     if scan == "mri":
         maps = coils.birdcage_maps(4, (SIDE, SIDE))
         operator, batch = MultiCoil(maps, draw(MaskSettings("radial", 4), (SIDE, SIDE))), 2
+    elif scan == "lines":
+        mask = (torch.arange(SIDE) % 5 == 1).expand(SIDE, SIDE)
+        operator, batch = Lines(coils.birdcage_maps(6, (SIDE, SIDE)), mask), 6
     else:
         operator, batch = Projector(half_circle((SIDE, SIDE), 12)), 2
         operator.prepare(partition(12, batch))

@@ -42,7 +42,7 @@ def test_a_stored_config_runs_todays_sampler_on_the_same_scan(scan):
         # darkened the head, and had taken the grains for noise.
         assert np.linalg.norm(image - expected) < 0.3 * np.linalg.norm(expected)
         assert np.linalg.norm(image - expected) < np.linalg.norm(before - expected)
-    assert (rows("again")[0]["sampler"], rows("again")[0]["network_evaluations"]) == ("2", "32")
+    assert (rows("again")[0]["sampler"], rows("again")[0]["network_evaluations"]) == ("3", "32")
 
 
 @pytest.mark.parametrize("arguments", [TYPED, ("--config=stopped/config.yaml",)])
@@ -51,7 +51,7 @@ def test_a_stopped_run_keeps_its_finished_slice_and_says_what_made_each(argument
     for _ in range(2):
         assert main(["predict", *arguments, "--output=stopped"]) == 0
     assert {name: Path("stopped", name).read_bytes() for name in KEPT} == kept
-    assert [row["sampler"] for row in rows("stopped")] == ["1", "2"]
+    assert [row["sampler"] for row in rows("stopped")] == ["1", "3"]
     # The chains that sampler 1 had begun are of no use, and start again.
     assert main(["predict", "--config=stopped/config.yaml", "--output=fresh"]) == 0
     np.testing.assert_array_equal(stored("stopped")["b"], stored("fresh")["b"])

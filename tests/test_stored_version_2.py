@@ -48,6 +48,22 @@ def test_a_stored_calibration_gives_the_stored_intervals():
         np.testing.assert_array_equal(bounds, [file["lower"][0], file["upper"][0]])
 
 
+def test_a_stored_calibration_serves_new_slices_with_its_own_schedule():
+    assert main(["predict", "--config=mri/config.yaml", "--output=again"]) == 0
+    for key in ("lower", "upper"):
+        found, expected = stored("again", key), stored("mri", key)
+        np.testing.assert_allclose([*found.values()], [*expected.values()], atol=1e-3)
+
+
+@pytest.mark.parametrize("mask", ["equispaced", "random"])
+def test_a_calibration_for_lines_is_not_applied_to_preconditioned_chains(mask, refusal):
+    for path in (Path("calibration.json"), Path("mri/config.yaml")):
+        path.write_text(path.read_text().replace("radial", mask))
+    assert read_config(Path("mri/config.yaml"))["model"]["calibration"] is None
+    given = ("--config=mri/config.yaml", "--model.calibration=calibration.json", "--output=again")
+    assert "fitted for an earlier sampler" in refusal("predict", *given)
+
+
 @pytest.mark.parametrize("run", ["mri", "kspace", "nexus"])
 def test_a_finished_run_is_kept_and_gives_its_tables_again(run, capsys):
     for _ in range(2):  # The first continuation may add to the folder's records.

@@ -108,7 +108,8 @@ class ScanCommand(Command):
             "model.calibration": calibration and calibration.multiplier,
             **self.datamodule.checksums,
         }
-        fields, ignored = dict(self.checksums), ["model.calibration"] if self.is_migrated else []
+        fields = dict(self.checksums)
+        ignored = ["model.calibration"] if self.is_migrated and not calibration else []
         if isinstance(self.model.network, NoPrior):
             ignored.append("model.prior")
         else:

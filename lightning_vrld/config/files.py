@@ -11,7 +11,7 @@ from lightning_vrld import migrations
 from lightning_vrld.errors import InputError, require, require_known
 from lightning_vrld.system.files import bundled, read_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ODD_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
 """Web pages and word processors put these in, and YAML takes them for letters."""
 

@@ -11,8 +11,18 @@ EXPLORERS = 4
 """The default number of chains where a wedge is missing, or the object is truncated."""
 PRIORS = {"mri": "brain", "kspace": "mri", "ct": "xray", "sinogram": "xray"}
 """The default prior of each kind of scan."""
-SCHEDULES = {"kspace": {"sigma_max": 2.0}}
-"""Where a kind departs from the fast schedule. From lower down, few coils would leave ghosts."""
+FIRST_LEVELS = {"mri": 1.0, "kspace": 2.0}
+"""The fast schedule's `sigma_max` for MRI. From lower down, few coils would leave ghosts."""
+COASTING = {
+    "mri": {"duration": 2.5, "friction": 0.47, "temperature": 1.05},
+    "kspace": {"duration": 1.6, "friction": 0.67, "temperature": 0.94},
+}
+"""Factors on the fast schedule where each step takes every coil.
+
+An exact gradient leaves no noise of subsets for friction to drain, so chains may coast much
+further between calls. Measured scans keep more friction, for what their model does not explain,
+and run colder, as their self-check widens the error bar.
+"""
 
 
 @dataclass(frozen=True)
@@ -59,6 +69,11 @@ class LikelihoodSettings:
             not self.estimator.endswith("vrld") or self.beta < 1 or self.p > 0,
             "model.likelihood: With beta = 1, p must be above 0: errors never fade.",
         )
+
+    @property
+    def takes_subsets(self) -> bool:
+        """Whether a step may take only some of the coils. Compressed coils all fit in one."""
+        return self.estimator != "full" and not (self.batch_size is None and self.coil_energy)
 
 
 @dataclass(frozen=True)

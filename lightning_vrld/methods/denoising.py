@@ -54,10 +54,11 @@ class _Accelerated(Method):
 
     def run(self, problem: Problem, chains: Chains, generators: Generators) -> Iterator[Chains]:
         likelihood = problem.likelihood
-        largest = likelihood.operator.lipschitz(problem.subsets)
+        operator, subsets = likelihood.operator, problem.subsets
+        largest = operator.lipschitz(subsets) if len(subsets) > 1 else operator.norm()
         stiffest = max(
             float(largest.max() if isinstance(largest, Tensor) else largest),
-            likelihood.operator.scatter(problem.subsets) / (1 - self.momentum),
+            operator.scatter(subsets) / (1 - self.momentum),
         )
         rate = self.step_size * likelihood.variance / stiffest
         for step in range(chains.level, self.steps):

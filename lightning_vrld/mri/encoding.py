@@ -70,9 +70,8 @@ class CoilBlocks(Operator):
     def _leave(self, x: Tensor) -> Tensor:
         return torch.cat([x.real, -x.imag], 1) if self.shape[0] == 2 else x.real.contiguous()
 
-    def _add_conjugate(self, total: Tensor, images: Tensor, part: Subset) -> None:
-        """Combine the conjugates of coil images (chains, len(part), H, W) into the total."""
-        maps = take(self.maps, part, self.device)
+    def _add_conjugate(self, total: Tensor, images: Tensor, maps: Tensor) -> None:
+        """Combine the conjugates of coil images (chains, coils, H, W) into the total."""
         if self.device.type == "cpu":  # Fewest passes over memory. A GPU wants fewest launches.
             for image, sensitivity in zip(images.split(1, 1), maps, strict=True):
                 total.addcmul_(image, sensitivity)
@@ -125,7 +124,8 @@ class MultiCoil(CoilBlocks):
         kspace.flatten(2).scatter_(
             2, self.points.expand_as(residual), residual.conj() * self._scale
         )
-        self._add_conjugate(total, repeat(torch.fft.fft2(kspace), self.shape), part)
+        images = repeat(torch.fft.fft2(kspace), self.shape)
+        self._add_conjugate(total, images, take(self.maps, part, self.device))
 
     def _grids(self, residual: Tensor) -> Tensor:
         """Return k-space (chains, coils, H, W) that is zero where unmeasured, and stays so."""

@@ -19,6 +19,7 @@ from lightning_vrld.mri import coils
 from lightning_vrld.mri.coil_maps import calibration_width
 from lightning_vrld.mri.encoding import MultiCoil, fold
 from lightning_vrld.mri.imaginary import RealPart
+from lightning_vrld.mri.lines import Lines, are_lines
 from lightning_vrld.mri.shifting import Shifting, Shifts, shifts_fit
 from lightning_vrld.mri.trajectory import NonCartesian, Trajectory
 from lightning_vrld.priors.protocol import Prior
@@ -145,9 +146,9 @@ class MriScan(CoilScan):
 
     def refitting(self, operator: Operator, gain: float, origin: Tensor) -> Operator:
         """Refit the shifts."""
-        assert isinstance(operator, MultiCoil)
         if not self.shifts:
             return operator
+        assert isinstance(operator, Lines)
         return Shifting(
             operator, self.shifts, operator.forward(origin.expand(1, *operator.shape))[0]
         )
@@ -158,9 +159,8 @@ class MriScan(CoilScan):
 
     def operator(self, channels: int, device: torch.device, storage: Storage) -> MultiCoil:
         """Return the encoding of real or of complex images."""
-        return MultiCoil(
-            storage.keep(self.maps), self.mask, 2 if self.imaginary else channels, device
-        )
+        kind = Lines if self.shifts or are_lines(self.mask) else MultiCoil
+        return kind(storage.keep(self.maps), self.mask, 2 if self.imaginary else channels, device)
 
     def _gridding(self) -> tuple[tuple[int, ...], Weight]:
         return self.mask.shape, 1.0

@@ -11,7 +11,7 @@ from lightning_vrld.core.fits import Fit
 from lightning_vrld.core.grids import frequencies, to_images, to_kspace
 from lightning_vrld.core.operator import take
 from lightning_vrld.mri.coils import coil_power
-from lightning_vrld.mri.encoding import MultiCoil
+from lightning_vrld.mri.lines import Lines
 from lightning_vrld.sampling.contracts import Parameters, Subset
 
 STEADY = 100.0
@@ -69,7 +69,7 @@ class Shifts:
     axis: int
 
 
-class Shifting(MultiCoil):
+class Shifting(Lines):
     """An encoding whose parameters are each line's `shifts` (chains, lines, 2).
 
     Args:
@@ -80,7 +80,7 @@ class Shifting(MultiCoil):
 
     fits_only_data = True
 
-    def __init__(self, still: MultiCoil, shifts: Shifts, empty: Tensor) -> None:
+    def __init__(self, still: Lines, shifts: Shifts, empty: Tensor) -> None:
         vars(self).update(vars(still))
         height, width = self.mask.shape
         rows, columns = (torch.fft.fftfreq(n, device=self.device) for n in (height, width))

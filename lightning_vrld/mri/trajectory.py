@@ -90,7 +90,7 @@ class NonCartesian(CoilBlocks):
 
     def _add_adjoint(self, total: Tensor, residual: Tensor, part: Subset) -> None:
         images = repeat(self._nufft.adjoint(residual * self.data_weights), self.shape)
-        self._add_conjugate(total, images.conj_physical(), part)
+        self._add_conjugate(total, images.conj_physical(), take(self.maps, part, self.device))
 
     def _weigh(self, residual: Tensor, weight: Weight) -> Tensor:
         return residual * weight

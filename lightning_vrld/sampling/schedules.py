@@ -146,9 +146,10 @@ class FastSchedule:
         fall = (self.sigma_min / self.sigma_max) ** (1 / max(1, self.calls - 1))
         # A denoised image that is held for long lags behind the chains, and leaves them too cold.
         # Looking ahead, as Adams-Bashforth rules do, cancels that lag. The share is fitted to give
-        # Gaussian posteriors their variance.
+        # Gaussian posteriors their variance, and is larger where chains coast.
+        share = min(max(0.275 + 0.032 * self.duration / self.friction, 0.36), 0.52)
         return [
-            replace(level, extrapolation=0.36 * fall, velocity_scale=fall) for level in self.held()
+            replace(level, extrapolation=share * fall, velocity_scale=fall) for level in self.held()
         ]
 
     def held(self) -> list[Level]:

@@ -6,11 +6,12 @@ import deepinv
 import pytest
 import torch
 
-from lightning_vrld import DivergenceError, sample_posterior
+from lightning_vrld import DivergenceError, LikelihoodSettings, sample_posterior
 from lightning_vrld.core.likelihood import GaussianLikelihood
 from lightning_vrld.core.problem import Problem
 from lightning_vrld.methods.table import build_method
 from lightning_vrld.priors.closed_form import GaussianMixture
+from lightning_vrld.reconstructor import Reconstructor
 from lightning_vrld.sampling.schedules import PaperSchedule
 from lightning_vrld.system.seeding import generator
 from tests.builders import dense
@@ -39,6 +40,22 @@ def test_the_fast_defaults_sample_a_gaussian_posterior(scan, estimator):
 def test_any_number_of_calls_gives_a_gaussian_posterior_its_variance(scan, calls):
     problem, _, posterior = gaussian_problem(scan)
     assert_matches(solve(problem, "fast", 200, calls=calls).position, posterior)
+
+
+@pytest.mark.parametrize(("scan", "noise"), [("mri", 0.02), ("lines", 0.05), ("lines", 0.01)])
+@pytest.mark.parametrize("calls", [10, 32, 100])
+def test_coasting_chains_keep_a_gaussian_posteriors_variance(scan, noise, calls):
+    problem, _, posterior = gaussian_problem(scan, noise, estimator="full")
+    method = Reconstructor(options={"calls": calls, "temperature": 1}).method
+    assert method.duration > 2 * method.friction
+    samples = solve(problem, "fast", 200, **vars(method)).position
+    assert_matches(samples, posterior, variance=0.1)
+
+
+@pytest.mark.parametrize("subsets", [{"batch_size": 2}, {"coil_energy": None}])
+def test_chains_do_not_coast_on_subsets_of_the_coils(subsets):
+    method = Reconstructor(likelihood=LikelihoodSettings(**subsets)).method
+    assert (method.duration, method.friction) == (1.2, 1.5)
 
 
 @pytest.mark.usefixtures("one_stream")

@@ -307,7 +307,6 @@ def test_a_drift_is_refitted_while_sampling_and_flagged(head):
     assert result.flags == ["motion"]
 
 
-@missed("Autofocus is already within 0.06 pixels here, and the refit comes no closer.")
 def test_the_refit_of_a_drift_is_closer_than_autofocus(head):
     shifts = np.outer(np.arange(SIDE) / SIDE - 0.5, (3, 4))
     values = shifted(head(SIDE), shifts)

@@ -72,7 +72,7 @@ def test_a_gaussian_prior_on_0_to_1_is_the_same_gaussian_on_the_samplers_range()
 def test_levels_that_are_not_given_stay_within_those_that_a_prior_knows():
     write_pipeline(scheduler=ScoreSdeVeScheduler(sigma_min=0.02, sigma_max=50))
     fast, paper = (PosteriorSamplingModule("pipeline", method=m).method for m in ("fast", "paper"))
-    assert (fast.sigma_min, fast.sigma_max) == (0.04, 0.5)
+    assert (fast.sigma_min, fast.sigma_max) == (0.04, 1)
     assert (paper.sigma_min, paper.sigma_max) == (0.04, 100)
     assert PosteriorSamplingModule("pipeline", options={"sigma_min": 0.01}).method.sigma_min == 0.01
 
