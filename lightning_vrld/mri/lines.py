@@ -24,18 +24,23 @@ FLOOR = 1e-3
 
 
 def are_lines(mask: Tensor) -> bool:
-    """Say whether a mask (H, W) has gaps between lines, and few within them."""
-    return any(has_gaps(m.any(0)) and m[:, m.any(0)].float().mean() > 0.5 for m in (mask, mask.T))
+    """Say whether a mask (H, W) is of whole rows or whole columns, with gaps between them."""
+    return any(bool((m == m[0]).all()) and has_gaps(m[0]) for m in (mask, mask.T))
 
 
 class Lines(MultiCoil):
-    """`MultiCoil` for a mask of lines. Its inner layout has the readout down the columns."""
+    """`MultiCoil`, with the readout down the columns of its inner layout.
+
+    Any mask is encoded, but only one of whole lines is preconditioned. Where a readout lacks
+    points, as in a partial echo, rows blur, and strong coils take on the weights of faint ones.
+    """
 
     def __init__(
         self, maps: Tensor, mask: Tensor, channels: int = 1, device: torch.device | None = None
     ) -> None:
         super().__init__(maps, mask, channels, device)
-        self._is_turned = bool(mask.any(0).float().mean() > mask.any(1).float().mean())
+        self._is_turned = has_gaps(mask.any(1))
+        self._is_preconditioned = are_lines(mask) and 1 < self.blocks <= MOST_COILS
         self._maps = maps.mT.contiguous() if self._is_turned else maps
         rows, columns = self.points // mask.shape[1], self.points % mask.shape[1]
         readout, phase = (columns, rows) if self._is_turned else (rows, columns)
@@ -45,7 +50,7 @@ class Lines(MultiCoil):
 
     def batch_size(self) -> int:
         """The preconditioner needs all coils at once."""
-        return self.blocks if self.blocks <= MOST_COILS else super().batch_size()
+        return self.blocks if self._is_preconditioned else super().batch_size()
 
     def _enter(self, x: Tensor) -> Tensor:
         return super()._enter(x.mT.contiguous() if self._is_turned else x)
@@ -54,7 +59,7 @@ class Lines(MultiCoil):
         return super()._leave(x).mT.contiguous() if self._is_turned else super()._leave(x)
 
     def _parts(self, subset: Subset, chains: int) -> Iterator[Subset]:
-        return iter([subset]) if self.blocks <= MOST_COILS else super()._parts(subset, chains)
+        return iter([subset]) if self._is_preconditioned else super()._parts(subset, chains)
 
     def _measure(self, x: Tensor, part: Subset) -> Tensor:
         hybrid = []
@@ -86,27 +91,26 @@ class Lines(MultiCoil):
         """Gains (..., coils, rows * lines) are those of each row's principal coils."""
         if not isinstance(weight, Tensor):
             return residual * weight
-        rows = torch.fft.ifft(self._grid(residual), dim=2).transpose(1, 2)
-        gains = weight.unflatten(-1, (self._sides[0], -1)).transpose(-3, -2)
+        if self._is_turned:
+            lines = residual.unflatten(2, (len(self._columns), -1)).mT
+        else:
+            lines = residual.unflatten(2, (-1, len(self._columns)))
+        rows = torch.fft.ifft(lines, dim=2).transpose(1, 2)
+        gains = weight.unflatten(-1, lines.shape[2:]).transpose(-3, -2)
         bases = self.once("principal", self._principal)[1]
         rows = bases @ (bases.mH @ rows).mul_(gains)
-        return self._points(torch.fft.fft(rows.transpose(1, 2), dim=2))
+        lines = torch.fft.fft(rows.transpose(1, 2), dim=2)
+        return (lines.mT if self._is_turned else lines).flatten(2)
 
     def _principal(self) -> tuple[Tensor, Tensor]:
         """Return each row's energies (rows, coils) and principal coils (rows, coils, coils)."""
-        maps = self._maps.to(self.device)
-        gram = torch.einsum("chw,dhw->hcd", maps, maps.conj()) / self._sides[1]
-        gram = gram.unflatten(0, (-1, self._sides[0])).sum(0)
-        # A readout that lacks some points blurs rows into each other.
-        measured = self._grid(gram.new_ones(1, 1, len(self.points)))[0, 0]
-        blur = torch.fft.ifft(measured, dim=0).abs().square().mean(1)
-        blur = torch.fft.fft(blur / blur.sum())[:, None, None]
-        gram = torch.fft.ifft(torch.fft.fft(gram, dim=0) * blur, dim=0)
-        energies, bases = torch.linalg.eigh(gram.cpu())
-        return energies.clamp(min=0).to(self.device), bases.to(self.device)
+        maps, (height, width) = self._maps.to(self.device), self._sides
+        gram = torch.einsum("chw,dhw->hcd", maps, maps.conj()).cpu() / width
+        energies, bases = torch.linalg.eigh(gram.unflatten(0, (-1, height)).sum(0).cdouble())
+        return energies.clamp(min=0).to(maps.real), bases.to(maps)
 
     def _lipschitz_profile(self, batch_size: int) -> Weight:
-        is_whole = batch_size == self.blocks <= MOST_COILS
+        is_whole = self._is_preconditioned and batch_size == self.blocks
         return self.once("profile", self._curvatures) if is_whole else 1.0
 
     def _curvatures(self) -> Tensor:
@@ -126,4 +130,4 @@ class Lines(MultiCoil):
             overlaps = torch.fft.fft(fold(coil * maps.conj(), self._sides), norm="forward")
             spread = torch.fft.rfft(coil_power(overlaps) / (overlaps[number, :, :1].real + 1e-9))
             crowding.append(torch.fft.irfft(spread * comb, self._sides[1])[:, self._columns])
-        return ((torch.stack(crowding) + 0.01) * energies.T[..., None]).flatten(1)
+        return (torch.stack(crowding).clamp(min=1) * energies.T[..., None]).flatten(1)
