@@ -70,7 +70,7 @@ def test_a_finished_fit_stores_a_new_temperature_and_the_fast_method_takes_it():
         options = ("--trainer.max_steps=2", f"--model.network.temperature={temperature}")
         assert main([*PLAIN_FIT, *options, "--output=fit"]) == 0
     told = PosteriorSamplingModule("fit").method.levels()[0].sigma
-    assert told == pytest.approx((1.3 * 1.04 * 1.05) ** -0.5, rel=1e-3)
+    assert told == pytest.approx(round(1.3 * 1.04 * 1.05, 3) ** -0.5)
     plain = PosteriorSamplingModule("fit", options={"temperature": 1})
     assert plain.method.levels()[0].sigma == 1
 
